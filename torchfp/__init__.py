@@ -1,0 +1,80 @@
+"""Unrolled and deep-equilibrium networks that provably converge.
+
+Names load on first use, so that `torchfp --help` does not wait for torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torchfp import hulls, interop, lipschitz, monitoring, operators, physics, priors, splitting
+    from torchfp._parameters import Learnable
+    from torchfp.imaging.metrics import psnr, ssim
+    from torchfp.imaging.models import load, save
+    from torchfp.imaging.restore import restore
+    from torchfp.iteration import gradients
+    from torchfp.iteration.certificate import Certificate
+    from torchfp.iteration.solution import ConvergenceWarning, Solution, Step
+    from torchfp.iteration.solver import AffineHullIteration
+    from torchfp.lipschitz.spectral_norm import spectral_norm
+    from torchfp.operators import Averaged, GradientStep, LearnedProx, Operator, Projection, Prox
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "AffineHullIteration",
+    "Averaged",
+    "Certificate",
+    "ConvergenceWarning",
+    "GradientStep",
+    "Learnable",
+    "LearnedProx",
+    "Operator",
+    "Projection",
+    "Prox",
+    "Solution",
+    "Step",
+    "gradients",
+    "hulls",
+    "interop",
+    "lipschitz",
+    "load",
+    "monitoring",
+    "operators",
+    "physics",
+    "priors",
+    "psnr",
+    "restore",
+    "save",
+    "spectral_norm",
+    "splitting",
+    "ssim",
+]
+
+_HOMES = {
+    "_parameters": ("Learnable",),
+    "imaging.metrics": ("psnr", "ssim"),
+    "imaging.models": ("load", "save"),
+    "imaging.restore": ("restore",),
+    "iteration.certificate": ("Certificate",),
+    "iteration.solution": ("ConvergenceWarning", "Solution", "Step"),
+    "iteration.solver": ("AffineHullIteration",),
+    "lipschitz.spectral_norm": ("spectral_norm",),
+    "operators": ("Averaged", "GradientStep", "LearnedProx", "Operator", "Projection", "Prox"),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'torchfp' has no attribute {name!r}")
+        home = next((home for home, names in _HOMES.items() if name in names), None)
+        if home is not None:
+            found = getattr(importlib.import_module(f"torchfp.{home}"), name)
+        else:
+            found = importlib.import_module(f"torchfp.{'iteration.' * (name == 'gradients')}{name}")
+        globals()[name] = found
+        return found
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,5 @@
+import sys
+
+from torchfp.cli import main
+
+sys.exit(main())

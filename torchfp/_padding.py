@@ -1,0 +1,17 @@
+"""Mirror padding of any width, for images of any size."""
+
+import torch
+from torch import Tensor
+
+
+def mirror(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
+    """Extend the last two axes symmetrically, repeating the edge: … b a | a b c | c b …"""
+    for dim, before, after in ((-2, top, bottom), (-1, left, right)):
+        size = x.shape[dim]
+        if max(before, after) <= size:
+            head, tail = x.narrow(dim, 0, before), x.narrow(dim, size - after, after)
+            x = torch.cat([head.flip(dim), x, tail.flip(dim)], dim)
+        else:
+            index = torch.arange(-before, size + after, device=x.device) % (2 * size)
+            x = x.index_select(dim, torch.minimum(index, 2 * size - 1 - index))
+    return x

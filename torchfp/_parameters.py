@@ -1,0 +1,119 @@
+"""Scalar parameters of a solve: a number, a schedule n -> value, or a `Learnable`."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor, nn
+
+# Learnable values stay this far inside a bound, so that rounding cannot reach it.
+INSIDE = 0.995
+
+
+class Learnable(nn.Module):
+    """A positive scalar that trains inside a fixed range, whatever the optimiser does.
+
+    Whoever receives it (a step, a hull, the solver) narrows the range to what is proved, and the
+    certificate covers that whole range. The default range is `initial` times 1/1000 to 1000.
+
+    >>> step_size = Learnable(0.5, upper=1.0)
+    >>> round(step_size().item(), 3)
+    0.5
+    """
+
+    def __init__(self, initial: float, *, lower: float | None = None, upper: float | None = None):
+        super().__init__()
+        if not 0 < initial < math.inf:
+            raise ValueError(f"a Learnable must start above 0, got {initial}")
+        self.lower = initial / 1000 if lower is None else float(lower)
+        self.upper = initial * 1000 if upper is None else float(upper)
+        if not 0 < self.lower < self.upper < math.inf:
+            raise ValueError(f"need 0 < lower < upper < inf, got {self.lower} and {self.upper}")
+        self.raw = nn.Parameter(torch.zeros(()))
+        self._assign(initial, "Learnable")
+
+    def _assign(self, value: float, name: str) -> None:
+        if not self.lower * INSIDE <= value <= self.upper / INSIDE * (1 + 1e-6):
+            raise ValueError(
+                f"{name} starts at {value:.6g}, outside its range "
+                f"({self.lower:.6g}, {self.upper:.6g})"
+            )
+        share = math.log(value / self.lower) / math.log(self.upper / self.lower)
+        share = min(max(share, 1e-3), 1 - 1e-3)  # at the very end the sigmoid would not train
+        with torch.no_grad():
+            self.raw.fill_(math.log(share / (1 - share)))
+
+    def confine(self, upper: float, name: str) -> None:
+        """Keep the present value, and stay below `upper` from now on."""
+        if upper * INSIDE < self.upper:
+            value = float(self().detach())
+            if value > upper * (1 + 1e-6) or upper * INSIDE <= self.lower:
+                raise ValueError(f"{name} must be at most {upper:.6g}, got {value:.6g}")
+            self.upper = upper * INSIDE
+            self._assign(value, name)
+
+    def forward(self) -> Tensor:
+        raw = self.raw.to(torch.promote_types(self.raw.dtype, torch.float32))
+        value = self.lower * torch.exp(math.log(self.upper / self.lower) * torch.sigmoid(raw))
+        return value.clamp(max=self.upper)
+
+    def extra_repr(self) -> str:
+        return f"lower={self.lower:.4g}, upper={self.upper:.4g}"
+
+
+Scalar: TypeAlias = float | Callable[[int], float] | Learnable
+
+
+def checked(value: Any, name: str) -> Any:
+    """`value` as a `Scalar`. A bare tensor is refused: training could move it anywhere."""
+    if isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} cannot be a tensor: pass a number, or fp.Learnable(initial) to train it "
+            "inside its proved range"
+        )
+    if isinstance(value, Real):
+        return float(value)
+    if not callable(value):
+        raise TypeError(f"{name} must be a number, a schedule n -> value or a Learnable")
+    return value
+
+
+def is_schedule(value: Scalar) -> bool:
+    return not isinstance(value, float | int | Learnable)
+
+
+def largest(value: Scalar, n: int) -> float:
+    """The most that `value` can be at step n. It reads no tensor, so it costs no device sync."""
+    if isinstance(value, Learnable):
+        return value.upper
+    return float(value(n) if callable(value) else value)
+
+
+def bind(value: Scalar) -> Callable[[int], Any]:
+    """n -> number or tensor. A learnable value is computed once, with gradients."""
+    if callable(value) and not isinstance(value, Learnable):
+        return value
+    constant = value() if isinstance(value, Learnable) else value
+    return lambda n: constant
+
+
+def describe(value: Scalar) -> str:
+    if isinstance(value, Learnable):
+        return "learnable"
+    return "schedule" if callable(value) else f"{value:g}"
+
+
+def positive(value: float, name: str) -> float:
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise TypeError(f"{name} must be a plain number: a constant of a proof cannot be trained")
+    if not 0 < value < math.inf:
+        raise ValueError(f"{name} must be finite and above 0, got {value}")
+    return float(value)
+
+
+def count(value: int, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    return value

@@ -1,0 +1,92 @@
+"""Arithmetic on states: a tensor or a tuple of tensors whose dimension 0 is the batch."""
+
+import contextlib
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+# Tensor | tuple[Tensor, ...]. Operators each accept one shape of state, which a union cannot say.
+State: TypeAlias = Any
+
+
+def parts(state: State) -> tuple[Tensor, ...]:
+    return (state,) if isinstance(state, Tensor) else tuple(state)
+
+
+def like(template: State, tensors: tuple[Tensor, ...]) -> State:
+    """Undo `parts`."""
+    return tensors[0] if isinstance(template, Tensor) else tuple(tensors)
+
+
+def each(fn: Callable[..., Tensor], *states: State) -> State:
+    if isinstance(states[0], Tensor):
+        return fn(*states)
+    return tuple(fn(*group) for group in zip(*states, strict=True))
+
+
+def add(a: State, b: State) -> State:
+    return each(torch.add, a, b)
+
+
+def subtract(a: State, b: State) -> State:
+    return each(torch.sub, a, b)
+
+
+def detach(a: State) -> State:
+    return each(Tensor.detach, a)
+
+
+def per_sample(values: Tensor, x: Tensor) -> Tensor:
+    """View one value per sample (or one for all) so that it broadcasts against `x`."""
+    return values.reshape(-1, *[1] * (x.dim() - 1))
+
+
+def add_scaled(a: State, scale: float | Tensor, b: State) -> State:
+    """a + scale·b, with one scale for all or one per sample."""
+    if isinstance(scale, Tensor):
+        return each(lambda u, v: torch.addcmul(u, per_sample(scale, v).to(v.dtype), v), a, b)
+    return each(lambda u, v: torch.add(u, v, alpha=scale), a, b)
+
+
+def where(chosen: Tensor, a: State, b: State) -> State:
+    return each(lambda u, v: torch.where(per_sample(chosen, u), u, v), a, b)
+
+
+def rows(x: Tensor) -> Tensor:
+    """One real row per sample, in at least single precision."""
+    if x.is_complex():
+        x = torch.view_as_real(x.resolve_conj())
+    x = x.flatten(1) if x.dim() > 1 else x.unsqueeze(1)
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def norm(a: State) -> Tensor:
+    norms = [torch.linalg.vector_norm(rows(x), dim=1) for x in parts(a)]
+    return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(torch.stack(norms), dim=0)
+
+
+def inner(a: State, b: State) -> Tensor:
+    products = [(rows(u) * rows(v)).sum(1) for u, v in zip(parts(a), parts(b), strict=True)]
+    return functools.reduce(operator.add, products)
+
+
+def has_values(x: Tensor) -> bool:
+    """Whether `x` can be read: it cannot while tracing, or as a meta or fake tensor."""
+    if torch.compiler.is_compiling():
+        return False
+    return not (x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+
+
+def autocasting(x: Tensor) -> bool:
+    return x.device.type != "meta" and torch.is_autocast_enabled(x.device.type)
+
+
+def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """Turn autocast off around arithmetic that a proof relies on."""
+    if autocasting(x):
+        return torch.autocast(x.device.type, enabled=False)
+    return contextlib.nullcontext()

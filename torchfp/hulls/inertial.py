@@ -1,0 +1,192 @@
+"""Inertial hulls: x̄ₙ = xₙ + ηₙ(xₙ − xₙ₋₁)."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp import _parameters, _state
+from torchfp._parameters import Learnable, Scalar
+from torchfp._state import State
+from torchfp.hulls.base import ROUNDING, Advance, Hull, Setting, Verdict, below_limit
+from torchfp.hulls.safeguard import allowance, safeguarded
+
+_USE_SAFEGUARD = "use safeguard=True"
+
+
+def _raw(x0: State, inertia: Callable[[int], Any]) -> Advance:
+    previous = x0
+
+    def advance(n: int, x: State, residual: State, size: Tensor) -> State:
+        nonlocal previous
+        velocity, previous = _state.subtract(x, previous), x
+        return _state.add_scaled(x, inertia(n), velocity)
+
+    return advance
+
+
+def _guarded(
+    x0: State, alpha: float, inertia: Callable[[int, Tensor], Tensor], initial: float = 0.0
+) -> Advance:
+    """Momentum that is cut back whenever a step misses the decrease that a plain step is sure of.
+
+    `inertia(n, streak)` gives ηₙ per sample; the streak grows by one with every good step. All
+    decisions are piecewise constant in the iterates, so unrolled gradients stay exact.
+    """
+    previous, curvature = x0, max(1 / alpha - 1, 0.0)
+    memory: tuple[State, Tensor, Tensor, Tensor] | None = None
+
+    def advance(n: int, x: State, residual: State, size: Tensor) -> State:
+        nonlocal previous, memory
+        velocity, previous = _state.subtract(x, previous), x
+        with torch.no_grad():
+            if memory is None:
+                first, streak = size, torch.full_like(size, initial + 1)
+            else:
+                last, last_size, first, streak = memory
+                change = _state.norm(_state.subtract(residual, last))
+                good = torch.addcmul(size.square(), change, change, value=curvature) <= last_size
+                streak = torch.where(good, streak + 1, streak.clamp(max=CAP) * SHRINK)
+            memory = _state.detach(residual), size.square(), first, streak
+            speed = _state.norm(velocity)
+        eta = inertia(n, streak)
+        return _state.add_scaled(x, eta * (eta * speed <= allowance(first, n)), velocity)
+
+    return advance
+
+
+CAP, SHRINK = 1e9, 0.5
+
+
+def _admits(inertia: float, setting: Setting) -> bool:
+    """Search for the σ and ϑ of Corollary 3.3(d), with `inertia` as its η."""
+    gaps = [1 / phi - lam for phi, lam in zip(setting.phis, setting.relaxations, strict=True)]
+    if min(gaps) <= 0:
+        return False
+    steps = set(zip(setting.phis, setting.relaxations, [*gaps[1:], gaps[-1]], strict=True))
+    eta, sigma = inertia, ROUNDING
+    base = eta * (1 + eta) + sigma
+
+    def holds(theta: float) -> bool:
+        for phi, relaxation, gap in steps:
+            pull = base + eta * theta * gap
+            if relaxation > (theta / phi - eta * pull) / (theta * (1 + pull)):
+                return False
+            if eta * base / theta >= 1 / phi - eta**2 * gap:
+                return False
+        return True
+
+    # This ϑ is the best one for a constant setting; the others are for schedules.
+    best = math.sqrt(base / (max(setting.relaxations) * min(gaps)))
+    return any(holds(best * 1.1**k) for k in sorted(range(-30, 31), key=abs))
+
+
+class Inertial(Hull):
+    """x̄ₙ = xₙ + ηₙ(xₙ − xₙ₋₁), with `inertia` η in [0, 1) and η₀ = 0.
+
+    With the safeguard any inertia is certified. Without it, the recursion is exactly the one
+    above, certified when Corollary 3.3(d) holds. `strict=False` admits any η, uncertified.
+    """
+
+    def __init__(self, inertia: Scalar, safeguard: bool = True, *, strict: bool = True):
+        super().__init__()
+        self.inertia = _parameters.checked(inertia, "inertia")
+        self.safeguard, self.strict = safeguard, strict
+        if isinstance(self.inertia, Learnable):
+            self.inertia.confine(1.0, "inertia")
+        self._inertias(1)
+
+    def _inertias(self, steps: int) -> list[float]:
+        last = steps if _parameters.is_schedule(self.inertia) else 1
+        values = [_parameters.largest(self.inertia, n) for n in range(1, last + 1)]
+        wrong = [value for value in values if not 0 <= value < 1]
+        if wrong and self.strict:
+            raise ValueError(
+                f"inertia must be in [0, 1), got {wrong[0]}; pass strict=False to run uncertified"
+            )
+        return values
+
+    def start(self, x0: State, alpha: float) -> Advance:
+        inertia = _parameters.bind(self.inertia)
+        if not self.safeguard:
+            return _raw(x0, inertia)
+        return _guarded(x0, alpha, lambda n, streak: inertia(n) * (streak / RAMP).clamp(max=1), RAMP)
+
+    def confine(self, setting: Setting) -> None:
+        if isinstance(self.inertia, Learnable) and not self.safeguard and self.strict:
+            low, high = 0.0, 1.0
+            for _ in range(30):
+                middle = (low + high) / 2
+                low, high = (middle, high) if _admits(middle, setting) else (low, middle)
+            self.inertia.confine(low, "inertia without the safeguard (Corollary 3.3(d))")
+
+    def verdict(self, setting: Setting) -> Verdict:
+        values = self._inertias(setting.steps)
+        if not all(0 <= value < 1 for value in values):
+            return Verdict(False, "the inertia leaves [0, 1)")
+        if self.safeguard:
+            return safeguarded(setting)
+        scheduled = _parameters.is_schedule(self.inertia)
+        if not scheduled and values == [0]:
+            return below_limit(setting, "Example 4.2 (zero inertia, λ < 1/φ)")
+        if setting.error_decay is not None:
+            return Verdict(False, f"Corollary 3.3(d) allows no errors; {_USE_SAFEGUARD}")
+        if values != sorted(values):
+            return Verdict(False, f"Corollary 3.3(d) needs nondecreasing inertia; {_USE_SAFEGUARD}")
+        if setting.reaches_limit or not _admits(values[-1], setting):
+            return Verdict(
+                False, f"inertia {values[-1]:g} fails Corollary 3.3(d) here; {_USE_SAFEGUARD}"
+            )
+        held = f"past the last step, the inertia stays at {values[-1]:g}"
+        return Verdict(True, "Corollary 3.3(d) (nondecreasing inertia)", (held,) * scheduled)
+
+    def extra_repr(self) -> str:
+        return f"{_parameters.describe(self.inertia)}, safeguard={self.safeguard}"
+
+
+RAMP = 16.0
+
+
+class Nesterov(Hull):
+    """Inertia ηₙ = (n − 1)/(n + τ), with `offset` τ > 2.
+
+    Without the safeguard this is FISTA's momentum. It is then certified only for a convex
+    gradient step with γ ≤ β followed by a prox, at λ = 1: other averaged operators can diverge.
+    """
+
+    def __init__(self, offset: float = 3.0, safeguard: bool = True, *, strict: bool = True):
+        super().__init__()
+        if not 2 < _parameters.positive(offset, "offset") and strict:
+            raise ValueError(
+                f"Nesterov's τ must be above 2, got {offset}; pass strict=False to run uncertified"
+            )
+        self.offset, self.safeguard = float(offset), safeguard
+
+    def start(self, x0: State, alpha: float) -> Advance:
+        if not self.safeguard:
+            return _raw(x0, lambda n: (n - 1) / (n + self.offset))
+        return _guarded(x0, alpha, lambda n, k: ((k - 1) / (k + self.offset)).clamp(min=0))
+
+    def verdict(self, setting: Setting) -> Verdict:
+        if self.safeguard:
+            return safeguarded(setting)
+        if not (self.offset > 2 and setting.proximal_gradient and set(setting.relaxations) == {1}):
+            return Verdict(
+                False,
+                "Nesterov's inertia needs τ > 2, λ = 1, and a fixed convex gradient step with "
+                f"γ ≤ β followed by a prox; being averaged is not enough; {_USE_SAFEGUARD}",
+            )
+        if setting.error_decay is None:
+            return Verdict(True, "Corollary 3.3(b) and Remark 4.12(ii) (FISTA)")
+        if setting.error_decay > 2 and setting.bounded_range:
+            return Verdict(True, "Corollary 3.3(b) with Remarks 3.4 and 4.10 (inexact FISTA)")
+        return Verdict(
+            False,
+            "with errors, Nesterov's inertia needs a last layer of bounded range and errors that "
+            f"decay faster than 1/n² (Remark 3.4); {_USE_SAFEGUARD}",
+        )
+
+    def extra_repr(self) -> str:
+        return f"{self.offset:g}, safeguard={self.safeguard}"

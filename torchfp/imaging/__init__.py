@@ -1,0 +1,1 @@
+"""Restoring images: `restore`, models, files and metrics."""

@@ -1,0 +1,49 @@
+"""Complex images as real ones with twice the channels, which is what the priors take."""
+
+import torch
+from torch import Tensor
+
+from torchfp.operators.facts import Facts
+from torchfp.physics.base import BoundPhysics, Linear, Physics
+
+
+def _split(x: Tensor) -> Tensor:
+    return torch.cat([x.real, x.imag], 1)
+
+
+def _join(x: Tensor) -> Tensor:
+    return torch.complex(*x.chunk(2, 1))
+
+
+class OnRealImages(Physics):
+    def __init__(self, physics: Physics):
+        super().__init__()
+        # Denoising takes a shortcut that needs y itself to be the image.
+        self.physics, self.task = physics, physics.task.replace("denoise", "deblur")
+
+    def blank(self, y: Tensor) -> Tensor:
+        return _split(self.physics.blank(y))
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        return _split(self.physics.first_guess(y))
+
+    def frame(self, x: Tensor) -> Tensor:
+        return self.physics.frame(_join(x))
+
+    def facts(self) -> Facts:
+        return self.physics.facts()
+
+    def bind(self, x: Tensor) -> BoundPhysics:
+        bound = self.physics.bind(_join(x))
+
+        def inverse(gamma: Tensor) -> Linear:
+            solve = bound.inverse(gamma)
+            return lambda v: _split(solve(_join(v)))
+
+        return BoundPhysics(
+            lambda image: bound.forward(_join(image)),
+            lambda y: _split(bound.adjoint(y)),
+            bound.norm,
+            inverse,
+            bound.exact,
+        )

@@ -1,0 +1,165 @@
+"""The two operators that `restore` iterates: one for learned priors, one for total variation.
+
+Both take the data term through `physics.data.data_step`, so neither needs an inner solve, and
+both are firmly nonexpansive in a metric of their own. docs/concepts.md has the proofs.
+"""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp import _state
+from torchfp.hulls import Hull, Memoryless, Nesterov
+from torchfp.iteration.loop import Plan, iterate, tolerance
+from torchfp.operators.base import Bound, Operator
+from torchfp.operators.facts import Facts
+from torchfp.operators.learned import FROZEN_GUIDE
+from torchfp.operators.proxes import nonnegative
+from torchfp.physics.base import BoundPhysics, Physics
+from torchfp.physics.data import DataStep, data_step
+from torchfp.priors import ConvexDenoiser, LearnedDenoiser, TotalVariation
+from torchfp.priors.total_variation import GRADIENT_NORM_SQUARED, ascend, descend, zero_field
+
+# Noise-free data still get a finite weight, which keeps float32 accurate.
+_LARGEST_DATA_WEIGHT = 1e3
+_INNER_STEPS = 12
+
+
+def _column(values: Tensor) -> Tensor:
+    return values.reshape(-1, 1, 1, 1)
+
+
+def _steps(apply: Any, x: Tensor, count: int, hull: Hull) -> Tensor:
+    plan = Plan(hull, lambda _: 1.0, 0.5, count, tolerance(0, 0), early=False)
+    return iterate(apply, x, plan).state  # type: ignore[no-any-return]
+
+
+class HalfQuadratic(Operator):
+    """z -> data_step(D(z)): a gradient step on γ·½‖Az − y‖² + R(z) in the metric I + γQ.
+
+    The further arguments of the solve are y and σ.
+    """
+
+    def __init__(self, physics: Physics, denoiser: LearnedDenoiser):
+        super().__init__()
+        self.physics, self.denoiser = physics, denoiser
+
+    def facts(self, n: int = 0) -> Facts:
+        known = self.physics.facts()
+        return replace(
+            known,
+            alpha=0.5,
+            gradient_step=True,
+            metric=None if self.physics.task == "denoise" else "the metric I + γQ of the data term",
+            assumptions=known.assumptions + (FROZEN_GUIDE,) * self.denoiser.needs_guide,
+        )
+
+    def bind(self, *data: Any) -> Bound:
+        y, sigma = data
+        task, denoiser = self.physics.task, self.denoiser
+        physics = self.physics.bind(self.physics.blank(y))
+        bind_prox = functools.partial(denoiser.bind_prox, task=task, bank=denoiser.bank())
+        if task == "denoise" and not isinstance(denoiser, ConvexDenoiser):
+            # With γ = ∞ the data step returns y, and the answer is one pass of the denoiser.
+            return Bound(lambda z, n: y, start=lambda _: y, answer=bind_prox(sigma, y).apply)
+
+        norm = _column(physics.norm).clamp_min(1e-12)
+        levels, gain = denoiser.schedule(task, _column(sigma) / norm)
+        weights = [gain * level.square() for level in levels]
+        gammas = [w / (_column(sigma) ** 2 + w * norm**2 / _LARGEST_DATA_WEIGHT + 1e-30) for w in weights]
+        steps = [data_step(physics, y, gamma) for gamma in gammas]
+
+        guide = None
+        if denoiser.needs_guide:
+
+            def refresh(z: Tensor, n: int) -> Tensor:
+                x = bind_prox(levels[n - 1], z).apply(z, 0) if n else z
+                return _data_prox(physics, steps[n], x, z)
+
+            guide = _steps(refresh, self.physics.first_guess(y), len(levels), Memoryless())
+        prox, step = bind_prox(levels[-1], guide), steps[-1]
+
+        def linearize(z: Tensor, n: int) -> Any:
+            assert prox.linearize is not None
+            pull, gamma = prox.linearize(z, n), gammas[-1]
+            inverse = physics.inverse(gamma)
+
+            def transposed(u: Tensor) -> Tensor:
+                v = inverse(u)
+                if physics.exact:
+                    return pull(v)  # type: ignore[no-any-return]
+                return pull(v) + u - v - gamma * physics.adjoint(physics.forward(v))  # type: ignore[no-any-return]
+
+            return transposed
+
+        def apply(z: Tensor, n: int) -> Tensor:
+            return step(prox.apply(z, n), z)
+
+        if guide is None:
+            return Bound(apply, linearize=linearize)
+        return Bound(apply, lambda _: guide, prox.apply, linearize)
+
+
+def _data_prox(physics: BoundPhysics, step: DataStep, x: Tensor, z: Tensor) -> Tensor:
+    """The data term's prox at x, near enough for a guide, starting from z."""
+    if physics.exact:
+        return step(x, z)
+    return _steps(lambda u, _: step(x, u), z, _INNER_STEPS, Nesterov(safeguard=False))
+
+
+# Per task: weight = c·σ^p + floor. Fitted on held-out training images.
+_TV_WEIGHTS = {
+    "denoise": (1.1, 1.17, 0.0),
+    "deblur": (0.9, 1.45, 5e-5),
+    "inpaint": (0.7, 1.17, 1e-3),
+    "upscale": (0.35, 1.45, 1e-4),
+    "demosaic": (0.6, 1.17, 1e-3),
+}
+# The primal step that moves a pixel by about this much per iteration converges fastest.
+_TV_STRIDE = 0.01
+
+
+class PrimalDualTV(Operator):
+    """Chambolle and Pock's step for ½‖Ax − y‖² + w·TV(x), on the state (x, τ·dual).
+
+    The further arguments of the solve are y and σ.
+    """
+
+    def __init__(self, physics: Physics, prior: TotalVariation):
+        super().__init__()
+        self.physics, self.prior = physics, prior
+
+    def facts(self, n: int = 0) -> Facts:
+        return replace(self.physics.facts(), alpha=0.5, metric="the primal–dual metric")
+
+    def _weight(self, sigma: Tensor, norm: Tensor, channels: int) -> Tensor:
+        if self.prior.weight is not None:
+            return sigma.new_ones(()) * nonnegative(self.prior.weight, "weight")
+        factor, power, floor = _TV_WEIGHTS[self.physics.task]
+        coupling = channels**0.5 if self.prior.coupled else 1.0
+        return (factor * (sigma / norm) ** power + floor) * norm**2 * coupling
+
+    def bind(self, *data: Any) -> Bound:
+        y, sigma = data
+        blank = self.physics.blank(y)
+        physics = self.physics.bind(blank)
+        norm = physics.norm.clamp_min(1e-12)
+        weight = self._weight(sigma, norm, blank.shape[1])
+        tau = 1 / (weight / _TV_STRIDE + norm**2 / _LARGEST_DATA_WEIGHT).detach()
+        step = data_step(physics, y, _column(tau))
+        radius = (tau * weight).reshape(-1, 1, 1, 1, 1)
+
+        def apply(state: tuple[Tensor, Tensor], n: int) -> tuple[Tensor, Tensor]:
+            x, field = state
+            moved = step(descend(x, field), x)
+            ahead = torch.lerp(x, moved, 2.0).mul_(1 / GRADIENT_NORM_SQUARED)
+            return moved, self.prior.project(ascend(field, ahead), radius)
+
+        return Bound(
+            apply,
+            start=lambda x: (x, zero_field(x)) if isinstance(x, Tensor) else x,
+            answer=lambda state, n: _state.parts(state)[0],
+        )

@@ -1,0 +1,1 @@
+"""The one loop, its results, its gradients and its certificate."""

@@ -1,0 +1,120 @@
+"""The certificate: a pure function of the operators' facts, the hull and the relaxation."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from torchfp import _parameters
+from torchfp._parameters import Learnable, Scalar
+from torchfp.hulls.base import Hull, Setting
+from torchfp.operators.base import Operator, latest
+from torchfp.operators.facts import Evidence, Facts, composed, derived, is_proximal_gradient
+
+_LAST_DIGITS = 1e-14  # 1/φ typed by hand may round differently from ours
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Whether the theory guarantees that the iteration converges to a fixed point.
+
+    Attributes:
+        guaranteed: a convergence theorem applies, given `assumptions`.
+        phi: the averaging constant φ of the composed layers (its largest value), or None.
+        assumptions: what the theorem needs that no program can check.
+        evidence: the weakest footing of any constant: proved, declared, estimated or unknown.
+        reason: the result of the paper that applies, or what stands in the way.
+        metric: the norm in which φ holds, if not the Euclidean one.
+    """
+
+    guaranteed: bool
+    phi: float | None
+    assumptions: tuple[str, ...]
+    evidence: Evidence
+    reason: str
+    metric: str | None = None
+
+    def __str__(self) -> str:
+        lead = "Convergence is guaranteed by" if self.guaranteed else "Convergence is not guaranteed:"
+        lines = [f"{lead} {self.reason}."]
+        if self.phi is not None:
+            footing = "proved by construction" if self.evidence == "proved" else self.evidence
+            where = f" in {self.metric}" if self.metric else ""
+            lines.append(f"The layers are φ-averaged{where}, with φ = {self.phi:.4g} ({footing}).")
+        if self.assumptions:
+            lines += ["It assumes that:", *(f"  - {item}" for item in self.assumptions)]
+        return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ") for line in lines)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The facts of all steps of a solve, merged, and the same per step for the hull."""
+
+    facts: Facts
+    setting: Setting
+    operators_vary: bool
+
+
+def survey(layers: Sequence[Operator], relaxation: Scalar, steps: int) -> Survey:
+    settled = latest([layer.settles_at() for layer in layers])
+    distinct = steps if settled is None else settled + 1
+    per_layer = [[layer.facts(n) for layer in layers] for n in range(distinct)]
+    per_step = [composed(facts) for facts in per_layer]
+    phis = [facts.alpha or 1.0 for facts in per_step]
+    if _parameters.is_schedule(relaxation):
+        phis += phis[-1:] * (steps - len(phis))
+    relaxations = [_parameters.largest(relaxation, n) for n in range(len(phis))]
+    for value in relaxations:
+        _parameters.positive(value, "relaxation")
+    merged = derived(max(phis), per_step)
+    setting = Setting(
+        tuple(phis),
+        tuple(relaxations),
+        steps,
+        settled == 0 and not isinstance(relaxation, Learnable) and is_proximal_gradient(per_layer[0]),
+        merged.error_decay,
+        all(facts.bounded_range for facts in per_step),
+    )
+    return Survey(merged, setting, settled is None)
+
+
+def over_relaxed(found: Survey) -> str | None:
+    """Say so if some λₙ exceeds 1/φₙ."""
+    if found.facts.alpha is not None:
+        pairs = zip(found.setting.phis, found.setting.relaxations, strict=True)
+        for n, (phi, relaxation) in enumerate(pairs):
+            if phi * relaxation > 1 + _LAST_DIGITS:
+                return f"relaxation must be at most 1/φ = {1 / phi:.6g}, got {relaxation} at step {n}"
+    return None
+
+
+def certify(found: Survey, hull: Hull, relaxation: Scalar) -> Certificate:
+    facts = found.facts
+    verdict = hull.verdict(found.setting)
+    refusal = Certificate(False, facts.alpha, (), facts.evidence, "", facts.metric)
+    if facts.alpha is None:
+        return replace(refusal, reason=facts.why_unknown)
+    if (problem := over_relaxed(found)) is not None:
+        return replace(refusal, reason=problem)
+    if facts.error_decay is not None and not facts.error_decay > 1:
+        return replace(refusal, reason="the errors must decay faster than 1/n to be summable")
+    if not verdict.guaranteed:
+        return replace(refusal, reason=verdict.reason)
+
+    assumptions = ["a fixed point exists", *facts.assumptions, *verdict.assumptions]
+    if facts.error_decay is None:
+        assumptions.append("errors, rounding included, are summable against χₙ")
+    if facts.quasi:
+        assumptions.append("Id − T is demiclosed at 0")
+    if found.operators_vary:
+        assumptions.append(
+            "the operators of all steps share a fixed point and every cluster point is one; "
+            "their schedules stay away from 0 and, past the last step, in the range seen up to it"
+        )
+    if _parameters.is_schedule(relaxation):
+        assumptions.append(
+            "the relaxation stays away from 0 and, past the last step, in the range seen up to it"
+        )
+    if facts.evidence == "estimated":
+        reason = f"a norm is only estimated; if the estimate is a bound, {verdict.reason} applies"
+        return replace(refusal, reason=reason, assumptions=tuple(assumptions))
+    return replace(refusal, guaranteed=True, reason=verdict.reason, assumptions=tuple(assumptions))

@@ -1,0 +1,49 @@
+"""Gradient rules, chosen independently of the hull. Public as `torchfp.gradients`."""
+
+from dataclasses import dataclass
+
+from torchfp import _parameters
+
+__all__ = ["Checkpointed", "Implicit", "JacobianFree", "LastSteps"]
+
+
+@dataclass(frozen=True)
+class Implicit:
+    """The exact gradient of the equilibrium, from the adjoint system u = Jᵀu + g.
+
+    `tol` and `max_iter` default to the solver's. Memory does not grow with the iteration count.
+    """
+
+    tol: float | None = None
+    max_iter: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            _parameters.positive(self.tol, "tol")
+        if self.max_iter is not None:
+            _parameters.count(self.max_iter, "max_iter")
+
+
+@dataclass(frozen=True)
+class LastSteps:
+    """Differentiate through the last `steps` steps only: cheap and biased.
+
+    At equilibrium these are plain steps at the fixed point, a truncated Neumann series.
+    """
+
+    steps: int
+
+    def __post_init__(self) -> None:
+        _parameters.count(self.steps, "steps")
+
+
+class JacobianFree(LastSteps):
+    """Differentiate through one step only, as if (I − J)⁻¹ were the identity."""
+
+    def __init__(self) -> None:
+        super().__init__(1)
+
+
+@dataclass(frozen=True)
+class Checkpointed:
+    """The exact unrolled gradient. It stores only the iterates and recomputes each step's layers."""

@@ -1,0 +1,34 @@
+"""Warnings about an equilibrium solve, each with advice."""
+
+import warnings
+
+import torch
+
+from torchfp import _state
+from torchfp.iteration.loop import Outcome
+from torchfp.iteration.solution import ConvergenceWarning
+
+
+def warn_about(outcome: Outcome, tol: float, atol: float) -> None:
+    """It reads no tensor: the loop's last stopping check has said which samples failed."""
+    first = _state.parts(outcome.state)[0]
+    precision = outcome.precision
+    problems = []
+    if outcome.blew_up:
+        problems.append(f"samples {outcome.blew_up} became NaN or infinite; check their data")
+    if outcome.failed:
+        problems.append(
+            f"samples {outcome.failed} did not converge to tol={tol:g} in {outcome.last + 1} "
+            "steps; see Solution.residual, and raise max_iter or tol"
+        )
+        if _state.autocasting(first):
+            precision = torch.get_autocast_dtype(first.device.type)
+    resolution = torch.finfo(precision).eps
+    # A residual can round to exactly 0, so this is worth saying even after "convergence".
+    if atol == 0 and 0 < tol < resolution * (4 if outcome.failed else 0.5):
+        problems.append(
+            f"tol={tol:g} is below what {precision} can resolve (about {resolution:.0e}); "
+            "raise tol or use a wider dtype"
+        )
+    if problems:
+        warnings.warn(". ".join(problems), ConvergenceWarning, stacklevel=5)

@@ -1,0 +1,1 @@
+"""Operator-norm bounds, `spectral_norm` and the audit."""

@@ -1,0 +1,113 @@
+"""Upper bounds on operator norms. They use only products and FFTs, so they never sync a GPU."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+_TINY = 1e-300
+_CHUNK = 1 << 22  # Gram entries held at once
+
+
+def largest_eigenvalue(gram: Tensor, slack: float) -> Tensor:
+    """Bound λ_max of each positive semidefinite matrix from above, within a factor 1 + slack.
+
+    Gram iteration: λ_max ≤ ‖G^p‖_F^(1/p) ≤ size^(1/2p)·λ_max, with p doubled by squaring.
+    """
+    size = gram.shape[-1]
+    if size == 1:
+        return gram[..., 0, 0].abs()
+    squarings = max(0, math.ceil(math.log2(math.log(size) / (2 * math.log1p(slack)))))
+    bound = torch.ones((), dtype=torch.float64, device=gram.device)
+    for done in range(squarings + 1):
+        entries = torch.view_as_real(gram).flatten(-2) if gram.is_complex() else gram
+        scale = entries.square().sum((-2, -1)).clamp_min(_TINY).sqrt()
+        bound = bound * scale ** (0.5**done)
+        if done < squarings:
+            gram = gram * scale.reciprocal()[..., None, None]
+            gram = gram @ gram
+    return bound
+
+
+def _gram(matrix: Tensor) -> Tensor:
+    return matrix @ matrix.mH if matrix.shape[-2] <= matrix.shape[-1] else matrix.mH @ matrix
+
+
+def _double(weight: Tensor) -> Tensor:
+    return weight.to(torch.promote_types(weight.dtype, torch.float64))
+
+
+def matrix_norm(weight: Tensor, slack: float = 1e-3) -> Tensor:
+    """An upper bound on the largest singular value, within a factor 1 + slack."""
+    return largest_eigenvalue(_gram(_double(weight)), 2 * slack).clamp_min(_TINY).sqrt()
+
+
+def convolution_norm(weight: Tensor, groups: int = 1, slack: float = 0.04) -> Tensor:
+    """An upper bound on the norm of a stride-1 convolution, within 1 + slack on large inputs.
+
+    It holds at every input size, for zero padding and for size-preserving circular padding. The
+    norm is at most the peak over frequencies of the largest singular value of the kernel's
+    transform. On N frequencies per axis that peak is missed by at most cos(π(k−1)/2N) per axis.
+    """
+    sizes = weight.shape[2:]
+    spread = max(1, sum(k > 1 for k in sizes))
+    angle = math.acos((1 + 0.8 * slack) ** (-1 / spread))
+    grid = [max(1, math.ceil(math.pi * (k - 1) / (2 * angle))) for k in sizes]
+    missed = math.prod(math.cos(math.pi * (k - 1) / (2 * n)) for k, n in zip(sizes, grid, strict=True))
+
+    taps = _double(weight).unflatten(0, (groups, -1))
+    offsets = [torch.arange(k, device=weight.device) for k in sizes]
+    spectrum = _gram_spectrum
+    if min(taps.shape[1:3]) * 2 ** len(sizes) < max(taps.shape[1:3]):
+        # A tall bank's small Gram matrices come more cheaply from its autocorrelation.
+        taps, spectrum = _autocorrelation(taps), _spectrum
+        offsets = [torch.arange(1 - k, k, device=weight.device) for k in sizes]
+
+    # A real kernel's transform is conjugate-symmetric, so half of the first axis is enough.
+    counts = [n // 2 + 1 if i == 0 and not weight.is_complex() else n for i, n in enumerate(grid)]
+    axes = [
+        torch.arange(count, device=weight.device, dtype=torch.float64) * (2 * math.pi / n)
+        for count, n in zip(counts, grid, strict=True)
+    ]
+    with torch.no_grad():
+        per_slice = math.prod(counts[1:]) * math.prod(taps.shape[:3])
+        peaks = [
+            largest_eigenvalue(spectrum(taps, offsets, [chunk, *axes[1:]]), 0.3 * slack).amax(-1)
+            for chunk in axes[0].split(max(1, _CHUNK // per_slice))
+        ]
+        index = torch.cat(peaks).flatten().argmax().reshape(1)
+    # Only the peak frequency carries gradient, so it alone is computed again.
+    peak = [
+        axis.index_select(0, index // math.prod(counts[i + 1 :]) % counts[i])
+        for i, axis in enumerate(axes)
+    ]
+    squared = largest_eigenvalue(spectrum(taps, offsets, peak), 0.3 * slack).amax()
+    return squared.clamp_min(_TINY).sqrt() / missed
+
+
+def _spectrum(taps: Tensor, offsets: Sequence[Tensor], axes: Sequence[Tensor]) -> Tensor:
+    """(groups, rows, columns, *taps) -> (*frequencies, groups, rows, columns)."""
+    result = taps.to(torch.complex128)
+    for offset, axis in zip(offsets, axes, strict=True):
+        phase = offset[:, None] * axis
+        result = result.movedim(3, -1) @ torch.complex(phase.cos(), -phase.sin())
+    return result.movedim((0, 1, 2), (-3, -2, -1)).contiguous()
+
+
+def _gram_spectrum(taps: Tensor, offsets: Sequence[Tensor], axes: Sequence[Tensor]) -> Tensor:
+    return _gram(_spectrum(taps, offsets, axes))
+
+
+def _autocorrelation(taps: Tensor) -> Tensor:
+    """The taps, at offsets 1−k … k−1, whose transform is the Gram matrix of that of `taps`."""
+    sizes, dims = taps.shape[3:], tuple(range(3, taps.dim()))
+    transform = torch.fft.fftn(taps, s=[2 * k - 1 for k in sizes], dim=dims)
+    gram = _gram(transform.movedim((1, 2), (-2, -1))).movedim((-2, -1), (1, 2))
+    return torch.fft.ifftn(gram, dim=dims).roll([k - 1 for k in sizes], dims)
+
+
+def rounding_allowance(weight: Tensor, convolution: bool) -> Tensor:
+    """How much the norm can grow when each entry of a rescaled `weight` is rounded."""
+    entries = weight.detach().flatten(0, 1) if convolution else weight.detach().flatten()
+    return torch.finfo(weight.dtype).eps * torch.linalg.vector_norm(_double(entries), dim=0).sum()

@@ -1,0 +1,92 @@
+"""What is known of an operator, and how that knowledge combines."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+Evidence: TypeAlias = Literal["proved", "declared", "estimated", "unknown"]
+_STRENGTH: tuple[Evidence, ...] = ("unknown", "estimated", "declared", "proved")
+
+
+@dataclass(frozen=True)
+class Facts:
+    """The constants of one operator at one step.
+
+    Attributes:
+        alpha: the averaging constant in (0, 1], or None where there is none.
+        evidence: proved by construction, declared by the user, estimated numerically, or unknown.
+        quasi: the constant only holds against fixed points (quasinonexpansive).
+        prox: it is the prox of a convex function.
+        gradient_step: it is Id − γ∇g for a convex g, with γ/β ≤ 2·alpha.
+        bounded_range: its values stay in a bounded set.
+        error_decay: None when exact. Otherwise its errors are O(n^−error_decay).
+        metric: the norm in which `alpha` holds, if not the Euclidean one.
+        assumptions: what the constant rests on that no program checks.
+        why_unknown: why `alpha` is None.
+    """
+
+    alpha: float | None
+    evidence: Evidence = "proved"
+    quasi: bool = False
+    prox: bool = False
+    gradient_step: bool = False
+    bounded_range: bool = False
+    error_decay: float | None = None
+    metric: str | None = None
+    assumptions: tuple[str, ...] = ()
+    why_unknown: str = ""
+
+
+def unknown(why: str) -> Facts:
+    return Facts(None, "unknown", why_unknown=why)
+
+
+def derived(alpha: float, sources: Sequence[Facts]) -> Facts:
+    """Facts with constant `alpha` that are no better founded than any of `sources`."""
+    for source in sources:
+        if source.alpha is None:
+            return unknown(source.why_unknown)
+    if any(source.metric != sources[0].metric for source in sources):
+        return unknown("the operators are averaged in different metrics")
+    decays = [source.error_decay for source in sources if source.error_decay is not None]
+    return Facts(
+        alpha,
+        _STRENGTH[min(_STRENGTH.index(source.evidence) for source in sources)],
+        quasi=any(source.quasi for source in sources),
+        error_decay=min(decays) if decays else None,
+        metric=sources[0].metric,
+        assumptions=tuple(dict.fromkeys(a for source in sources for a in source.assumptions)),
+    )
+
+
+def assuming(facts: Facts, assumption: str) -> Facts:
+    return replace(facts, assumptions=(*facts.assumptions, assumption))
+
+
+def composed(layers: Sequence[Facts]) -> Facts:
+    """Facts of `layers` applied left to right (Problem 1.1 and Remark 1.3)."""
+    if len(layers) == 1:
+        return layers[0]
+    alphas = [layer.alpha or 1.0 for layer in layers]
+    total = math.inf if max(alphas) >= 1 else sum(a / (1 - a) for a in alphas)
+    facts = derived(1.0 if total == math.inf else total / (1 + total), layers)
+    if facts.alpha is None:
+        return facts
+    if any(layer.quasi for layer in layers[1:]):
+        return unknown("only the layer applied first may be merely quasinonexpansive (Problem 1.1)")
+    if facts.quasi:
+        if alphas[0] >= 1:
+            return unknown("a quasinonexpansive first layer needs α < 1 (Problem 1.1b)")
+        facts = assuming(facts, "the layers have a fixed point in common (Problem 1.1b)")
+    return replace(facts, bounded_range=layers[-1].bounded_range)
+
+
+def is_proximal_gradient(layers: Sequence[Facts]) -> bool:
+    """Whether `layers` are a convex gradient step with γ ≤ β and then a prox, or one of these."""
+
+    def descends(layer: Facts) -> bool:
+        # A prox is the unit gradient step on its Moreau envelope.
+        return layer.prox or (layer.gradient_step and (layer.alpha or 1.0) <= 0.5)
+
+    return descends(layers[0]) and (len(layers) == 1 or (len(layers) == 2 and layers[1].prox))

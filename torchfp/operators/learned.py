@@ -1,0 +1,55 @@
+"""A learned denoiser as an operator."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchfp import _parameters
+from torchfp.operators.base import Bound, Operator, keep
+from torchfp.operators.facts import Facts
+
+FROZEN_GUIDE = (
+    "the guide is frozen: the iteration converges for that guide, but the map from measurement "
+    "to result is not certified to be nonexpansive"
+)
+
+
+class ProxNetwork(nn.Module):
+    """A denoiser whose architecture makes it the prox of a convex function, for any weights."""
+
+    needs_guide = False
+
+    def bind_prox(self, sigma: float | Tensor, guide: Tensor | None = None) -> Bound:
+        raise NotImplementedError
+
+
+class LearnedProx(Operator):
+    """A learned denoiser D(x) = x − Wᵀ∇ψ(Wx) at noise level `sigma`: a prox, so α = ½.
+
+    A guided denoiser is a prox in x for a fixed guide. The guide is `guide`, or else the solve's
+    first further argument, and it stays frozen for the whole solve.
+    """
+
+    sigma: float | Tensor
+    guide: Tensor | None
+
+    def __init__(self, denoiser: ProxNetwork, sigma: float | Tensor, guide: Tensor | None = None):
+        super().__init__()
+        if not isinstance(denoiser, ProxNetwork):
+            raise TypeError(
+                f"{type(denoiser).__name__} is not a prox by construction. Use a denoiser from "
+                "fp.priors or fp.load, or declare its constant with fp.Averaged(module, alpha)"
+            )
+        self.denoiser = denoiser
+        keep(self, "sigma", sigma if isinstance(sigma, Tensor) else _parameters.positive(sigma, "sigma"))
+        keep(self, "guide", guide)
+
+    def facts(self, n: int = 0) -> Facts:
+        return Facts(0.5, prox=True, assumptions=(FROZEN_GUIDE,) * self.denoiser.needs_guide)
+
+    def bind(self, *data: Any) -> Bound:
+        guide = data[0] if self.guide is None and data else self.guide
+        return self.denoiser.bind_prox(self.sigma, guide)
+
+    def extra_repr(self) -> str:
+        return "" if isinstance(self.sigma, Tensor) else f"sigma={self.sigma:g}"

@@ -1,0 +1,134 @@
+"""Projections onto simple convex sets, each applied per sample."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp import _parameters, _state
+from torchfp.operators.base import keep
+from torchfp.operators.facts import Facts
+from torchfp.operators.proxes import nonnegative, shrink
+from torchfp.operators.resolvents import BuiltInProx, Resolve
+
+
+class _BuiltInProjection(BuiltInProx):
+    _bounded = False
+
+    def _facts(self) -> Facts:
+        return Facts(0.5, prox=True, bounded_range=self._bounded)
+
+    def _project(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _resolver(self, *data: Any) -> Resolve:
+        return lambda x, step_size, n: _state.each(self._project, x)
+
+    def extra_repr(self) -> str:
+        return ""
+
+
+class Box(_BuiltInProjection):
+    """The projection onto {lower ≤ x ≤ upper}."""
+
+    lower: float | Tensor
+    upper: float | Tensor
+
+    def __init__(self, lower: float | Tensor = -math.inf, upper: float | Tensor = math.inf):
+        super().__init__()
+        width = torch.as_tensor(upper - lower)
+        if _state.has_values(width):
+            if not (width >= 0).all():
+                raise ValueError("the box is empty: lower must not exceed upper")
+            self._bounded = bool(width.isfinite().all())
+        keep(self, "lower", lower)
+        keep(self, "upper", upper)
+
+    def _project(self, x: Tensor) -> Tensor:
+        return x.clamp(min=self.lower).clamp(max=self.upper)  # type: ignore[arg-type]
+
+
+class Ball(_BuiltInProjection):
+    """The projection onto {‖x − center‖ ≤ radius}."""
+
+    _bounded = True
+    radius: float | Tensor
+    center: float | Tensor
+
+    def __init__(self, radius: float | Tensor = 1.0, center: float | Tensor = 0.0):
+        super().__init__()
+        nonnegative(radius, "radius")
+        keep(self, "radius", radius)
+        keep(self, "center", center)
+
+    def _project(self, x: Tensor) -> Tensor:
+        offset, radius = x - self.center, nonnegative(self.radius, "radius")
+        if isinstance(radius, Tensor):
+            radius = _state.per_sample(radius, x)
+        return x - shrink(offset, _state.per_sample(_state.norm(offset), x), radius).to(x.dtype)
+
+
+class HalfSpace(_BuiltInProjection):
+    """The projection onto {⟨normal, x⟩ ≤ offset}."""
+
+    normal: Tensor
+    offset: float | Tensor
+
+    def __init__(self, normal: Tensor, offset: float | Tensor = 0.0):
+        super().__init__()
+        if _state.has_values(normal) and not normal.any():
+            raise ValueError("the normal of a half-space must not be zero")
+        keep(self, "normal", normal)
+        keep(self, "offset", offset)
+
+    def _project(self, x: Tensor) -> Tensor:
+        normal = self.normal.to(x).expand_as(x)
+        excess = (_state.inner(normal, x) - self.offset).clamp_min(0)
+        return _state.add_scaled(x, -excess / _state.inner(normal, normal), normal)
+
+
+class AffineSet(_BuiltInProjection):
+    """The projection onto {matrix @ x = target}, with each sample flattened.
+
+    Redundant rows are fine. If the equations conflict, the set is that of least squares.
+    """
+
+    matrix: Tensor
+    target: Tensor
+
+    def __init__(self, matrix: Tensor, target: Tensor):
+        super().__init__()
+        if matrix.dim() != 2 or target.shape[-1:] != matrix.shape[:1]:
+            raise ValueError(
+                f"need an m×n matrix and m targets, got {tuple(matrix.shape)} "
+                f"and {tuple(target.shape)}"
+            )
+        keep(self, "matrix", matrix)
+        keep(self, "target", target)
+
+    def _resolver(self, *data: Any) -> Resolve:
+        inverse = torch.linalg.pinv(self.matrix)
+
+        def project(x: Tensor, step_size: Any, n: int) -> Tensor:
+            with _state.full_precision(x):
+                miss = x.flatten(1) @ self.matrix.to(x).T - self.target.to(x)
+                return x - (miss @ inverse.to(x).T).reshape(x.shape)
+
+        return project
+
+
+class Simplex(_BuiltInProjection):
+    """The projection onto {x ≥ 0, Σx = total}."""
+
+    _bounded = True
+
+    def __init__(self, total: float = 1.0):
+        super().__init__()
+        self.total = _parameters.positive(total, "total")
+
+    def _project(self, x: Tensor) -> Tensor:
+        ordered = x.flatten(1).sort(dim=1, descending=True).values
+        counts = torch.arange(1, ordered.shape[1] + 1, device=x.device)
+        shift = ((ordered.cumsum(1) - self.total) / counts).amax(1)
+        return (x - _state.per_sample(shift, x)).clamp_min(0)

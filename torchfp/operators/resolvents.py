@@ -1,0 +1,154 @@
+"""Implicit steps: resolvents, proxes and projections. All are firmly nonexpansive."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+from torchfp import _parameters, _state
+from torchfp._parameters import Scalar
+from torchfp._state import State
+from torchfp.operators.base import Bound, Operator, data_count
+from torchfp.operators.facts import Facts
+
+Resolve: TypeAlias = Callable[[State, Any, int], State]
+"""(x, γ, n) -> J_γA x. The step n matters only to an inexact resolvent."""
+
+
+class Resolvent(Operator):
+    """J_γA = (Id + γA)⁻¹ for a maximally monotone A, given as `fn(x, step_size, ...)`."""
+
+    _claim = "{} is the resolvent of a maximally monotone operator, as declared"
+    _is_prox = False
+    _own_arguments = 2
+
+    def __init__(self, fn: Callable[..., State], step_size: Scalar = 1.0):
+        super().__init__()
+        self._data_count = data_count(fn, self._own_arguments)
+        self.fn = fn
+        self._name = getattr(fn, "__name__", type(fn).__name__)
+        self._set_step_size(step_size)
+
+    def _set_step_size(self, step_size: Scalar) -> None:
+        self.step_size = _parameters.checked(step_size, "step_size")
+        _parameters.positive(_parameters.largest(self.step_size, 0), "step_size")
+
+    def _facts(self) -> Facts:
+        claim = self._claim.format(self._name)
+        return Facts(0.5, "declared", prox=self._is_prox, assumptions=(claim,))
+
+    def facts(self, n: int = 0) -> Facts:
+        _parameters.positive(_parameters.largest(self.step_size, n), "step_size")
+        return self._facts()
+
+    def settles_at(self) -> int | None:
+        return None if _parameters.is_schedule(self.step_size) else super().settles_at()
+
+    def _resolver(self, *data: Any) -> Resolve:
+        given = data[: self._data_count]
+        return lambda x, step_size, n: self.fn(x, step_size, *given)
+
+    def _scaled_resolver(self, *data: Any) -> Resolve:
+        """The resolvent with this operator's own step size folded into A."""
+        resolve, own = self._resolver(*data), _parameters.bind(self.step_size)
+        return lambda x, step_size, n: resolve(x, step_size * own(n), n)
+
+    def bind(self, *data: Any) -> Bound:
+        resolve, step_size = self._resolver(*data), _parameters.bind(self.step_size)
+        return Bound(lambda x, n: resolve(x, step_size(n), n))
+
+    def extra_repr(self) -> str:
+        return f"step_size={_parameters.describe(self.step_size)}"
+
+
+class Prox(Resolvent):
+    """prox_γf(x) = argmin_u γf(u) + ½‖u − x‖² for a convex f, given as `fn(x, step_size, ...)`.
+
+    >>> import torch
+    >>> shrink = Prox(lambda x, step_size: x / (1 + step_size), step_size=3.0)
+    >>> shrink(torch.tensor([[4.0]]))
+    tensor([[1.]])
+    """
+
+    _claim = "{} is the prox of a convex function, as declared"
+    _is_prox = True
+
+
+class Projection(Prox):
+    """The projection onto a closed convex set, given as `fn(x, ...)`."""
+
+    _claim = "{} is the projection onto a closed convex set, as declared"
+    _own_arguments = 1
+
+    def __init__(self, fn: Callable[..., State], *, bounded: bool = False):
+        super().__init__(fn)
+        self.bounded = bounded
+
+    def _facts(self) -> Facts:
+        return replace(super()._facts(), bounded_range=self.bounded)
+
+    def _resolver(self, *data: Any) -> Resolve:
+        given = data[: self._data_count]
+        return lambda x, step_size, n: self.fn(x, *given)
+
+    def extra_repr(self) -> str:
+        return ""
+
+
+class BuiltInProx(Prox):
+    """A prox whose formula is ours, and hence proved. Subclasses implement `_resolver`."""
+
+    def __init__(self, step_size: Scalar = 1.0):
+        Operator.__init__(self)
+        self._set_step_size(step_size)
+
+    def _facts(self) -> Facts:
+        return Facts(0.5, prox=True)
+
+
+class Stepped(Resolvent):
+    """J_γA from J_A: how a splitting method gives its step size to a resolvent."""
+
+    def __init__(self, resolvent: Resolvent, step_size: Scalar):
+        Operator.__init__(self)
+        self.resolvent = resolvent
+        self._set_step_size(step_size)
+
+    def facts(self, n: int = 0) -> Facts:
+        _parameters.positive(_parameters.largest(self.step_size, n), "step_size")
+        return self.resolvent.facts(n)
+
+    def _resolver(self, *data: Any) -> Resolve:
+        return self.resolvent._scaled_resolver(*data)
+
+
+def with_step(operator: Operator, step_size: Scalar) -> Operator:
+    """`operator` at step size γ. One without a step, such as a learned prox, stays as it is."""
+    if isinstance(operator, Resolvent) and not (isinstance(step_size, float) and step_size == 1):
+        return Stepped(operator, step_size)
+    return operator
+
+
+class Conjugate(Prox):
+    """The prox of γf* from the prox of f, by Moreau's identity: x − γ prox_{f/γ}(x/γ)."""
+
+    def __init__(self, prox: Resolvent, step_size: Scalar = 1.0):
+        if not isinstance(prox, Resolvent):
+            raise TypeError(
+                f"Conjugate needs a Prox, Projection or Resolvent, got {type(prox).__name__}"
+            )
+        Operator.__init__(self)
+        self.prox = prox
+        self._set_step_size(step_size)
+
+    def facts(self, n: int = 0) -> Facts:
+        _parameters.positive(_parameters.largest(self.step_size, n), "step_size")
+        return replace(self.prox.facts(n), bounded_range=False)
+
+    def _resolver(self, *data: Any) -> Resolve:
+        resolve = self.prox._scaled_resolver(*data)
+
+        def conjugate(x: State, step_size: Any, n: int) -> State:
+            inside = resolve(_state.each(lambda part: part / step_size, x), 1 / step_size, n)
+            return _state.add_scaled(x, -step_size, inside)
+
+        return conjugate

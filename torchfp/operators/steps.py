@@ -1,0 +1,143 @@
+"""Explicit steps: along a gradient, a cocoercive operator or a subgradient."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp import _parameters, _state
+from torchfp._parameters import Learnable, Scalar
+from torchfp._state import State
+from torchfp.operators.base import Bound, Operator, data_count, keep
+from torchfp.operators.facts import Facts, unknown
+
+
+class CocoerciveStep(Operator):
+    """x − γ B(x) for a β-cocoercive B. It is γ/2β-averaged for 0 < γ ≤ 2β.
+
+    `step_size` (γ) defaults to `cocoercivity` (β). `strict=False` lets a longer step run,
+    uncertified.
+    """
+
+    _is_gradient = False
+
+    def __init__(
+        self,
+        fn: Callable[..., State],
+        step_size: Scalar | None = None,
+        *,
+        cocoercivity: float,
+        strict: bool = True,
+    ):
+        super().__init__()
+        self._data_count = data_count(fn, 1)
+        self.fn = fn
+        self.cocoercivity = _parameters.positive(cocoercivity, "cocoercivity")
+        self.step_size = _parameters.checked(
+            self.cocoercivity if step_size is None else step_size, "step_size"
+        )
+        self.strict = strict
+        if isinstance(self.step_size, Learnable) and strict:
+            self.step_size.confine(2 * self.cocoercivity, "step_size")
+        self.facts()
+
+    def _claim(self) -> str:
+        return f"the explicit operator is {self.cocoercivity}-cocoercive, as declared"
+
+    def facts(self, n: int = 0) -> Facts:
+        step_size = _parameters.largest(self.step_size, n)
+        alpha = step_size / (2 * self.cocoercivity)
+        if not 0 < alpha <= 1:
+            problem = f"step_size must be in (0, 2β] = (0, {2 * self.cocoercivity:g}]"
+            problem += f", got {step_size:g} at step {n}"
+            if self.strict:
+                raise ValueError(f"{problem}; pass strict=False to run it uncertified")
+            return unknown(problem)
+        return Facts(
+            alpha, "declared", gradient_step=self._is_gradient, assumptions=(self._claim(),)
+        )
+
+    def settles_at(self) -> int | None:
+        return None if _parameters.is_schedule(self.step_size) else 0
+
+    def bind(self, *data: Any) -> Bound:
+        given, step_size = data[: self._data_count], _parameters.bind(self.step_size)
+        return Bound(lambda x, n: _state.add_scaled(x, -step_size(n), self.fn(x, *given)))
+
+    def extra_repr(self) -> str:
+        step_size = _parameters.describe(self.step_size)
+        return f"step_size={step_size}, cocoercivity={self.cocoercivity:g}"
+
+
+class GradientStep(CocoerciveStep):
+    """x − γ∇g(x) for a convex g whose gradient is `lipschitz`-Lipschitz.
+
+    With β = 1/lipschitz it is γ/2β-averaged. `step_size` (γ) defaults to β.
+
+    >>> GradientStep(lambda x, y: x - y, step_size=0.5, lipschitz=1.0).alpha
+    0.25
+    """
+
+    _is_gradient = True
+
+    def __init__(
+        self,
+        gradient: Callable[..., State],
+        step_size: Scalar | None = None,
+        *,
+        lipschitz: float,
+        strict: bool = True,
+    ):
+        cocoercivity = 1 / _parameters.positive(lipschitz, "lipschitz")
+        super().__init__(gradient, step_size, cocoercivity=cocoercivity, strict=strict)
+
+    def _claim(self) -> str:
+        return (
+            f"the gradient is that of a convex function and {1 / self.cocoercivity}-Lipschitz, "
+            "as declared"
+        )
+
+
+class SubgradientProjector(Operator):
+    """The subgradient projector G onto {f ≤ level}: firmly quasinonexpansive (Example 4.13).
+
+    G x = x − (f(x) − level) s/‖s‖² where f(x) > level, and x elsewhere. `function` returns one
+    value per sample. The subgradient s comes from autograd unless you give `subgradient`.
+    """
+
+    level: float | Tensor
+
+    def __init__(
+        self,
+        function: Callable[..., Tensor],
+        level: float | Tensor = 0.0,
+        subgradient: Callable[..., State] | None = None,
+    ):
+        super().__init__()
+        if not isinstance(level, Tensor) and not math.isfinite(level):
+            raise ValueError(f"level must be finite, got {level}")
+        self._counts = data_count(function, 1), data_count(subgradient or function, 1)
+        self.function, self.subgradient = function, subgradient
+        keep(self, "level", level)
+
+    def facts(self, n: int = 0) -> Facts:
+        claim = "the function is convex and continuous, and reaches its level, as declared"
+        return Facts(0.5, "declared", quasi=True, assumptions=(claim,))
+
+    def bind(self, *data: Any) -> Bound:
+        def value(x: State) -> Tensor:
+            return self.function(x, *data[: self._counts[0]])
+
+        def apply(x: State, n: int) -> State:
+            if self.subgradient is None:
+                height, pull = torch.func.vjp(value, x)[:2]
+                (direction,) = pull(torch.ones_like(height))
+            else:
+                height, direction = value(x), self.subgradient(x, *data[: self._counts[1]])
+            squared = _state.inner(direction, direction)
+            excess = (height.reshape(-1) - self.level).clamp_min(0)
+            return _state.add_scaled(x, -excess / squared.masked_fill(squared == 0, 1), direction)
+
+        return Bound(apply)

@@ -1,0 +1,25 @@
+"""Linear measurement operators and their data term."""
+
+from torchfp.physics.base import BoundPhysics, Physics
+from torchfp.physics.blur import Blur, Downsample
+from torchfp.physics.data import DataProx
+from torchfp.physics.general import Composition, LinearFunction
+from torchfp.physics.kernels import disk_kernel, gaussian_kernel, motion_kernel
+from torchfp.physics.sampling import Fourier, Identity, Inpainting, Mosaic
+
+__all__ = [
+    "Blur",
+    "BoundPhysics",
+    "Composition",
+    "DataProx",
+    "Downsample",
+    "Fourier",
+    "Identity",
+    "Inpainting",
+    "LinearFunction",
+    "Mosaic",
+    "Physics",
+    "disk_kernel",
+    "gaussian_kernel",
+    "motion_kernel",
+]

@@ -1,0 +1,128 @@
+"""Compositions, and a user's own linear function."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchfp import _parameters, _state
+from torchfp.operators.facts import Facts, derived
+from torchfp.physics.base import BoundPhysics, Linear, Physics, scalar_inverse
+
+_POWER_STEPS = 40
+_POWER_MARGIN = 1.05
+
+
+class Composition(Physics):
+    """Operators applied left to right, such as a blur and then a mask."""
+
+    def __init__(self, *stages: Physics):
+        super().__init__()
+        if not stages or not all(isinstance(stage, Physics) for stage in stages):
+            raise TypeError("Composition takes one or more operators from fp.physics")
+        self.stages: Any = nn.ModuleList(stages)
+        self.task = next((stage.task for stage in stages if stage.task != "denoise"), "denoise")
+
+    def blank(self, y: Tensor) -> Tensor:
+        for stage in reversed(self.stages):
+            y = stage.blank(y)
+        return y
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        for stage in reversed(self.stages):
+            y = stage.first_guess(y)
+        return y
+
+    def frame(self, x: Tensor) -> Tensor:
+        return self.stages[0].frame(x)  # type: ignore[no-any-return]
+
+    def facts(self) -> Facts:
+        return derived(1.0, [stage.facts() for stage in self.stages])
+
+    def bind(self, x: Tensor) -> BoundPhysics:
+        bounds = [self.stages[0].bind(x)]
+        outer = torch.ones_like(bounds[0].norm)
+        for stage in list(self.stages)[1:]:
+            x = bounds[-1].forward(torch.zeros_like(x))
+            bounds.append(stage.bind(x))
+            outer = outer * bounds[-1].norm
+
+        def forward(image: Tensor) -> Tensor:
+            for bound in bounds:
+                image = bound.forward(image)
+            return image
+
+        def adjoint(y: Tensor) -> Tensor:
+            for bound in reversed(bounds):
+                y = bound.adjoint(y)
+            return y
+
+        # AᵀA ⪯ ‖later stages‖²·(the first stage's Q).
+        return BoundPhysics(
+            forward,
+            adjoint,
+            bounds[0].norm * outer,
+            lambda gamma: bounds[0].inverse(gamma * outer.square().reshape(-1, 1, 1, 1)),
+            exact=len(bounds) == 1 and bounds[0].exact,
+        )
+
+
+class LinearFunction(Physics):
+    """Your own linear `fn` on batches of images of `shape` (C, H, W).
+
+    The adjoint comes from autograd unless you give `adjoint`. `norm` declares an upper bound on
+    ‖A‖. Without it the norm is estimated by power iteration, which can fall short, so the solve
+    runs but is not certified. `complex_images` says that `fn` takes complex input.
+    """
+
+    def __init__(
+        self,
+        fn: Linear,
+        shape: Sequence[int],
+        *,
+        adjoint: Linear | None = None,
+        norm: float | None = None,
+        complex_images: bool = False,
+    ):
+        super().__init__()
+        if len(shape) != 3:
+            raise ValueError(f"shape must be (C, H, W), got {tuple(shape)}")
+        self.fn, self.adjoint_fn, self.shape = fn, adjoint, tuple(shape)
+        self.norm = None if norm is None else _parameters.positive(norm, "norm")
+        self.complex_images = complex_images
+
+    def blank(self, y: Tensor) -> Tensor:
+        dtype = y.real.dtype.to_complex() if self.complex_images else y.real.dtype
+        return y.new_empty(len(y), *self.shape, dtype=dtype)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.fn(x)
+
+    def facts(self) -> Facts:
+        claims = ["the forward function is linear and acts on each sample alone"]
+        claims += ["the given adjoint is exact"] * (self.adjoint_fn is not None)
+        if self.norm is None:
+            return Facts(1.0, "estimated", assumptions=(*claims, "the estimated ‖A‖ is a bound"))
+        return Facts(1.0, "declared", assumptions=(*claims, f"‖A‖ ≤ {self.norm:g}, as declared"))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self.adjoint_fn is not None:
+            return self.adjoint_fn(y)
+        return torch.func.vjp(self.fn, torch.zeros_like(self.blank(y)))[1](y)[0]  # type: ignore[no-any-return]
+
+    def bind(self, x: Tensor) -> BoundPhysics:
+        if self.norm is not None:
+            norm = torch.full((1,), self.norm, device=x.device, dtype=x.real.dtype)
+        else:
+            norm = self._estimate_norm(x)
+        return BoundPhysics(self.fn, self.adjoint, norm, scalar_inverse(norm), exact=False)
+
+    @torch.no_grad()
+    def _estimate_norm(self, x: Tensor) -> Tensor:
+        # A fixed irregular start keeps results repeatable and leaves the random state alone.
+        index = torch.arange(x.shape[1:].numel(), device=x.device, dtype=torch.float64)
+        v = (0.1 + torch.sin(index.square())).reshape(x.shape[1:]).to(x.dtype).expand_as(x)
+        for _ in range(_POWER_STEPS):
+            v = self.adjoint(self.fn(v / _state.per_sample(_state.norm(v).clamp_min(1e-30), v)))
+        return _state.norm(v).sqrt() * _POWER_MARGIN

@@ -1,0 +1,54 @@
+"""Starting filters for the learned denoisers, and their normalisation."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchfp.lipschitz.bounds import convolution_norm, rounding_allowance
+
+
+def normalised(filters: Tensor) -> tuple[Tensor, Tensor]:
+    """The filters rescaled so that ‖W‖ ≤ 1 at every image size, and the bound divided by."""
+    bound = convolution_norm(filters, slack=0.015) + rounding_allowance(filters, True)
+    bound = bound.clamp_min(1e-30)
+    return (filters.double() / bound).to(filters.dtype), bound
+
+
+def cosines(size: int, device: torch.device | None = None) -> Tensor:
+    """The orthonormal 2-D DCT basis, (size², size, size), constant first."""
+    index = torch.arange(size, dtype=torch.float64, device=device)
+    line = F.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / size), dim=1)
+    return (line[:, None, :, None] * line[None, :, None, :]).flatten(0, 1).float()
+
+
+def in_colour(luma: Tensor, chroma: Tensor, channels: int) -> Tensor:
+    """Grey filters as they are, or on brightness and the two opponent colours."""
+    if channels == 1:
+        return luma[:, None]
+    axes = F.normalize(torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]]), dim=1)
+    banks = zip((luma, chroma, chroma), axes, strict=True)
+    return torch.cat([bank[:, None] * axis[:, None, None] for bank, axis in banks])
+
+
+def tight_frame(channels: int, size: int) -> Tensor:
+    """Zero-mean filters with WᵀW = I − (a low-pass): the DCT, and two Haar levels for colour."""
+    fine, coarse = cosines(2) / 2, cosines((size - 1) // 2) / ((size - 1) // 2)
+    coarse = coarse[1:].repeat_interleave(2, 1).repeat_interleave(2, 2) / 4
+    before, after = size // 2 - 1, size // 2
+    chroma = torch.cat([F.pad(fine[1:], (before, after) * 2), F.pad(coarse, (0, 1) * 2)])
+    return in_colour(cosines(size)[1:] / size, chroma, channels)
+
+
+def gabor_pairs(size: int, angles: int, across: float, along: float, frequency: float) -> Tensor:
+    """Unit odd and even Gabor filters in turn, at `angles` orientations within a right angle."""
+    offset = torch.arange(size) - size // 2
+    angle = (torch.arange(angles)[:, None, None] + 0.5) * math.pi / (2 * angles)
+    u = offset * angle.cos() + offset[:, None] * angle.sin()
+    v = offset[:, None] * angle.cos() - offset * angle.sin()
+    window = torch.exp(-0.5 * ((u / across) ** 2 + (v / along) ** 2))
+    even = window * torch.cos(frequency * u)
+    even = even - window * even.sum((1, 2), keepdim=True) / window.sum((1, 2), keepdim=True)
+    pairs = torch.stack([window * torch.sin(frequency * u), even], 1).flatten(0, 1)
+    return pairs / torch.linalg.vector_norm(pairs, dim=(1, 2), keepdim=True)
