@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from torchfp.iteration.certificate import Certificate
     from torchfp.iteration.solution import ConvergenceWarning, Solution, Step
     from torchfp.iteration.solver import AffineHullIteration
-    from torchfp.lipschitz.spectral_norm import spectral_norm
+    from torchfp.lipschitz.parametrization import spectral_norm
     from torchfp.operators import Averaged, GradientStep, LearnedProx, Operator, Projection, Prox
 
 __version__ = "1.0.0"
@@ -59,7 +59,7 @@ _HOMES = {
     "iteration.certificate": ("Certificate",),
     "iteration.solution": ("ConvergenceWarning", "Solution", "Step"),
     "iteration.solver": ("AffineHullIteration",),
-    "lipschitz.spectral_norm": ("spectral_norm",),
+    "lipschitz.parametrization": ("spectral_norm",),
     "operators": ("Averaged", "GradientStep", "LearnedProx", "Operator", "Projection", "Prox"),
 }
 

@@ -112,7 +112,9 @@ class Inertial(Hull):
         inertia = _parameters.bind(self.inertia)
         if not self.safeguard:
             return _raw(x0, inertia)
-        return _guarded(x0, alpha, lambda n, streak: inertia(n) * (streak / RAMP).clamp(max=1), RAMP)
+        return _guarded(
+            x0, alpha, lambda n, streak: inertia(n) * (streak / RAMP).clamp(max=1), RAMP
+        )
 
     def confine(self, setting: Setting) -> None:
         if isinstance(self.inertia, Learnable) and not self.safeguard and self.strict:
@@ -158,7 +160,7 @@ class Nesterov(Hull):
 
     def __init__(self, offset: float = 3.0, safeguard: bool = True, *, strict: bool = True):
         super().__init__()
-        if not 2 < _parameters.positive(offset, "offset") and strict:
+        if not _parameters.positive(offset, "offset") > 2 and strict:
             raise ValueError(
                 f"Nesterov's τ must be above 2, got {offset}; pass strict=False to run uncertified"
             )

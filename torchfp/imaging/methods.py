@@ -34,7 +34,7 @@ def _column(values: Tensor) -> Tensor:
 
 def _steps(apply: Any, x: Tensor, count: int, hull: Hull) -> Tensor:
     plan = Plan(hull, lambda _: 1.0, 0.5, count, tolerance(0, 0), early=False)
-    return iterate(apply, x, plan).state  # type: ignore[no-any-return]
+    return iterate(apply, x, plan).state
 
 
 class HalfQuadratic(Operator):
@@ -69,7 +69,9 @@ class HalfQuadratic(Operator):
         norm = _column(physics.norm).clamp_min(1e-12)
         levels, gain = denoiser.schedule(task, _column(sigma) / norm)
         weights = [gain * level.square() for level in levels]
-        gammas = [w / (_column(sigma) ** 2 + w * norm**2 / _LARGEST_DATA_WEIGHT + 1e-30) for w in weights]
+        gammas = [
+            w / (_column(sigma) ** 2 + w * norm**2 / _LARGEST_DATA_WEIGHT + 1e-30) for w in weights
+        ]
         steps = [data_step(physics, y, gamma) for gamma in gammas]
 
         guide = None
@@ -90,8 +92,8 @@ class HalfQuadratic(Operator):
             def transposed(u: Tensor) -> Tensor:
                 v = inverse(u)
                 if physics.exact:
-                    return pull(v)  # type: ignore[no-any-return]
-                return pull(v) + u - v - gamma * physics.adjoint(physics.forward(v))  # type: ignore[no-any-return]
+                    return pull(v)
+                return pull(v) + u - v - gamma * physics.adjoint(physics.forward(v))
 
             return transposed
 

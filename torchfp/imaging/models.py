@@ -23,7 +23,9 @@ def shipped_folder(name: str) -> Path:
     return installed if installed.is_dir() else package.parent / name
 
 
-def write_tensors(path: Path, tensors: dict[str, Tensor], kind: str, version: int, info: Any) -> None:
+def write_tensors(
+    path: Path, tensors: dict[str, Tensor], kind: str, version: int, info: Any
+) -> None:
     import safetensors.torch
 
     # One metadata key, because safetensors writes several in no fixed order.

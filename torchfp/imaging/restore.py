@@ -64,7 +64,7 @@ def restore(
     *,
     model: Model = "guided",
     data_range: float | None = None,
-    tol: float = 1e-4,
+    tol: float | None = None,
     max_iter: int = 1000,
     mode: Literal["equilibrium", "unrolled"] = "equilibrium",
     hull: Hull | None = None,
@@ -84,7 +84,8 @@ def restore(
         model: "guided", "convex", "tv", a model's name or path, or a prior from `torchfp.priors`.
         data_range: the full range, such as 255. Left out it is 1, unless `sigma` is left out too
             and the data lie far from [0, 1].
-        tol, max_iter, mode, hull, relaxation, gradient: as for `AffineHullIteration`.
+        tol: the relative residual to reach; 1e-4 for total variation and 1e-5 otherwise.
+        max_iter, mode, hull, relaxation, gradient: as for `AffineHullIteration`.
         tile: solve in overlapping tiles of about this side, or 0 for never. Left out, images
             above 2.5 megapixels are tiled when no gradient is needed.
         callback: called after every step.
@@ -107,6 +108,8 @@ def restore(
     if blank.is_complex():
         physics = OnRealImages(physics)
     level, unit = _level_and_unit(y, physics, prior, sigma, data_range)
+    if tol is None:
+        tol = 1e-4 if isinstance(prior, TotalVariation) else 1e-5
     if isinstance(prior, TotalVariation) and hull is None and relaxation is None:
         hull, relaxation = Memoryless(), _TV_RELAXATION
 
@@ -116,7 +119,9 @@ def restore(
             if isinstance(prior, TotalVariation)
             else HalfQuadratic(physics, prior)
         )
-        solver = AffineHullIteration([operator], hull, relaxation, mode, max_iter, tol, gradient=gradient)
+        solver = AffineHullIteration(
+            [operator], hull, relaxation, mode, max_iter, tol, gradient=gradient
+        )
         y = y if unit is None else y / _state.per_sample(unit, y)
         solution = solver.solve(physics.first_guess(y), y, level, callback=callback)
         x = physics.frame(solution.x)

@@ -41,7 +41,9 @@ def _spans(length: int, side: int, context: int, wrap: bool) -> list[Span]:
     for left, right in itertools.pairwise(joins):
         low, high = max(left - _BLEND, 0), min(right + _BLEND, length)
         start, stop = low - context, high + context
-        spans.append(Span(*((start, stop) if wrap else (max(start, 0), min(stop, length))), low, high))
+        spans.append(
+            Span(*((start, stop) if wrap else (max(start, 0), min(stop, length))), low, high)
+        )
     return spans
 
 
@@ -104,4 +106,6 @@ def restore_in_tiles(
         if progress is not None:
             progress(len(reports), len(tiles))
     converged, iterations, residual = (torch.stack(column) for column in zip(*reports, strict=True))
-    return Solution(x, x, converged.all(0), iterations.amax(0), residual.amax(0), solution.certificate)
+    return Solution(
+        x, x, converged.all(0), iterations.amax(0), residual.amax(0), solution.certificate
+    )

@@ -40,7 +40,9 @@ def _autograd_pull(image: tuple[Tensor, ...], point: tuple[Tensor, ...]) -> Call
     def pull(u: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         live = [(out, v) for out, v in zip(image, u, strict=True) if out.requires_grad]
         outputs, vectors = zip(*live, strict=True)
-        return torch.autograd.grad(outputs, point, vectors, retain_graph=True, materialize_grads=True)
+        return torch.autograd.grad(
+            outputs, point, vectors, retain_graph=True, materialize_grads=True
+        )
 
     return pull
 
@@ -94,4 +96,4 @@ def attach(bound: Bound, fixed: State, n: int, plan: Plan, tol: float, report: B
             )
         return _state.parts(outcome.state)
 
-    return _state.like(fixed, _Equilibrium.apply(solve, point, *image))  # type: ignore[no-untyped-call]
+    return _state.like(fixed, _Equilibrium.apply(solve, point, *image))

@@ -34,7 +34,9 @@ class Certificate:
     metric: str | None = None
 
     def __str__(self) -> str:
-        lead = "Convergence is guaranteed by" if self.guaranteed else "Convergence is not guaranteed:"
+        lead = (
+            "Convergence is guaranteed by" if self.guaranteed else "Convergence is not guaranteed:"
+        )
         lines = [f"{lead} {self.reason}."]
         if self.phi is not None:
             footing = "proved by construction" if self.evidence == "proved" else self.evidence
@@ -70,7 +72,9 @@ def survey(layers: Sequence[Operator], relaxation: Scalar, steps: int) -> Survey
         tuple(phis),
         tuple(relaxations),
         steps,
-        settled == 0 and not isinstance(relaxation, Learnable) and is_proximal_gradient(per_layer[0]),
+        settled == 0
+        and not isinstance(relaxation, Learnable)
+        and is_proximal_gradient(per_layer[0]),
         merged.error_decay,
         all(facts.bounded_range for facts in per_step),
     )
@@ -83,7 +87,9 @@ def over_relaxed(found: Survey) -> str | None:
         pairs = zip(found.setting.phis, found.setting.relaxations, strict=True)
         for n, (phi, relaxation) in enumerate(pairs):
             if phi * relaxation > 1 + _LAST_DIGITS:
-                return f"relaxation must be at most 1/φ = {1 / phi:.6g}, got {relaxation} at step {n}"
+                return (
+                    f"relaxation must be at most 1/φ = {1 / phi:.6g}, got {relaxation} at step {n}"
+                )
     return None
 
 

@@ -129,7 +129,9 @@ def iterate(apply: Callable[[State, int], State], x0: State, plan: Plan) -> Outc
                 checking = readable and (final or (n + 1) % interval == 0)
                 status = converged + 2 * ~finite
                 if finished.outcome is not None and finished.done is not None:
-                    status = torch.where(finished.done, 2 - finished.outcome.converged.long(), status)
+                    status = torch.where(
+                        finished.done, 2 - finished.outcome.converged.long(), status
+                    )
                 codes: list[int] = status.tolist() if checking else []
                 now_stopped = sum(code > 0 for code in codes)
                 if not checking or interval > 1 or final or now_stopped > stopped or not codes:

@@ -1,7 +1,6 @@
 """`AffineHullIteration`: the module that configures and runs the loop."""
 
 import contextlib
-
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Literal
@@ -20,7 +19,7 @@ from torchfp.iteration.gradients import Checkpointed, Implicit, LastSteps
 from torchfp.iteration.loop import Outcome, Plan, iterate, tolerance
 from torchfp.iteration.reports import warn_about
 from torchfp.iteration.solution import Backward, Solution, Step
-from torchfp.lipschitz.spectral_norm import normalise_once
+from torchfp.lipschitz.parametrization import normalise_once
 from torchfp.operators.base import Bound, as_operator, latest
 from torchfp.operators.combinators import chain
 
@@ -126,7 +125,9 @@ class AffineHullIteration(nn.Module):
         found, backward = self._survey(), Backward()
         certificate = certify(found, self.hull, self.relaxation)
         x, end = self._run(found, x0, data, callback, backward)
-        return Solution(x, end.state, end.converged, end.iterations, end.residual, certificate, backward)
+        return Solution(
+            x, end.state, end.converged, end.iterations, end.residual, certificate, backward
+        )
 
     def _run(
         self,
@@ -169,7 +170,9 @@ class AffineHullIteration(nn.Module):
             with normalise_once():  # the replay must do exactly the work of the first pass
                 return bound.apply(x, n)
 
-        return iterate(lambda x, n: checkpoint(recomputable, x, n, use_reentrant=False), state, plan)
+        return iterate(
+            lambda x, n: checkpoint(recomputable, x, n, use_reentrant=False), state, plan
+        )
 
     def _equilibrate(
         self, bound: Bound, state: State, plan: Plan, found: Survey, backward: Backward
@@ -190,7 +193,9 @@ class AffineHullIteration(nn.Module):
         if isinstance(self.gradient, LastSteps):
             steady = replace(steady, max_iter=self.gradient.steps, early=False)
             moved = iterate(lambda x, _: bound.apply(x, n), fixed, steady).state
-            return replace(outcome, state=_state.each(lambda a, b: a + (b - b.detach()), fixed, moved))
+            return replace(
+                outcome, state=_state.each(lambda a, b: a + (b - b.detach()), fixed, moved)
+            )
 
         rule = self.gradient if isinstance(self.gradient, Implicit) else Implicit()
         steady = replace(

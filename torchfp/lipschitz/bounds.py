@@ -54,7 +54,9 @@ def convolution_norm(weight: Tensor, groups: int = 1, slack: float = 0.04) -> Te
     spread = max(1, sum(k > 1 for k in sizes))
     angle = math.acos((1 + 0.8 * slack) ** (-1 / spread))
     grid = [max(1, math.ceil(math.pi * (k - 1) / (2 * angle))) for k in sizes]
-    missed = math.prod(math.cos(math.pi * (k - 1) / (2 * n)) for k, n in zip(sizes, grid, strict=True))
+    missed = math.prod(
+        math.cos(math.pi * (k - 1) / (2 * n)) for k, n in zip(sizes, grid, strict=True)
+    )
 
     taps = _double(weight).unflatten(0, (groups, -1))
     offsets = [torch.arange(k, device=weight.device) for k in sizes]

@@ -27,7 +27,9 @@ class TensorBoard:
         self._steps += 1
         worst = step.residual.max()
         self.writer.add_scalar(f"{self.tag}/residual", worst, self._steps)
-        self.writer.add_scalar(f"{self.tag}/log10_residual", worst.clamp_min(1e-20).log10(), self._steps)
+        self.writer.add_scalar(
+            f"{self.tag}/log10_residual", worst.clamp_min(1e-20).log10(), self._steps
+        )
 
     def log_solution(self, solution: Solution, step: int = 0) -> None:
         """Log the certificate, φ, and the forward and (once it has run) backward step counts."""

@@ -11,6 +11,7 @@ from torchfp.operators.combinators import (
 )
 from torchfp.operators.facts import Facts
 from torchfp.operators.learned import LearnedProx
+from torchfp.operators.network import AveragedNetwork
 from torchfp.operators.projections import AffineSet, Ball, Box, HalfSpace, Simplex
 from torchfp.operators.proxes import L1, L21, Nuclear, SquaredL2
 from torchfp.operators.resolvents import Conjugate, Projection, Prox, Resolvent
@@ -21,6 +22,7 @@ __all__ = [
     "L21",
     "AffineSet",
     "Averaged",
+    "AveragedNetwork",
     "Ball",
     "Bound",
     "Box",

@@ -69,7 +69,11 @@ class ConvexCombination(_Group):
         super().__init__(layers)
         size = len(self.layers)
         given = [1 / size] * size if weights is None else [float(w) for w in weights]
-        if len(given) != size or not min(given) > 0 or not math.isclose(sum(given), 1, abs_tol=1e-6):
+        if (
+            len(given) != size
+            or not min(given) > 0
+            or not math.isclose(sum(given), 1, abs_tol=1e-6)
+        ):
             raise ValueError(f"need {size} positive weights that sum to 1, got {given}")
         self.weights = [weight / sum(given) for weight in given]
 
@@ -104,7 +108,7 @@ class Untied(_Group):
     """One operator per step, for untied weights. The last one serves all later steps."""
 
     def facts(self, n: int = 0) -> Facts:
-        return self.layers[min(n, len(self.layers) - 1)].facts(n)  # type: ignore[no-any-return]
+        return self.layers[min(n, len(self.layers) - 1)].facts(n)
 
     def settles_at(self) -> int | None:
         return latest([len(self.layers) - 1, super().settles_at()])

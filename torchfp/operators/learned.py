@@ -41,7 +41,11 @@ class LearnedProx(Operator):
                 "fp.priors or fp.load, or declare its constant with fp.Averaged(module, alpha)"
             )
         self.denoiser = denoiser
-        keep(self, "sigma", sigma if isinstance(sigma, Tensor) else _parameters.positive(sigma, "sigma"))
+        keep(
+            self,
+            "sigma",
+            sigma if isinstance(sigma, Tensor) else _parameters.positive(sigma, "sigma"),
+        )
         keep(self, "guide", guide)
 
     def facts(self, n: int = 0) -> Facts:

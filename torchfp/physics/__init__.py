@@ -2,7 +2,7 @@
 
 from torchfp.physics.base import BoundPhysics, Physics
 from torchfp.physics.blur import Blur, Downsample
-from torchfp.physics.data import DataProx
+from torchfp.physics.data import DataGradient, DataProx
 from torchfp.physics.general import Composition, LinearFunction
 from torchfp.physics.kernels import disk_kernel, gaussian_kernel, motion_kernel
 from torchfp.physics.sampling import Fourier, Identity, Inpainting, Mosaic
@@ -11,6 +11,7 @@ __all__ = [
     "Blur",
     "BoundPhysics",
     "Composition",
+    "DataGradient",
     "DataProx",
     "Downsample",
     "Fourier",

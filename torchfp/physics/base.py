@@ -96,7 +96,9 @@ def aligned(values: Tensor, x: Tensor, name: str) -> Tensor:
     check_image(x)
     values = values[None, None] if values.dim() == 2 else values
     values = values[:, None] if values.dim() == 3 else values
-    if any(size not in (1, wanted) for size, wanted in zip(values.shape[:2], x.shape, strict=False)):
+    if any(
+        size not in (1, wanted) for size, wanted in zip(values.shape[:2], x.shape, strict=False)
+    ):
         raise ValueError(
             f"the {name} is for {values.shape[0]} samples of {values.shape[1]} channels, but the "
             f"images are {tuple(x.shape)}"

@@ -26,7 +26,7 @@ def _filter(x: Tensor, response: Tensor) -> Tensor:
     if x.is_complex():
         return torch.complex(_filter(x.real, response), _filter(x.imag, response))
     spectrum = torch.fft.rfft2(x.to(response.real.dtype)) * response
-    return torch.fft.irfft2(spectrum, s=x.shape[-2:]).to(x.dtype)  # type: ignore[no-any-return]
+    return torch.fft.irfft2(spectrum, s=x.shape[-2:]).to(x.dtype)
 
 
 class Downsample(Physics):

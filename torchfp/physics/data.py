@@ -4,11 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+import torch
 from torch import Tensor
 
 from torchfp._parameters import Scalar
+from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts
 from torchfp.operators.resolvents import BuiltInProx, Resolve
+from torchfp.operators.steps import GradientStep
 from torchfp.physics.base import BoundPhysics, Physics
 
 DataStep: TypeAlias = Callable[[Tensor, Tensor], Tensor]
@@ -31,7 +34,7 @@ def data_step(physics: BoundPhysics, y: Tensor, gamma: Any) -> DataStep:
 class DataProx(BuiltInProx):
     """The prox of ½‖Ax − y‖² in closed form, with y the solve's first further argument.
 
-    For an operator that has none, use `fp.GradientStep` or `fp.restore`.
+    For an operator that has none, use `DataGradient` or `fp.restore`.
     """
 
     def __init__(self, physics: Physics, step_size: Scalar = 1.0):
@@ -42,21 +45,49 @@ class DataProx(BuiltInProx):
         return replace(self.physics.facts(), alpha=0.5, prox=True)
 
     def _resolver(self, *data: Any) -> Resolve:
-        if not data:
-            raise TypeError("DataProx needs the measurement, as in solver(x0, y)")
-        bound = self.physics.bind(self.physics.blank(data[0]))
+        y, bound = _measured(self.physics, data)
         if not bound.exact:
             raise ValueError(
-                f"{self.physics} has no closed-form prox; use fp.GradientStep or fp.restore"
+                f"{self.physics} has no closed-form prox; use fp.physics.DataGradient or fp.restore"
             )
         latest: dict[Any, DataStep] = {}
 
         def resolve(x: Tensor, step_size: Any, n: int) -> Tensor:
-            if isinstance(step_size, Tensor) or data[0].requires_grad or bound.norm.requires_grad:
-                return data_step(bound, data[0], step_size)(x, x)
+            if torch.is_grad_enabled():  # each step then needs a graph of its own
+                return data_step(bound, y, step_size)(x, x)
             if step_size not in latest:
                 latest.clear()
-                latest[step_size] = data_step(bound, data[0], step_size)
+                latest[step_size] = data_step(bound, y, step_size)
             return latest[step_size](x, x)
 
         return resolve
+
+
+class DataGradient(Operator):
+    """x − (c/‖A‖²)·Aᵀ(Ax − y), with y the solve's first further argument.
+
+    `step_size` c is in (0, 2], in units of 1/‖A‖², so α = c/2 for any operator.
+    """
+
+    def __init__(self, physics: Physics, step_size: Scalar = 1.0):
+        super().__init__()
+        self.physics = physics
+        self.step = GradientStep(_call, step_size, lipschitz=1.0)
+
+    def facts(self, n: int = 0) -> Facts:
+        return replace(self.physics.facts(), alpha=self.step.facts(n).alpha, gradient_step=True)
+
+    def bind(self, *data: Any) -> Bound:
+        y, bound = _measured(self.physics, data)
+        scale = 1 / bound.norm.square().clamp_min(1e-30).reshape(-1, 1, 1, 1)
+        return self.step.bind(lambda x: bound.adjoint(bound.forward(x) - y) * scale)
+
+
+def _call(x: Tensor, gradient: Callable[[Tensor], Tensor]) -> Tensor:
+    return gradient(x)
+
+
+def _measured(physics: Physics, data: tuple[Any, ...]) -> tuple[Tensor, BoundPhysics]:
+    if not data:
+        raise TypeError("a data term needs the measurement, as in solver(x0, y)")
+    return data[0], physics.bind(physics.blank(data[0]))

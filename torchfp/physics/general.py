@@ -7,9 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torchfp import _parameters, _state
+from torchfp._adjoint import transposed
 from torchfp.operators.facts import Facts, derived
 from torchfp.physics.base import BoundPhysics, Linear, Physics, scalar_inverse
 
+_BOUND_STEPS = 4
 _POWER_STEPS = 40
 _POWER_MARGIN = 1.05
 
@@ -35,7 +37,7 @@ class Composition(Physics):
         return y
 
     def frame(self, x: Tensor) -> Tensor:
-        return self.stages[0].frame(x)  # type: ignore[no-any-return]
+        return self.stages[0].frame(x)
 
     def facts(self) -> Facts:
         return derived(1.0, [stage.facts() for stage in self.stages])
@@ -72,7 +74,8 @@ class LinearFunction(Physics):
     """Your own linear `fn` on batches of images of `shape` (C, H, W).
 
     The adjoint comes from autograd unless you give `adjoint`. `norm` declares an upper bound on
-    ‖A‖. Without it the norm is estimated by power iteration, which can fall short, so the solve
+    ‖A‖. `nonnegative` declares that no entry of A is negative, from which a bound is computed.
+    With neither, the norm is estimated by power iteration, which can fall short, so the solve
     runs but is not certified. `complex_images` says that `fn` takes complex input.
     """
 
@@ -83,6 +86,7 @@ class LinearFunction(Physics):
         *,
         adjoint: Linear | None = None,
         norm: float | None = None,
+        nonnegative: bool = False,
         complex_images: bool = False,
     ):
         super().__init__()
@@ -90,7 +94,7 @@ class LinearFunction(Physics):
             raise ValueError(f"shape must be (C, H, W), got {tuple(shape)}")
         self.fn, self.adjoint_fn, self.shape = fn, adjoint, tuple(shape)
         self.norm = None if norm is None else _parameters.positive(norm, "norm")
-        self.complex_images = complex_images
+        self.nonnegative, self.complex_images = nonnegative, complex_images
 
     def blank(self, y: Tensor) -> Tensor:
         dtype = y.real.dtype.to_complex() if self.complex_images else y.real.dtype
@@ -102,6 +106,10 @@ class LinearFunction(Physics):
     def facts(self) -> Facts:
         claims = ["the forward function is linear and acts on each sample alone"]
         claims += ["the given adjoint is exact"] * (self.adjoint_fn is not None)
+        if self.norm is None and self.nonnegative:
+            return Facts(
+                1.0, "declared", assumptions=(*claims, "A has no negative entry, as declared")
+            )
         if self.norm is None:
             return Facts(1.0, "estimated", assumptions=(*claims, "the estimated ‖A‖ is a bound"))
         return Facts(1.0, "declared", assumptions=(*claims, f"‖A‖ ≤ {self.norm:g}, as declared"))
@@ -109,14 +117,24 @@ class LinearFunction(Physics):
     def adjoint(self, y: Tensor) -> Tensor:
         if self.adjoint_fn is not None:
             return self.adjoint_fn(y)
-        return torch.func.vjp(self.fn, torch.zeros_like(self.blank(y)))[1](y)[0]  # type: ignore[no-any-return]
+        return transposed(self.fn, self.blank(y), y)
 
     def bind(self, x: Tensor) -> BoundPhysics:
         if self.norm is not None:
             norm = torch.full((1,), self.norm, device=x.device, dtype=x.real.dtype)
         else:
-            norm = self._estimate_norm(x)
+            norm = self._bound_norm(x) if self.nonnegative else self._estimate_norm(x)
         return BoundPhysics(self.fn, self.adjoint, norm, scalar_inverse(norm), exact=False)
+
+    @torch.no_grad()
+    def _bound_norm(self, x: Tensor) -> Tensor:
+        """Collatz–Wielandt: ‖A‖² ≤ max (AᵀAv)/v for any positive v."""
+        v = torch.ones_like(x.real)
+        for _ in range(_BOUND_STEPS):
+            image = self.adjoint(self.fn(v.to(x.dtype))).real
+            bound = (image / v).amax((1, 2, 3))
+            v = (image / image.amax((1, 2, 3), keepdim=True).clamp_min(1e-30)).clamp_min(1e-2)
+        return bound.sqrt() * (1 + 1e-3)
 
     @torch.no_grad()
     def _estimate_norm(self, x: Tensor) -> Tensor:

@@ -166,8 +166,8 @@ class Fourier(Physics):
 
         def transform(fft: Any, v: Tensor) -> Tensor:
             if not self.centered:
-                return fft(v, norm="ortho")  # type: ignore[no-any-return]
-            return torch.fft.fftshift(fft(torch.fft.ifftshift(v, axes), norm="ortho"), axes)  # type: ignore[no-any-return]
+                return fft(v, norm="ortho")
+            return torch.fft.fftshift(fft(torch.fft.ifftshift(v, axes), norm="ortho"), axes)
 
         def back(spectrum: Tensor) -> Tensor:
             image = transform(torch.fft.ifft2, spectrum)

@@ -40,7 +40,7 @@ class ConvexDenoiser(LearnedDenoiser):
 
     kind = "convex"
 
-    def __init__(self, channels: int = 1, size: int = 7, softness: float = 0.02):
+    def __init__(self, channels: int = 1, size: int = 7, softness: float = 0.01):
         self.softness = _parameters.positive(softness, "softness")
         settings = [[1.0, 2 / 255, softness]] + [[1.0, 10 / 255, softness]] * 3
         super().__init__(channels, size, [[*row, 1.0] for row in settings])
@@ -62,11 +62,15 @@ class ConvexDenoiser(LearnedDenoiser):
 
     def bank(self) -> FilterBank:
         filters = self.bound_filters()
-        thresholds = (4 * self.thresholds.to(filters)).clamp(-20, 20).exp() * self.softness / 3
+        thresholds = (10 * self.thresholds.to(filters)).clamp(-20, 20).exp() * self.softness / 3
         return FilterBank(filters, thresholds.repeat(2))
 
     def schedule(self, task: str, sigma: Tensor) -> tuple[list[Tensor], Tensor | float]:
-        return ([sigma.clamp_min(1e-6)], self.softness) if task == "denoise" else super().schedule(task, sigma)
+        return (
+            ([sigma.clamp_min(1e-6)], self.softness)
+            if task == "denoise"
+            else super().schedule(task, sigma)
+        )
 
     def bind_prox(
         self,
@@ -80,7 +84,9 @@ class ConvexDenoiser(LearnedDenoiser):
 
         def unit(x: Tensor) -> Tensor:
             level = self._levels(sigma, x)
-            return level * (level / _REFERENCE).clamp(0.02, 2) ** torch.tanh(self.exponent.to(level))
+            return level * (level / _REFERENCE).clamp(0.02, 2) ** torch.tanh(
+                self.exponent.to(level)
+            )
 
         def pad(x: Tensor) -> Tensor:
             return mirror(x, reach, reach + x.shape[-2] % 2, reach, reach + x.shape[-1] % 2)
@@ -103,4 +109,4 @@ class ConvexDenoiser(LearnedDenoiser):
     def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `y`."""
         layers = [LearnedProx(self, sigma), SquaredL2(self.softness, center="data")]
-        return AffineHullIteration(layers)(y, y)  # type: ignore[no-any-return]
+        return AffineHullIteration(layers)(y, y)

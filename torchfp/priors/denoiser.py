@@ -83,7 +83,9 @@ class LearnedDenoiser(ProxNetwork):
         dtype = torch.promote_types(x.dtype, torch.float32)
         if not isinstance(sigma, Tensor):
             sigma = torch.full((), sigma, dtype=dtype, device=x.device)
-        levels = sigma.to(x.device, dtype).reshape(-1, 1).expand(len(x), x.shape[1] // self.channels)
+        levels = (
+            sigma.to(x.device, dtype).reshape(-1, 1).expand(len(x), x.shape[1] // self.channels)
+        )
         return levels.reshape(-1, 1, 1, 1).clamp_min(1e-6)
 
     def extra_repr(self) -> str:

@@ -18,7 +18,7 @@ class _Residual(nn.Module):
         self.second.weight.data.mul_(0.1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.second(F.relu(self.first(x), inplace=True))  # type: ignore[no-any-return]
+        return x + self.second(F.relu(self.first(x), inplace=True))
 
 
 def _local_mean(image: Tensor) -> Tensor:

@@ -67,9 +67,9 @@ class GuidedDenoiser(LearnedDenoiser):
     def _read(self, *inputs: Any) -> tuple[Tensor, Tensor]:
         like = inputs[0]
         if (self.filters.dtype, self.filters.device) == (like.dtype, like.device):
-            return self.network(*inputs)  # type: ignore[no-any-return]
+            return self.network(*inputs)
         moved = {name: weight.to(like) for name, weight in self.network.named_parameters()}
-        return torch.func.functional_call(self.network, moved, inputs)  # type: ignore[no-any-return]
+        return torch.func.functional_call(self.network, moved, inputs)
 
     def bind_prox(
         self,
@@ -112,4 +112,4 @@ class GuidedDenoiser(LearnedDenoiser):
 
     def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `y`, with `y` as its own guide."""
-        return self.bind_prox(sigma, y).apply(y, 0)  # type: ignore[no-any-return]
+        return self.bind_prox(sigma, y).apply(y, 0)

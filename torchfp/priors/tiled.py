@@ -84,9 +84,13 @@ class TiledProduct:
             torch.sum(skewed, 2, out=rows)
             for total, part in sums:
                 total.add_(part)
-        inside = self.target.view(self.blocks)[..., self.margin : -self.margin, self.margin : -self.margin]
+        inside = self.target.view(self.blocks)[
+            ..., self.margin : -self.margin, self.margin : -self.margin
+        ]
         batch, channels, height, width = self.shape
-        result = padded.new_empty(batch, channels, height - 4 * self.margin, width - 4 * self.margin)
+        result = padded.new_empty(
+            batch, channels, height - 4 * self.margin, width - 4 * self.margin
+        )
         for i in (0, 1):  # phase by phase, so that the copy's inner loop is a whole row
             for j in (0, 1):
                 result[..., i::2, j::2] = inside[:, i, j].transpose(0, 1)

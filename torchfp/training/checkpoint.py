@@ -46,7 +46,9 @@ def read_checkpoint(path: Path) -> Checkpoint:
     tensors, info = read_tensors(path, "checkpoint", CHECKPOINT_VERSION)
 
     def under(prefix: str) -> dict[str, Tensor]:
-        return {n.removeprefix(prefix): value for n, value in tensors.items() if n.startswith(prefix)}
+        return {
+            n.removeprefix(prefix): value for n, value in tensors.items() if n.startswith(prefix)
+        }
 
     if not {"step", "recipe", "data"} <= info.keys():
         raise ValueError(f"{path}: damaged: its header is incomplete")

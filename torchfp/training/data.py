@@ -24,7 +24,9 @@ class ImageFolder:
     def __init__(self, folder: Path, channels: int, held_out: int):
         self.folder, self.channels = folder, channels
         paths = files.list_images(folder)
-        names = {path: path.relative_to(folder).as_posix().encode(errors="replace") for path in paths}
+        names = {
+            path: path.relative_to(folder).as_posix().encode(errors="replace") for path in paths
+        }
         self.fingerprint = hashlib.sha256(b"\0".join(names.values())).hexdigest()
         self._cache: OrderedDict[Path, Tensor] = OrderedDict()
         self._cached_bytes = 0

@@ -52,7 +52,9 @@ def random_kernel(rng: random.Random) -> Tensor:
         offset, angle = torch.arange(_KERNEL_SIDE) - centre, rng.uniform(0, math.pi)
         long = rng.uniform(0.8, 4)
         u = (offset * math.cos(angle) + offset[:, None] * math.sin(angle)) / long
-        v = (offset[:, None] * math.cos(angle) - offset * math.sin(angle)) / (long * rng.uniform(0.5, 1))
+        v = (offset[:, None] * math.cos(angle) - offset * math.sin(angle)) / (
+            long * rng.uniform(0.5, 1)
+        )
         kernel = torch.exp(-((u * u + v * v) ** rng.choice([1, 1, 4])))
     return kernel / kernel.sum()
 
@@ -68,7 +70,9 @@ def random_mask(rng: random.Random, side: int) -> Tensor:
     return (torch.stack(strokes).sum(0) < 0.1).float()
 
 
-def random_physics(task: str, shared: random.Random, each: list[random.Random], side: int) -> Physics:
+def random_physics(
+    task: str, shared: random.Random, each: list[random.Random], side: int
+) -> Physics:
     if task == "deblur":
         kernels = torch.stack([random_kernel(rng) for rng in each])
         is_open = shared.random() < 0.3 and side > 2 * _KERNEL_SIDE
@@ -77,7 +81,9 @@ def random_physics(task: str, shared: random.Random, each: list[random.Random], 
         return Inpainting(torch.stack([random_mask(rng, side) for rng in each]))
     if task == "upscale":
         scale = shared.choice([2, 2, 2, 3, 4])
-        return Downsample(scale, boundary="open" if side >= 8 * scale and shared.random() < 0.5 else "circular")
+        return Downsample(
+            scale, boundary="open" if side >= 8 * scale and shared.random() < 0.5 else "circular"
+        )
     return Mosaic() if task == "demosaic" else Identity()
 
 
@@ -96,7 +102,9 @@ def measure(physics: Physics, scene: Tensor, sigma: Tensor, each: list[random.Ra
     clean = physics.to(scene.device)(scene)
     noise = torch.stack([torch.randn(clean.shape[1:], generator=_generator(rng)) for rng in each])
     sigma = sigma.to(clean)
-    return Problem(physics, clean + sigma[:, None, None, None] * noise.to(clean), sigma, physics.frame(scene))
+    return Problem(
+        physics, clean + sigma[:, None, None, None] * noise.to(clean), sigma, physics.frame(scene)
+    )
 
 
 def training_problem(
@@ -107,7 +115,9 @@ def training_problem(
     each = [random.Random(f"{seed}/{step}/{sample}") for sample in samples]
     scene = torch.stack([data.patch(rng, stage.patch) for rng in each]).to(device)
     physics = random_physics(task, random.Random(f"{seed}/{step}"), each, stage.patch)
-    return measure(physics, scene, torch.tensor([_random_sigma(rng, task, stage) for rng in each]), each)
+    return measure(
+        physics, scene, torch.tensor([_random_sigma(rng, task, stage) for rng in each]), each
+    )
 
 
 def validation_problem(image: Tensor, task: str, index: int, device: torch.device) -> Problem:

@@ -34,8 +34,14 @@ def _integer(least: int) -> Check:
 
 def _number(zero_allowed: bool) -> Check:
     def check(value: Any) -> float:
-        if type(value) not in (int, float) or not 0 <= value < math.inf or not (value or zero_allowed):
-            raise ValueError(f"must be a number {'of at least' if zero_allowed else 'above'} 0, got {value!r}")
+        if (
+            type(value) not in (int, float)
+            or not 0 <= value < math.inf
+            or not (value or zero_allowed)
+        ):
+            raise ValueError(
+                f"must be a number {'of at least' if zero_allowed else 'above'} 0, got {value!r}"
+            )
         return float(value)
 
     return check
@@ -189,7 +195,9 @@ def read_recipe(name: str | Path) -> Recipe:
     path, shipped = Path(name), {p.stem: p for p in shipped_folder("train").glob("*.toml")}
     if not path.is_file():
         if path.stem not in shipped or path.parent not in (Path(), Path("train")):
-            raise FileNotFoundError(f"{name}: no such recipe; shipped are {', '.join(sorted(shipped))}")
+            raise FileNotFoundError(
+                f"{name}: no such recipe; shipped are {', '.join(sorted(shipped))}"
+            )
         path = shipped[path.stem]
     text = read_text(path)
     try:

@@ -106,7 +106,9 @@ def train(
     written, last = identity(recipe), steps or recipe.steps
     recipe = recipe.lengthened(last)
     if state.step > last:
-        raise ValueError(f"{out}: the run is at step {state.step}; pass --steps {state.step} or more")
+        raise ValueError(
+            f"{out}: the run is at step {state.step}; pass --steps {state.step} or more"
+        )
     model = state.model.to(world.device).train()
     for stage in recipe.stage:
         world.share(stage.batch)
@@ -117,7 +119,9 @@ def train(
         raise ValueError(f"{folder}: these are not the images that the run in {out} began with")
 
     def keep(step: int, tensors: dict[str, Tensor]) -> None:
-        write_checkpoint(out / CHECKPOINT, Checkpoint(step, model, tensors, written, data.fingerprint))
+        write_checkpoint(
+            out / CHECKPOINT, Checkpoint(step, model, tensors, written, data.fingerprint)
+        )
 
     with contextlib.ExitStack() as stack:
         if leads:
@@ -133,7 +137,9 @@ def train(
             if optimiser is None or index == 0:
                 optimiser = Optimiser(model, stage)
                 optimiser.load(state.optimiser if index else {})
-            problem = training_problem(data, stage, recipe.seed, step, world.share(stage.batch), world.device)
+            problem = training_problem(
+                data, stage, recipe.seed, step, world.share(stage.batch), world.device
+            )
             solutions: list[Solution] = []
             model.zero_grad()
             with torch.autocast(world.device.type, torch.bfloat16, enabled=recipe.mixed_precision):

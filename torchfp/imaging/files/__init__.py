@@ -79,7 +79,9 @@ def naming(path: Path) -> Iterator[None]:
 def _read_array(path: Path) -> list[Picture]:
     with path.open("rb") as file:
         first = np.lib.format.read_magic(file) == (1, 0)
-        header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+        header = (
+            np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+        )
         shape, _, dtype = header(file)
         if dtype.kind not in "buif":
             raise ValueError(f"the array holds {dtype}, not real numbers")
@@ -89,7 +91,11 @@ def _read_array(path: Path) -> list[Picture]:
         if path.stat().st_size < file.tell() + math.prod(shape) * dtype.itemsize:
             raise ValueError("the .npy file is truncated")
     array = np.load(path, allow_pickle=False)
-    array = array * np.uint8(255) if dtype.kind == "b" else array.astype(dtype.newbyteorder("="), copy=False)
+    array = (
+        array * np.uint8(255)
+        if dtype.kind == "b"
+        else array.astype(dtype.newbyteorder("="), copy=False)
+    )
     return [Picture(upright(array, None), extras={"channel_axis": array.ndim == 3})]
 
 
@@ -100,7 +106,11 @@ def read(path: Path) -> list[Picture]:
             start = file.read(8)
         kind = next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), None)
         if kind is None:
-            raise ValueError("the file is empty" if not start else "not a PNG, JPEG, TIFF, BMP, WebP or .npy image")
+            raise ValueError(
+                "the file is empty"
+                if not start
+                else "not a PNG, JPEG, TIFF, BMP, WebP or .npy image"
+            )
         readers = {"PNG": png.read, "TIFF": tiff.read, "NPY": _read_array}
         pages = readers[kind](path) if kind in readers else eight_bit.read(path, kind)
         for page in pages:
@@ -121,7 +131,9 @@ def check_fits(path: Path, pages: list[Picture], scale: int = 1) -> list[str]:
     channels, problem = page.pixels.shape[2], None
     if len(pages) > 1 and kind != "TIFF":
         problem = f"{len(pages)} pages"
-    elif page.alpha is not None and kind in ("JPEG", "BMP") and not (kind == "BMP" and channels == 3):
+    elif (
+        page.alpha is not None and kind in ("JPEG", "BMP") and not (kind == "BMP" and channels == 3)
+    ):
         problem = "an alpha channel"
     elif kind not in ("TIFF", "NPY") and channels not in (1, 3) and not page.cmyk:
         problem = f"{channels} channels"

@@ -52,7 +52,9 @@ def cmyk_to_rgb(picture: Picture) -> Picture:
     image = _as_image(Picture(picture.pixels, cmyk=True))
     try:
         source = ImageCms.ImageCmsProfile(io.BytesIO(picture.profile or b""))
-        rgb = ImageCms.profileToProfile(image, source, ImageCms.createProfile("sRGB"), outputMode="RGB")
+        rgb = ImageCms.profileToProfile(
+            image, source, ImageCms.createProfile("sRGB"), outputMode="RGB"
+        )
     except (OSError, ImageCms.PyCMSError):
         rgb = image.convert("RGB")
     return Picture(np.asarray(rgb), picture.alpha)

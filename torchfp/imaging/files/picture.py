@@ -26,7 +26,9 @@ class Picture:
 
 def check_size(pixels: int) -> None:
     if pixels > PIXEL_LIMIT:
-        raise ValueError(f"{pixels / 1e6:.0f} megapixels is over the limit of {PIXEL_LIMIT // 10**6}")
+        raise ValueError(
+            f"{pixels / 1e6:.0f} megapixels is over the limit of {PIXEL_LIMIT // 10**6}"
+        )
     if pixels == 0:
         raise ValueError("the image has no pixels")
 

@@ -52,7 +52,10 @@ def _read_page(page: Any, size: int) -> Picture:
     carried: dict[str, Any] = {"alpha": extra} if alpha is not None else {}
     if 282 in page.tags and 283 in page.tags and min(page.resolution) > 0:
         turned = orientation in (5, 6, 7, 8)
-        carried |= {"resolution": page.resolution[:: -1 if turned else 1], "unit": page.resolutionunit}
+        carried |= {
+            "resolution": page.resolution[:: -1 if turned else 1],
+            "unit": page.resolutionunit,
+        }
     cmyk = kind == PHOTOMETRIC.SEPARATED
     return Picture(pixels, alpha, page.tags.valueof(34675), cmyk, {"tiff": carried})
 

@@ -1,0 +1,92 @@
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import tiny
+
+import torchfp as fp
+from torchfp.priors import tiled
+from torchfp.priors.bank import FilterBank
+
+pytestmark = pytest.mark.usefixtures("double")
+KINDS = [("guided", 1), ("guided", 3), ("convex", 1), ("convex", 3)]
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 7), (8, 9)])
+@pytest.mark.parametrize(("kind", "channels"), KINDS)
+def test_the_jacobian_is_that_of_a_prox_for_any_weights(kind, channels, shape):
+    model = tiny(kind, channels)
+    for weight in model.parameters():
+        weight.data.add_(torch.randn_like(weight) * 0.2)
+    guide = torch.rand(1, channels, *shape)
+    prox, x = model.bind_prox(0.3, guide), 0.5 + 0.01 * torch.randn_like(guide)
+    jacobian = torch.autograd.functional.jacobian(lambda v: prox.apply(v, 0), x).reshape(
+        x.numel(), -1
+    )
+    torch.testing.assert_close(jacobian, jacobian.T)
+    assert torch.linalg.eigvalsh(jacobian).min() >= -1e-9
+    assert torch.linalg.eigvalsh(jacobian).max() <= 1 + 1e-9
+    with torch.no_grad():
+        shortcut = prox.linearize(x, 0)(u := torch.randn_like(x))
+    torch.testing.assert_close(shortcut.flatten(), jacobian @ u.flatten())
+
+
+@pytest.mark.parametrize("tile_bytes", [1, 768 * 1024])
+@pytest.mark.parametrize(("batch", "channels", "size"), [(1, 1, 7), (3, 3, 5), (2, 1, 9)])
+def test_fast_paths_equal_plain_convolutions(batch, channels, size, tile_bytes, monkeypatch):
+    monkeypatch.setattr(tiled, "_TILE_BYTES", tile_bytes)
+    filters, limits = (
+        torch.randn(6, channels, size, size, requires_grad=True),
+        torch.rand(6, requires_grad=True),
+    )
+    x, r = torch.randn(batch, channels, 34, 40, requires_grad=True), size - 1
+    maps, t = F.conv2d(x, filters), limits[:, None, None]
+    slopes, bank = torch.rand_like(maps, requires_grad=True), FilterBank(filters)
+    cases = [
+        (FilterBank(filters, limits).clipped, maps.clamp(-t, t), limits),
+        (bank.weighted(F.pixel_unshuffle(slopes, 2)), maps * slopes, slopes),
+    ]
+    for fast, shaped, extra in cases:
+        plain = F.conv_transpose2d(shaped, filters)[..., r:-r, r:-r]
+        with torch.no_grad():
+            torch.testing.assert_close(fast(x), plain)
+        pulls = [
+            torch.autograd.grad(out.sin().sum(), (x, filters, extra), retain_graph=True)
+            for out in (fast(x), plain)
+        ]
+        torch.testing.assert_close(*pulls)
+
+
+@pytest.mark.parametrize(("kind", "channels"), KINDS)
+def test_a_nan_sample_stays_out_of_its_neighbours(kind, channels):
+    model, x = tiny(kind, channels), torch.rand(3, channels, 9, 12)
+    x[1] = torch.nan
+    with torch.no_grad():
+        together = model.bind_prox(0.1, x).apply(x.clone(), 0)
+        torch.testing.assert_close(together[::2], model.bind_prox(0.1, x[::2]).apply(x[::2], 0))
+
+
+def test_the_guides_shortcut_equals_the_general_path():
+    model, y = tiny("guided"), torch.rand(2, 1, 11, 6)
+    sigma = torch.tensor([0.05, 0.2])
+    torch.testing.assert_close(model(y, sigma), fp.LearnedProx(model, sigma)(y.clone(), y))
+
+
+def test_the_convex_denoiser_is_firmly_nonexpansive_in_its_input():
+    model = fp.load("convex-gray").requires_grad_(False)
+    a = torch.rand(4, 1, 12, 12) * 0.3
+    b = a + 0.05 * torch.randn_like(a)
+    change = (
+        fp.restore(a, sigma=0.1, model=model, tol=1e-8).x
+        - fp.restore(b, sigma=0.1, model=model, tol=1e-8).x
+    )
+    assert (change.square().sum((1, 2, 3)) <= (change * (a - b)).sum((1, 2, 3))).all()
+    torch.testing.assert_close(
+        model(a, 0.1), fp.restore(a, sigma=0.1, model=model).x, atol=1e-3, rtol=0
+    )
+
+
+def test_a_guided_certificate_says_what_it_does_not_cover():
+    layers = [fp.physics.DataGradient(fp.physics.Identity()), fp.LearnedProx(tiny("guided"), 0.1)]
+    certificate = fp.AffineHullIteration(layers).certificate()
+    assert (certificate.guaranteed, certificate.evidence) == (True, "proved")
+    assert any("not certified to be nonexpansive" in item for item in certificate.assumptions)

@@ -1,0 +1,193 @@
+"""What can be shown about CUDA without a GPU, and the comparisons that run where there is one."""
+
+import pytest
+import torch
+from helpers import photo, tiny
+from torch import nn
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchfp as fp
+from torchfp import hulls, physics
+from torchfp import operators as ops
+from torchfp.imaging.methods import HalfQuadratic, PrimalDualTV
+from torchfp.iteration.loop import check_interval
+
+HULLS = [
+    *(hulls.Memoryless(), hulls.Window([0.5, 0.5]), hulls.Segmenting(), hulls.Cesaro()),
+    *(hulls.Inertial(0.9), hulls.Nesterov(), hulls.Nesterov(safeguard=False), hulls.Anderson(2)),
+    hulls.Custom(lambda n: [1.0]),
+]
+MASK = torch.arange(64).reshape(8, 8) % 3 > 0
+PHYSICS = [
+    physics.Identity(),
+    physics.Blur(torch.ones(3, 2)),
+    physics.Blur(torch.ones(3, 2), "open"),
+    physics.Downsample(2),
+    physics.Inpainting(MASK),
+    physics.Mosaic(),
+    physics.Fourier(MASK),
+    physics.Composition(physics.Blur(torch.ones(2, 2)), physics.Inpainting(MASK)),
+]
+LAYERS = [
+    *(ops.L1(), ops.L21(), ops.SquaredL2(), ops.Conjugate(ops.L1()), ops.Box(0, 1), ops.Ball()),
+    *(
+        ops.Simplex(),
+        ops.HalfSpace(torch.ones(8)),
+        fp.GradientStep(torch.tanh, fp.Learnable(0.5), lipschitz=1),
+    ),
+]
+
+
+def prior(kind):
+    return fp.priors.TotalVariation() if kind == "tv" else tiny(kind)
+
+
+class Syncs(TorchDispatchMode):
+    """Counts what makes the host wait for a device, including reads that bypass the dispatcher."""
+
+    WAITING = (
+        "_local_scalar_dense",
+        "nonzero",
+        "masked_select",
+        "equal",
+        "unique",
+        "_linalg_check_errors",
+        "svd",
+        "eig",
+    )
+
+    def __init__(self, monkeypatch):
+        super().__init__()
+        self.count, tolist = 0, torch.Tensor.tolist
+
+        def counted(tensor):
+            self.count += 1
+            return tolist(tensor)
+
+        monkeypatch.setattr(torch.Tensor, "tolist", counted)
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += any(name in function.__name__ for name in self.WAITING)
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("hull", HULLS, ids=repr)
+def test_hulls_and_operators_follow_a_fake_cuda_input(hull):
+    solver = fp.AffineHullIteration(LAYERS, hull, max_iter=3)
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        solution = solver.solve(torch.empty(2, 8, dtype=torch.float64, device="cuda"))
+    assert (solution.x.device.type, solution.x.dtype) == ("cuda", torch.float64)
+    assert solution.converged.device.type == solution.residual.device.type == "cuda"
+
+
+@pytest.mark.parametrize("kind", ["tv", "convex", "guided"])
+@pytest.mark.parametrize("operator", PHYSICS, ids=lambda p: type(p).__name__)
+def test_restore_on_fake_cuda_and_backward_on_meta(operator, kind):
+    model, options = prior(kind), {"max_iter": 2}
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        y = operator(torch.empty(2, 3, 8, 8, dtype=torch.float64, device="cuda"))
+        x = fp.restore(y, operator, 0.1, model=model, **options).x
+    assert (x.device.type, x.dtype.to_real()) == ("cuda", torch.float64)
+    y = operator(torch.empty(2, 3, 8, 8, device="meta")).requires_grad_()
+    fp.restore(y, operator, 0.1, model=model.to("meta"), **options).x.abs().sum().backward()
+    assert y.grad.is_meta
+
+
+@pytest.mark.parametrize("hull", HULLS, ids=repr)
+def test_an_unrolled_solve_never_waits_for_the_device(hull, monkeypatch):
+    network = ops.AveragedNetwork(nn.Sequential(fp.spectral_norm(nn.Conv1d(2, 2, 3, padding=1))))
+    solver = fp.AffineHullIteration([*LAYERS, network], hull, fp.Learnable(0.5), "unrolled", 5)
+    with Syncs(monkeypatch) as syncs:
+        solver.solve(torch.randn(2, 2, 8)).x.sum().backward()
+    assert syncs.count == 0
+
+
+@pytest.mark.parametrize("kind", ["tv", "convex", "guided"])
+def test_an_unrolled_restore_never_waits_for_the_device(kind, monkeypatch):
+    model, y = prior(kind), torch.rand(1, 1, 12, 12)
+    with Syncs(monkeypatch) as syncs:
+        fp.restore(y, PHYSICS[2], model=model, mode="unrolled", max_iter=3)
+    assert syncs.count == 0
+
+
+def test_an_equilibrium_solve_waits_once_per_check(monkeypatch):
+    interval = check_interval(torch.device("cuda"))
+    layers = [fp.Averaged(lambda x: 0.9 * x + 1, 0.5)]
+    solver = fp.AffineHullIteration(layers, hulls.Memoryless(), check_every=interval)
+    with Syncs(monkeypatch) as syncs:
+        solution = solver.solve(torch.zeros(2, 3))
+    assert interval > 1
+    assert syncs.count == -(-int(solution.iterations.max()) // interval)
+
+
+def test_cpu_tricks_are_not_used_on_cuda():
+    class Names(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            seen.add(function.__name__.split(".")[0])
+            return function(*args, **(kwargs or {}))
+
+    model, seen = tiny("convex"), set()
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        prox, x = model.bind_prox(0.1), torch.empty(1, 1, 8, 8, device="cuda")
+        with Names():
+            prox.apply(x, 0)
+    assert "convolution" in seen
+    assert not seen & {"pixel_unshuffle", "mm"}
+
+
+@pytest.mark.parametrize("kind", ["tv", "convex", "guided"])
+def test_a_step_compiles_as_one_graph(kind):
+    torch.compiler.reset()
+    y, sigma = torch.rand(1, 1, 10, 10), torch.tensor([0.05])
+    with torch.no_grad():
+        bound = (PrimalDualTV if kind == "tv" else HalfQuadratic)(PHYSICS[1], prior(kind)).bind(
+            y, sigma
+        )
+        state = bound.start(y) if kind == "tv" else y
+        compiled = torch.compile(bound.apply, fullgraph=True, backend="aot_eager")
+        torch.testing.assert_close(compiled(state, 0), bound.apply(state, 0))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_restore_keeps_the_dtype(dtype):
+    x = fp.restore(photo(16).to(dtype), PHYSICS[1], 0.1).x
+    assert x.dtype == dtype
+    torch.testing.assert_close(
+        x.float(), fp.restore(photo(16), PHYSICS[1], 0.1).x, atol=0.02, rtol=0
+    )
+
+
+def test_autocast_leaves_the_proved_arithmetic_in_float32():
+    with torch.autocast("cpu", torch.bfloat16):
+        solution = fp.restore(photo(16), PHYSICS[1], 0.1, model=tiny("guided"))
+    assert solution.converged.all()
+    assert solution.x.dtype == solution.residual.dtype == torch.float32
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("model", ["tv", "convex", "guided"])
+@pytest.mark.parametrize("operator", PHYSICS, ids=lambda p: type(p).__name__)
+def test_cuda_agrees_with_cpu(operator, model):
+    found = []
+    for device in ("cpu", "cuda"):
+        y = operator(photo(8, colour=True).double().to(device)).requires_grad_()
+        x = fp.restore(y, operator, 0.05, model=model, tol=1e-7, max_iter=50_000).x
+        found.append([x.cpu(), torch.autograd.grad(x.abs().square().sum(), y)[0].cpu()])
+    torch.testing.assert_close(*found, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("hull", HULLS, ids=repr)
+def test_hulls_on_cuda_agree_with_cpu_and_do_not_sync(hull):
+    solver, x0 = (
+        fp.AffineHullIteration(LAYERS[:-2], hull, mode="unrolled", max_iter=9),
+        torch.randn(3, 8),
+    )
+    on_gpu = x0.cuda()
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        x = solver(on_gpu)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    torch.testing.assert_close(x.cpu(), solver(x0), atol=1e-4, rtol=0)

@@ -1,0 +1,14 @@
+"""The adjoint of a linear function, by autograd."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def transposed(fn: Callable[[Tensor], Tensor], like: Tensor, y: Tensor) -> Tensor:
+    """fnᵀ y, for a linear `fn` on tensors like `like`. It is differentiable in its turn."""
+    differentiable = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        x = torch.zeros(like.shape, dtype=like.dtype, device=like.device, requires_grad=True)
+        return torch.autograd.grad(fn(x), x, y, create_graph=differentiable)[0]

@@ -1,0 +1,77 @@
+"""The primal–dual operator of Chambolle–Pock and Condat–Vũ."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp import _state
+from torchfp._adjoint import transposed
+from torchfp.operators.base import Bound, Operator
+from torchfp.operators.facts import Facts, assuming, derived, unknown
+from torchfp.operators.steps import CocoerciveStep
+from torchfp.splitting.shadow import resolvent_facts
+
+
+class PrimalDual(Operator):
+    """(x, v) -> (x⁺, prox_σg*(v + σK(2x⁺ − x))), with x⁺ = prox_τf(x − τ∇h(x) − τKᵀv).
+
+    It is a forward–backward step in the metric [[I/τ, −Kᵀ], [−K, I/σ]], where ∇h is cocoercive
+    with constant β(1/τ − σ‖K‖²).
+    """
+
+    def __init__(
+        self,
+        primal: Operator,
+        dual: Operator,
+        linear: Callable[[Tensor], Tensor],
+        adjoint: Callable[[Tensor], Tensor] | None,
+        norm: float,
+        step_sizes: tuple[float, float],
+        step: CocoerciveStep | None,
+        strict: bool,
+    ):
+        super().__init__()
+        self.primal, self.dual, self.step = primal, dual, step
+        self.linear, self.adjoint, self.norm = linear, adjoint, norm
+        self.step_sizes, self.strict = step_sizes, strict
+
+    def facts(self, n: int = 0) -> Facts:
+        known = [resolvent_facts(self.primal, n), resolvent_facts(self.dual, n)]
+        explicit = 0.0
+        if self.step is not None:
+            known.append(self.step.facts(n))
+            explicit = known[-1].alpha or 1.0
+        room = 1 - self.step_sizes[0] * self.step_sizes[1] * self.norm**2
+        if not room > explicit + 1e-12:
+            problem = f"the steps must satisfy τσ‖K‖² + τ/2β < 1, got {1 - room + explicit:.6g}"
+            if self.strict:
+                raise ValueError(f"{problem}; pass strict=False to run uncertified")
+            return unknown(problem)
+        claim = f"K is linear with ‖K‖ ≤ {self.norm} and its adjoint is exact, as declared"
+        facts = derived(
+            1 / (2 - explicit / room), [*known, assuming(Facts(1.0, "declared"), claim)]
+        )
+        return replace(facts, metric="the primal–dual metric [[I/τ, −Kᵀ], [−K, I/σ]]")
+
+    def bind(self, *data: Any) -> Bound:
+        primal, dual = self.primal.bind(*data), self.dual.bind(*data)
+        step = None if self.step is None else self.step.bind(*data)
+        tau, sigma = self.step_sizes
+
+        def apply(state: tuple[Tensor, Tensor], n: int) -> tuple[Tensor, Tensor]:
+            x, v = state
+            pull = transposed(self.linear, x, v) if self.adjoint is None else self.adjoint(v)
+            moved = primal.apply((x if step is None else step.apply(x, n)) - tau * pull, n)
+            return moved, dual.apply(v + sigma * self.linear(2 * moved - x), n)
+
+        return Bound(
+            apply,
+            start=lambda x: (x, torch.zeros_like(self.linear(x))) if isinstance(x, Tensor) else x,
+            answer=lambda state, n: _state.parts(state)[0],
+        )
+
+    def extra_repr(self) -> str:
+        return f"norm={self.norm:g}, step_sizes={self.step_sizes}"

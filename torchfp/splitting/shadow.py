@@ -1,0 +1,51 @@
+"""Splitting operators whose fixed point only stands for the answer."""
+
+from dataclasses import replace
+from typing import Any
+
+from torchfp import _state
+from torchfp._state import State
+from torchfp.operators.base import Bound, Operator
+from torchfp.operators.facts import Facts, derived, unknown
+from torchfp.operators.steps import CocoerciveStep
+
+
+def resolvent_facts(operator: Operator, n: int) -> Facts:
+    """The facts of an operator that must be a resolvent, which is to say firmly nonexpansive."""
+    facts = operator.facts(n)
+    if facts.alpha is not None and (facts.alpha > 0.5 or facts.quasi or facts.metric):
+        return unknown("a splitting method needs firmly nonexpansive resolvents (α ≤ ½)")
+    return facts
+
+
+class ThreeOperator(Operator):
+    """x + reach·(J_A(2y − x − γCy) − y), with the answer y = J_B x.
+
+    Without C it is Douglas–Rachford's operator at reach 1, and Peaceman–Rachford's R_A R_B at
+    reach 2. With C it is Davis and Yin's, which is 2β/(4β − γ)-averaged.
+    """
+
+    def __init__(
+        self, first: Operator, second: Operator, step: CocoerciveStep | None, reach: float = 1.0
+    ):
+        super().__init__()
+        self.first, self.second, self.step, self.reach = first, second, step, reach
+
+    def facts(self, n: int = 0) -> Facts:
+        known = [resolvent_facts(self.first, n), resolvent_facts(self.second, n)]
+        explicit = 0.0
+        if self.step is not None:
+            known.append(self.step.facts(n))
+            explicit = known[-1].alpha or 1.0
+        return replace(derived(self.reach / (2 - explicit), known), bounded_range=False)
+
+    def bind(self, *data: Any) -> Bound:
+        first, second = self.first.bind(*data), self.second.bind(*data)
+        step = None if self.step is None else self.step.bind(*data)
+
+        def apply(x: State, n: int) -> State:
+            y = first.apply(x, n)
+            reflected = _state.add(y if step is None else step.apply(y, n), _state.subtract(y, x))
+            return _state.add_scaled(x, self.reach, _state.subtract(second.apply(reflected, n), y))
+
+        return Bound(apply, answer=first.apply)
