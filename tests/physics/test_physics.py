@@ -136,14 +136,12 @@ def test_data_gradient_and_prox_solve_the_same_lasso():
 def test_an_estimated_norm_is_not_certified():
     y, tv = torch.rand(1, 1, 6, 6), fp.priors.TotalVariation(0.05)
     with torch.inference_mode():
-        guessed = fp.restore(y, physics.LinearFunction(lambda x: x.flip(3), (1, 6, 6)), model=tv)
-    declared = fp.restore(
-        y, physics.LinearFunction(lambda x: x.flip(3), (1, 6, 6), norm=1), model=tv
-    )
+        guessed = fp.restore(y, physics.LinearFunction(torch.neg, (1, 6, 6)), model=tv)
+    declared = fp.restore(y, physics.LinearFunction(torch.neg, (1, 6, 6), norm=1), model=tv)
     assert not guessed.certificate.guaranteed
     assert "only estimated" in str(guessed.certificate)
     assert declared.certificate.guaranteed
-    torch.testing.assert_close(guessed.x, fp.restore(y, model=tv).x.flip(3), atol=5e-3, rtol=0)
+    torch.testing.assert_close(guessed.x, -fp.restore(y, model=tv).x, atol=5e-3, rtol=0)
 
 
 @pytest.mark.parametrize(

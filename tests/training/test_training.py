@@ -199,7 +199,8 @@ def test_a_format_1_checkpoint_still_resumes(train, tmp_path):
 @pytest.mark.parametrize("name", ["guided-gray", "convex-color"])
 def test_fine_tuning_a_shipped_model_in_mixed_precision(train, tmp_path, name):
     (recipe := tmp_path / "tune.toml").write_text(
-        f'mixed_precision = true\n[model]\ninit = "{name}"\n[[stage]]\nsteps = 1\npatch = 18\nbatch = 1'
+        f'mixed_precision = true\n[model]\ninit = "{name}"\n'
+        "[[stage]]\nsteps = 1\npatch = 18\nbatch = 1"
     )
     assert train("run", recipe=recipe)[0] == 0
     assert 0 < (fp.load(tmp_path / "run").filters - fp.load(name).filters).abs().max() < 1e-3

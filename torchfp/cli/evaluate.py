@@ -17,7 +17,7 @@ def run(arguments: argparse.Namespace) -> int:
     paths = [
         p for item in arguments.data for p in ([item] if item.is_file() else list_images(item))
     ]
-    rows = []
+    rows: list[tuple[float, float, bool]] = []
     with board_for(arguments.logdir) as board:
         for path in paths:
             try:

@@ -48,7 +48,8 @@ def _describe(result: Restored, job: Job, nominal: float) -> str:
     origin = "estimated sigma" if job.sigma is None else "sigma"
     text = f"{origin} {result.sigma:.4f} ({255 * result.sigma:.1f}/255)"
     if (result.units.black, result.units.span) != (0, nominal):
-        text += f" of the range {result.units.black:.6g} to {result.units.black + result.units.span:.6g}"
+        black, white = result.units.black, result.units.black + result.units.span
+        text += f" of the range {black:.6g} to {white:.6g}"
     return f"{text}; {outcome(result.solution)}"
 
 

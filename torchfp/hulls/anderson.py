@@ -66,7 +66,7 @@ class Anderson(Hull):
             changes.insert(0, miss - last_miss)
             del moves[self.memory :], changes[self.memory :]
             # A plain step is never taken back, so a rejection costs one evaluation at most.
-            rejected = (size > GROWTH * last_size) & (age > 0) & self.safeguard
+            rejected = (size > last_size) & (age > 0) & self.safeguard
             age = torch.where(rejected, 0, age + 1)
             usable = torch.arange(len(moves), device=age.device) < age[:, None]
             with _state.full_precision(point):
@@ -88,6 +88,3 @@ class Anderson(Hull):
 
     def extra_repr(self) -> str:
         return f"{self.memory}, safeguard={self.safeguard}"
-
-
-GROWTH = 1.0

@@ -14,6 +14,7 @@ from torchfp.hulls.base import ROUNDING, Advance, Hull, Setting, Verdict, below_
 from torchfp.hulls.safeguard import allowance, safeguarded
 
 _USE_SAFEGUARD = "use safeguard=True"
+_RAMP = 16.0  # good steps that bring a cut-back inertia up to its full value
 
 
 def _raw(x0: State, inertia: Callable[[int], Any]) -> Advance:
@@ -28,14 +29,16 @@ def _raw(x0: State, inertia: Callable[[int], Any]) -> Advance:
 
 
 def _guarded(
-    x0: State, alpha: float, inertia: Callable[[int, Tensor], Tensor], initial: float = 0.0
+    x0: State, alpha: float, inertia: Callable[[int, Tensor], Tensor], ramp: float | None = None
 ) -> Advance:
     """Momentum that is cut back whenever a step misses the decrease that a plain step is sure of.
 
-    `inertia(n, streak)` gives ηₙ per sample; the streak grows by one with every good step. All
-    decisions are piecewise constant in the iterates, so unrolled gradients stay exact.
+    `inertia(n, streak)` gives ηₙ per sample; the streak grows by one with every good step and
+    halves with every miss. With a `ramp` it starts there and counts no further. All decisions are
+    piecewise constant in the iterates, so unrolled gradients stay exact.
     """
     previous, curvature = x0, max(1 / alpha - 1, 0.0)
+    initial, longest = (0.0, math.inf) if ramp is None else (ramp, ramp)
     memory: tuple[State, Tensor, Tensor, Tensor] | None = None
 
     def advance(n: int, x: State, residual: State, size: Tensor) -> State:
@@ -48,16 +51,13 @@ def _guarded(
                 last, last_size, first, streak = memory
                 change = _state.norm(_state.subtract(residual, last))
                 good = torch.addcmul(size.square(), change, change, value=curvature) <= last_size
-                streak = torch.where(good, streak + 1, streak.clamp(max=CAP) * SHRINK)
+                streak = torch.where(good, streak + 1, streak.clamp(max=longest) / 2)
             memory = _state.detach(residual), size.square(), first, streak
             speed = _state.norm(velocity)
         eta = inertia(n, streak)
         return _state.add_scaled(x, eta * (eta * speed <= allowance(first, n)), velocity)
 
     return advance
-
-
-CAP, SHRINK = 1e9, 0.5
 
 
 def _admits(inertia: float, setting: Setting) -> bool:
@@ -113,7 +113,7 @@ class Inertial(Hull):
         if not self.safeguard:
             return _raw(x0, inertia)
         return _guarded(
-            x0, alpha, lambda n, streak: inertia(n) * (streak / RAMP).clamp(max=1), RAMP
+            x0, alpha, lambda n, streak: inertia(n) * (streak / _RAMP).clamp(max=1), _RAMP
         )
 
     def confine(self, setting: Setting) -> None:
@@ -146,9 +146,6 @@ class Inertial(Hull):
 
     def extra_repr(self) -> str:
         return f"{_parameters.describe(self.inertia)}, safeguard={self.safeguard}"
-
-
-RAMP = 16.0
 
 
 class Nesterov(Hull):

@@ -9,7 +9,7 @@ from torchfp.physics import motion_kernel
 
 
 def photograph() -> Tensor:
-    """NASA's public-domain portrait of Eileen Collins, which scikit-image ships: (1, 3, 384, 384)."""
+    """NASA's public-domain portrait of Eileen Collins, from scikit-image: (1, 3, 384, 384)."""
     from skimage import data
 
     pixels = torch.from_numpy(data.astronaut()[:384, 32:416].copy())

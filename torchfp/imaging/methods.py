@@ -6,7 +6,7 @@ both are firmly nonexpansive in a metric of their own. docs/concepts.md has the 
 
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,9 +18,9 @@ from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts
 from torchfp.operators.learned import FROZEN_GUIDE
 from torchfp.operators.proxes import nonnegative
-from torchfp.physics.base import BoundPhysics, Physics
+from torchfp.physics.base import BoundPhysics, Linear, Physics
 from torchfp.physics.data import DataStep, data_step
-from torchfp.priors import ConvexDenoiser, LearnedDenoiser, TotalVariation
+from torchfp.priors import LearnedDenoiser, TotalVariation
 from torchfp.priors.total_variation import GRADIENT_NORM_SQUARED, ascend, descend, zero_field
 
 # Noise-free data still get a finite weight, which keeps float32 accurate.
@@ -35,6 +35,14 @@ def _column(values: Tensor) -> Tensor:
 def _steps(apply: Any, x: Tensor, count: int, hull: Hull) -> Tensor:
     plan = Plan(hull, lambda _: 1.0, 0.5, count, tolerance(0, 0), early=False)
     return iterate(apply, x, plan).state
+
+
+class Parts(NamedTuple):
+    physics: BoundPhysics
+    gamma: Tensor
+    step: DataStep
+    prox: Bound
+    guide: Tensor | None
 
 
 class HalfQuadratic(Operator):
@@ -57,37 +65,42 @@ class HalfQuadratic(Operator):
             assumptions=known.assumptions + (FROZEN_GUIDE,) * self.denoiser.needs_guide,
         )
 
-    def bind(self, *data: Any) -> Bound:
-        y, sigma = data
+    def parts(self, y: Tensor, sigma: Tensor) -> Parts:
+        """Choose the weights, and refresh the guide for the last time."""
         task, denoiser = self.physics.task, self.denoiser
         physics = self.physics.bind(self.physics.blank(y))
         bind_prox = functools.partial(denoiser.bind_prox, task=task, bank=denoiser.bank())
-        if task == "denoise" and not isinstance(denoiser, ConvexDenoiser):
-            # With γ = ∞ the data step returns y, and the answer is one pass of the denoiser.
-            return Bound(lambda z, n: y, start=lambda _: y, answer=bind_prox(sigma, y).apply)
-
-        norm = _column(physics.norm).clamp_min(1e-12)
-        levels, gain = denoiser.schedule(task, _column(sigma) / norm)
-        weights = [gain * level.square() for level in levels]
+        norm, noise = _column(physics.norm).clamp_min(1e-12), _column(sigma).clamp_min(1e-6)
+        levels, gain = denoiser.schedule(task, noise / norm)
         gammas = [
-            w / (_column(sigma) ** 2 + w * norm**2 / _LARGEST_DATA_WEIGHT + 1e-30) for w in weights
+            1 / ((noise / level).square() / gain + norm.square() / _LARGEST_DATA_WEIGHT)
+            for level in levels
         ]
         steps = [data_step(physics, y, gamma) for gamma in gammas]
 
+        def refresh(z: Tensor, n: int) -> Tensor:
+            x = bind_prox(levels[n - 1], z).apply(z, 0) if n else z
+            return _data_prox(physics, steps[n], x, z)
+
         guide = None
         if denoiser.needs_guide:
-
-            def refresh(z: Tensor, n: int) -> Tensor:
-                x = bind_prox(levels[n - 1], z).apply(z, 0) if n else z
-                return _data_prox(physics, steps[n], x, z)
-
             guide = _steps(refresh, self.physics.first_guess(y), len(levels), Memoryless())
-        prox, step = bind_prox(levels[-1], guide), steps[-1]
+        return Parts(physics, gammas[-1], steps[-1], bind_prox(levels[-1], guide), guide)
 
-        def linearize(z: Tensor, n: int) -> Any:
+    def bind(self, *data: Any) -> Bound:
+        y, sigma = data
+        if self.physics.task == "denoise" and self.denoiser.needs_guide:
+            # With γ = ∞ the data step returns y, and the answer is one pass of the denoiser.
+            answer = self.denoiser.bind_prox(sigma, y).apply
+            return Bound(lambda z, n: y, lambda _: y, lambda z, n: answer(y, n))
+        physics, gamma, step, prox, guide = self.parts(y, sigma)
+
+        def apply(z: Tensor, n: int) -> Tensor:
+            return step(prox.apply(z, n), z)
+
+        def linearize(z: Tensor, n: int) -> Linear:
             assert prox.linearize is not None
-            pull, gamma = prox.linearize(z, n), gammas[-1]
-            inverse = physics.inverse(gamma)
+            pull, inverse = prox.linearize(z, n), physics.inverse(gamma)
 
             def transposed(u: Tensor) -> Tensor:
                 v = inverse(u)
@@ -96,9 +109,6 @@ class HalfQuadratic(Operator):
                 return pull(v) + u - v - gamma * physics.adjoint(physics.forward(v))
 
             return transposed
-
-        def apply(z: Tensor, n: int) -> Tensor:
-            return step(prox.apply(z, n), z)
 
         if guide is None:
             return Bound(apply, linearize=linearize)

@@ -25,7 +25,7 @@ from torchfp.priors import LearnedDenoiser, TotalVariation
 Prior: TypeAlias = LearnedDenoiser | TotalVariation
 Model: TypeAlias = Prior | str | os.PathLike[str]
 
-_TV_RELAXATION = 1.9
+_TV_RELAXATION, _CONVEX_RELAXATION = 1.9, 1.8
 # No real measurement is exact: rounding and an imperfect kernel act like this much noise.
 _LEAST_NOISE = 0.5 / 255
 
@@ -110,8 +110,11 @@ def restore(
     level, unit = _level_and_unit(y, physics, prior, sigma, data_range)
     if tol is None:
         tol = 1e-4 if isinstance(prior, TotalVariation) else 1e-5
-    if isinstance(prior, TotalVariation) and hull is None and relaxation is None:
-        hull, relaxation = Memoryless(), _TV_RELAXATION
+    if hull is None and relaxation is None:
+        if isinstance(prior, TotalVariation):
+            hull, relaxation = Memoryless(), _TV_RELAXATION
+        elif not prior.needs_guide and mode == "equilibrium":
+            relaxation = _CONVEX_RELAXATION
 
     def solve(y: Tensor, physics: Physics) -> Solution:
         operator = (

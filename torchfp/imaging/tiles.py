@@ -53,7 +53,8 @@ def layout(y: Tensor, physics: Physics, side: int) -> list[tuple[Span, Span]]:
         reach, wrap = max(physics.kernel.shape[-2:]), physics.boundary == "circular"
     context = 2 * -(-(_CONTEXT + reach) // (2 * scale))
     side = max(side // scale, 8 * _BLEND)
-    return list(itertools.product(*(_spans(n, side, context, wrap) for n in y.shape[-2:])))
+    rows, columns = (_spans(length, side, context, wrap) for length in y.shape[-2:])
+    return list(itertools.product(rows, columns))
 
 
 def _cut(image: Tensor, rows: Span, columns: Span) -> Tensor:

@@ -46,4 +46,4 @@ class JacobianFree(LastSteps):
 
 @dataclass(frozen=True)
 class Checkpointed:
-    """The exact unrolled gradient. It stores only the iterates and recomputes each step's layers."""
+    """The exact unrolled gradient. It stores the iterates and recomputes each step's layers."""

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from torchfp import _parameters, _state
 from torchfp._parameters import Learnable, Scalar
 from torchfp._state import State
-from torchfp.hulls import Hull, Memoryless, Nesterov, Window
+from torchfp.hulls import Anderson, Hull, Memoryless, Nesterov, Window
 from torchfp.iteration import adjoint
 from torchfp.iteration.certificate import Certificate, Survey, certify, over_relaxed, survey
 from torchfp.iteration.gradients import Checkpointed, Implicit, LastSteps
@@ -66,8 +66,9 @@ class AffineHullIteration(nn.Module):
     ):
         super().__init__()
         listed = layers if isinstance(layers, Iterable) else [layers]
-        self.layers: Any = nn.ModuleList(as_operator(layer) for layer in listed)
-        if not self.layers:
+        operators = [as_operator(layer) for layer in listed]
+        self.layers: Any = nn.ModuleList(operators)
+        if not operators:
             raise ValueError("at least one layer is needed")
         if hull is not None and not isinstance(hull, Hull):
             raise TypeError(f"hull must be an instance such as fp.hulls.Anderson(5), got {hull!r}")
@@ -75,7 +76,7 @@ class AffineHullIteration(nn.Module):
         self.gradient, self.check_every, self.strict = gradient, check_every, strict
         self._check_options()
 
-        known = survey(self.layers, 1.0, max_iter)
+        known = survey(operators, 1.0, max_iter)
         phi = known.facts.alpha
         if relaxation is None:
             # A merely nonexpansive T is best averaged halfway.
@@ -84,7 +85,7 @@ class AffineHullIteration(nn.Module):
         if isinstance(self.relaxation, Learnable) and phi is not None and strict:
             self.relaxation.confine(1 / phi, "relaxation")
         found = self._survey()
-        self.hull = hull if hull is not None else _fastest_hull(found)
+        self.hull = hull if hull is not None else _fastest_hull(found, mode)
         if phi is not None:
             self.hull.confine(found.setting)
         self.certificate()
@@ -198,9 +199,12 @@ class AffineHullIteration(nn.Module):
             )
 
         rule = self.gradient if isinstance(self.gradient, Implicit) else Implicit()
+        forward = found.setting.relaxations[-1]
+        relaxation = forward if phi is not None and 0.5 < phi * forward < 0.95 else damping
         steady = replace(
             steady,
             hull=self.hull if phi is None else _ADJOINT_HULL,
+            relaxation=lambda _: relaxation,
             max_iter=rule.max_iter or self.max_iter,
             check_every=self.check_every,
         )
@@ -213,14 +217,18 @@ class AffineHullIteration(nn.Module):
         return text + (f", gradient={self.gradient}" if self.gradient else "")
 
 
-# The adjoint map is averaged with the same φ, whichever hull the forward solve used.
-_ADJOINT_HULL = Nesterov()
+# The adjoint map is linear and averaged with the same φ, whichever hull the forward solve used.
+_ADJOINT_HULL = Anderson()
 
 
-def _fastest_hull(found: Survey) -> Hull:
+def _fastest_hull(found: Survey, mode: str) -> Hull:
     if found.facts.alpha is None:
         return Memoryless()
-    return Window([0.5, 0.5]) if found.setting.reaches_limit else Nesterov()
+    if found.setting.reaches_limit:
+        return Window([0.5, 0.5])
+    # Anderson's extrapolation needs one fixed operator, and is costly to differentiate through.
+    steady = len(found.setting.phis) == 1 and found.facts.error_decay is None
+    return Anderson() if mode == "equilibrium" and steady else Nesterov()
 
 
 def _check_state(x0: State) -> None:

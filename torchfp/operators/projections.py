@@ -46,7 +46,7 @@ class Box(_BuiltInProjection):
         keep(self, "upper", upper)
 
     def _project(self, x: Tensor) -> Tensor:
-        return x.clamp(min=self.lower).clamp(max=self.upper)  # type: ignore[arg-type]
+        return x.clamp(min=self.lower).clamp(max=self.upper)
 
 
 class Ball(_BuiltInProjection):

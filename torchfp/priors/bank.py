@@ -17,6 +17,10 @@ from torchfp import _state
 from torchfp.priors.tiled import TiledProduct
 
 
+def _uses_phases(x: Tensor) -> bool:
+    return x.device.type == "cpu"
+
+
 def _polyphase(filters: Tensor) -> Tensor:
     """(F, C, k, k) -> (4F, 4C, (k+1)/2, (k+1)/2), acting between `pixel_unshuffle`d images."""
     shifted = torch.stack([F.pad(filters, (j, 1 - j, i, 1 - i)) for i in (0, 1) for j in (0, 1)], 1)
@@ -58,19 +62,19 @@ class FilterBank:
         self._tiled: TiledProduct | None = None
 
     def _analyse(self, padded: Tensor) -> Tensor:
-        if padded.device.type == "cpu":
+        if _uses_phases(padded):
             return F.conv2d(phases(padded), self._poly[0].to(padded))
         return F.conv2d(padded, self._plain[0].to(padded))
 
     def _synthesise(self, maps: Tensor) -> Tensor:
-        if maps.device.type == "cpu":
+        if _uses_phases(maps):
             full = F.pixel_shuffle(F.conv_transpose2d(maps, self._poly[1].to(maps)), 2)
         else:
             full = F.conv_transpose2d(maps, self._plain[1].to(maps))
         return full[..., self.reach : -self.reach, self.reach : -self.reach]
 
     def _tiles(self, padded: Tensor) -> TiledProduct | None:
-        if torch.is_grad_enabled() or padded.device.type != "cpu" or not _state.has_values(padded):
+        if torch.is_grad_enabled() or not _uses_phases(padded) or not _state.has_values(padded):
             return None
         if self._tiled is None or not self._tiled.fits(padded):
             self._tiled = TiledProduct(self._poly[0].to(padded), self._poly[1].to(padded), padded)
@@ -79,11 +83,11 @@ class FilterBank:
     def coefficients(self, padded: Tensor) -> Tensor:
         with _exact(padded):
             maps = self._analyse(padded)
-        return maps if padded.device.type == "cpu" else phases(maps)
+        return maps if _uses_phases(padded) else phases(maps)
 
     def synthesise(self, maps: Tensor) -> Tensor:
         with _exact(maps):
-            return self._synthesise(maps if maps.device.type == "cpu" else F.pixel_shuffle(maps, 2))
+            return self._synthesise(maps if _uses_phases(maps) else F.pixel_shuffle(maps, 2))
 
     def clipped(self, padded: Tensor) -> Tensor:
         """Wᵀ clip(W x, ±t)."""
@@ -94,7 +98,7 @@ class FilterBank:
 
     def weighted(self, slopes: Tensor) -> Callable[[Tensor], Tensor]:
         """x -> Wᵀ (slopes · W x)."""
-        maps = slopes if slopes.device.type == "cpu" else F.pixel_shuffle(slopes, 2)
+        maps = slopes if _uses_phases(slopes) else F.pixel_shuffle(slopes, 2)
         rows: Tensor | None = None
 
         def apply(padded: Tensor) -> Tensor:

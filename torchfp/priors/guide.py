@@ -52,7 +52,7 @@ class GuideNetwork(nn.Module):
         nn.init.ones_(self.slopes.bias)  # type: ignore[arg-type]
         nn.init.zeros_(self.offset.weight)
         self.widths = list(widths)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(
         self, padded: Tensor, coefficients: Tensor, sigma: Tensor, task: int

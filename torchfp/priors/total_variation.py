@@ -98,7 +98,8 @@ class TotalVariation(BuiltInProx):
     def _resolver(self, *data: Any) -> Resolve:
         if self.weight is None:
             raise ValueError("TotalVariation needs a weight to act as a prox")
-        weight, warm = nonnegative(self.weight, "weight"), []
+        weight = nonnegative(self.weight, "weight")
+        warm: list[Tensor] = []
 
         def resolve(v: Tensor, step_size: Any, n: int) -> Tensor:
             if v.dim() != 4:

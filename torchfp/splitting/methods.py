@@ -129,7 +129,7 @@ def douglas_rachford(
 def davis_yin(
     step: CocoerciveStep, first: Layer, second: Layer, **options: Any
 ) -> AffineHullIteration:
-    """Two resolvents and an explicit step, which sets γ. The answer is `first` of the fixed point."""
+    """Two resolvents and a step, which sets γ. The answer is `first` of the fixed point."""
     resolvents = [_stepped(layer, _fixed(step.step_size)) for layer in (first, second)]
     return AffineHullIteration([ThreeOperator(resolvents[0], resolvents[1], step)], **options)
 

@@ -1,0 +1,55 @@
+"""The examples at small size, and every Python snippet of the manual."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text("utf-8")
+]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / f"scripts/example_{name}.py"))["main"]
+
+
+def test_averaged_denoiser():
+    before, after = example("averaged_denoiser")(steps=60)
+    assert after > before + 3
+
+
+def test_unrolled_vs_equilibrium():
+    scores = example("unrolled_vs_equilibrium")(steps=2)
+    assert min(scores["unrolled"], scores["equilibrium"]) > scores["blurred"]
+
+
+def test_own_operator():
+    before, after = example("own_operator")(side=48)
+    assert after > before + 10
+
+
+def test_mri():
+    scores = example("mri")(side=48)
+    assert min(scores["tv"], scores["guided"]) > scores["zero filling"] + 1
+
+
+def test_paper_plot(tmp_path):
+    cycling, *others = example("paper_plot")(tmp_path / "plot.png").values()
+    assert cycling > 0.1
+    assert max(others) < 1e-3
+    assert Image.open(tmp_path / "plot.png").width > 300
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    snippets, scope = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL), {}
+    assert snippets
+    for snippet in snippets:
+        exec(compile(snippet, page.name, "exec"), scope)
