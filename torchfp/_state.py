@@ -36,6 +36,11 @@ def subtract(a: State, b: State) -> State:
     return each(torch.sub, a, b)
 
 
+def clone(a: State) -> State:
+    """What a user's function is given: one that works in place would fake a zero residual."""
+    return each(Tensor.clone, a)
+
+
 def detach(a: State) -> State:
     return each(Tensor.detach, a)
 

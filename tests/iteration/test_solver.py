@@ -128,7 +128,7 @@ def test_state_dict_double_and_inference_mode():
         other.double()(X0.double(), Y.double()).float(), solver(X0, Y), atol=1e-4, rtol=0
     )
     assert list(solver.state_dict()) == keys
-    assert all(word in repr(solver) for word in ("equilibrium", "Nesterov", "L1", "alpha=0.5"))
+    assert all(word in repr(solver) for word in ("equilibrium", "Anderson", "L1", "alpha=0.5"))
 
 
 def test_an_equilibrium_layer_trains_inside_a_network_without_leaking():
@@ -161,3 +161,10 @@ def test_an_unrolled_model_compiles_whole_and_exports(hull):
         torch.compile(solver, fullgraph=True, backend="aot_eager")(X0, Y), expected
     )
     torch.testing.assert_close(torch.export.export(solver, (X0, Y)).module()(X0, Y), expected)
+
+
+def test_a_layer_that_works_in_place_cannot_fake_convergence():
+    x0 = torch.ones(1, 2)
+    solution = fp.AffineHullIteration([fp.Averaged(lambda x: x.mul_(0.5).add_(1), 0.5)]).solve(x0)
+    assert x0.tolist() == [[1, 1]]
+    torch.testing.assert_close(solution.x, 2 * x0, atol=1e-4, rtol=0)

@@ -90,3 +90,14 @@ def test_a_guided_certificate_says_what_it_does_not_cover():
     certificate = fp.AffineHullIteration(layers).certificate()
     assert (certificate.guaranteed, certificate.evidence) == (True, "proved")
     assert any("not certified to be nonexpansive" in item for item in certificate.assumptions)
+
+
+def test_subclasses_are_declared_not_proved():
+    class Mine(fp.priors.ConvexDenoiser):
+        pass
+
+    class Tilted(fp.physics.Blur):
+        pass
+
+    assert fp.LearnedProx(Mine(), 0.1).facts().evidence == "declared"
+    assert fp.physics.DataProx(Tilted(torch.ones(1, 1))).facts().evidence == "declared"

@@ -171,6 +171,8 @@ def test_a_monotone_inclusion_that_is_no_minimisation():
 def test_primal_dual_names_its_metric_and_its_step_bound():
     solver = splitting.primal_dual(L1, L1, lambda x: x, norm=1)
     assert "primal–dual metric" in str(solver.certificate())
+    other = splitting.primal_dual(L1, L1, lambda x: x, norm=1, step_size=9)
+    assert not fp.AffineHullIteration([*solver.layers, *other.layers]).certificate().guaranteed
     assert not fp.AffineHullIteration([solver.layers[0], L1]).certificate().guaranteed
     with pytest.raises(ValueError, match="τσ‖K‖²"):
         splitting.primal_dual(L1, L1, lambda x: x, norm=1, step_size=1, dual_step_size=1)

@@ -124,9 +124,11 @@ def restore_picture(
     if not solution.x.isfinite().all():
         raise ValueError("the solve produced NaN or infinite values")
     stored = units if dtype == pixels.dtype else Units(0.0, files.full_scale(np.empty(0, dtype)))
+    # 12-bit data in a 16-bit file must still fit 12 bits.
+    capped = dtype.kind != "f" and units.black == 0 and pixels.max() <= units.span
     picture = replace(
         page,
-        pixels=stored.to_array(solution.x, dtype),
+        pixels=stored.to_array(solution.x.clamp(max=1) if capped else solution.x, dtype),
         alpha=_alpha(page, job.scale, dtype),
         profile=page.profile if solution.x.shape[1] == pixels.shape[2] else None,
     )

@@ -15,8 +15,7 @@ from torchfp import _state
 from torchfp.hulls import Hull, Memoryless, Nesterov
 from torchfp.iteration.loop import Plan, iterate, tolerance
 from torchfp.operators.base import Bound, Operator
-from torchfp.operators.facts import Facts
-from torchfp.operators.learned import FROZEN_GUIDE
+from torchfp.operators.facts import Facts, derived
 from torchfp.operators.proxes import nonnegative
 from torchfp.physics.base import BoundPhysics, Linear, Physics
 from torchfp.physics.data import DataStep, data_step
@@ -56,13 +55,11 @@ class HalfQuadratic(Operator):
         self.physics, self.denoiser = physics, denoiser
 
     def facts(self, n: int = 0) -> Facts:
-        known = self.physics.facts()
+        known = derived(0.5, [self.physics.facts(), self.denoiser.facts()])
         return replace(
             known,
-            alpha=0.5,
             gradient_step=True,
             metric=None if self.physics.task == "denoise" else "the metric I + γQ of the data term",
-            assumptions=known.assumptions + (FROZEN_GUIDE,) * self.denoiser.needs_guide,
         )
 
     def parts(self, y: Tensor, sigma: Tensor) -> Parts:

@@ -67,7 +67,9 @@ def survey(layers: Sequence[Operator], relaxation: Scalar, steps: int) -> Survey
     relaxations = [_parameters.largest(relaxation, n) for n in range(len(phis))]
     for value in relaxations:
         _parameters.positive(value, "relaxation")
-    merged = derived(max(phis), per_step)
+    # Steps follow one another, so only the lasting metric matters.
+    merged = derived(max(phis), [replace(facts, metric=None) for facts in per_step])
+    merged = replace(merged, metric=per_step[-1].metric)
     setting = Setting(
         tuple(phis),
         tuple(relaxations),

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchfp import _state
 from torchfp._state import State
 from torchfp.operators.facts import Facts, unknown
 
@@ -119,7 +120,7 @@ class Averaged(Operator):
 
     def bind(self, *data: Any) -> Bound:
         given = data[: self._data_count]
-        return Bound(lambda x, n: self.fn(x, *given))
+        return Bound(lambda x, n: self.fn(_state.clone(x), *given))
 
     def extra_repr(self) -> str:
         return f"{self._name}, alpha={self._alpha}" + (", quasi=True" if self.quasi else "")

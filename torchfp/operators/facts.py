@@ -47,8 +47,9 @@ def derived(alpha: float, sources: Sequence[Facts]) -> Facts:
     for source in sources:
         if source.alpha is None:
             return unknown(source.why_unknown)
-    if any(source.metric != sources[0].metric for source in sources):
-        return unknown("the operators are averaged in different metrics")
+    # Even two metrics of one name may differ, as they depend on the step sizes.
+    if len(sources) > 1 and any(source.metric for source in sources):
+        return unknown("an operator that is averaged in a metric of its own must stand alone")
     decays = [source.error_decay for source in sources if source.error_decay is not None]
     return Facts(
         alpha,
@@ -58,6 +59,13 @@ def derived(alpha: float, sources: Sequence[Facts]) -> Facts:
         metric=sources[0].metric,
         assumptions=tuple(dict.fromkeys(a for source in sources for a in source.assumptions)),
     )
+
+
+def vouched(thing: object, alpha: float, claim: str) -> Facts:
+    """Proved for our own classes. A subclass may override anything, so there it is declared."""
+    if type(thing).__module__.startswith("torchfp."):
+        return Facts(alpha)
+    return Facts(alpha, "declared", assumptions=(f"{type(thing).__name__} {claim}, as declared",))
 
 
 def assuming(facts: Facts, assumption: str) -> Facts:

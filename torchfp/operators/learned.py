@@ -1,14 +1,15 @@
 """A learned denoiser as an operator."""
 
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchfp import _parameters
 from torchfp.operators.base import Bound, Operator, keep
-from torchfp.operators.facts import Facts
+from torchfp.operators.facts import Facts, assuming, vouched
 
-FROZEN_GUIDE = (
+_FROZEN_GUIDE = (
     "the guide is frozen: the iteration converges for that guide, but the map from measurement "
     "to result is not certified to be nonexpansive"
 )
@@ -18,6 +19,10 @@ class ProxNetwork(nn.Module):
     """A denoiser whose architecture makes it the prox of a convex function, for any weights."""
 
     needs_guide = False
+
+    def facts(self) -> Facts:
+        known = replace(vouched(self, 0.5, "is the prox of a convex function"), prox=True)
+        return assuming(known, _FROZEN_GUIDE) if self.needs_guide else known
 
     def bind_prox(self, sigma: float | Tensor, guide: Tensor | None = None) -> Bound:
         raise NotImplementedError
@@ -49,7 +54,7 @@ class LearnedProx(Operator):
         keep(self, "guide", guide)
 
     def facts(self, n: int = 0) -> Facts:
-        return Facts(0.5, prox=True, assumptions=(FROZEN_GUIDE,) * self.denoiser.needs_guide)
+        return self.denoiser.facts()
 
     def bind(self, *data: Any) -> Bound:
         guide = data[0] if self.guide is None and data else self.guide

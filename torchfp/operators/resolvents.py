@@ -45,7 +45,7 @@ class Resolvent(Operator):
 
     def _resolver(self, *data: Any) -> Resolve:
         given = data[: self._data_count]
-        return lambda x, step_size, n: self.fn(x, step_size, *given)
+        return lambda x, step_size, n: self.fn(_state.clone(x), step_size, *given)
 
     def _scaled_resolver(self, *data: Any) -> Resolve:
         """The resolvent with this operator's own step size folded into A."""
@@ -88,7 +88,7 @@ class Projection(Prox):
 
     def _resolver(self, *data: Any) -> Resolve:
         given = data[: self._data_count]
-        return lambda x, step_size, n: self.fn(x, *given)
+        return lambda x, step_size, n: self.fn(_state.clone(x), *given)
 
     def extra_repr(self) -> str:
         return ""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchfp import _parameters
@@ -19,13 +20,12 @@ _REFERENCE = 25 / 255
 
 
 def _starting_filters(channels: int, size: int) -> Tensor:
-    luma = [(6, 0.7, 1.5, 1.6), (4, 1.3, 1.8, 0.9), (2, 0.6, 0.7, 2.2)]
-    chroma = [(2, 0.6, 0.8, 1.8), (1, 1.3, 1.5, 0.9)]
-    banks = [
-        torch.cat([gabor_pairs(size, *row) * (0.5 if row[1] > 1 else 1) for row in rows])
-        for rows in (luma, chroma)
-    ]
-    return in_colour(banks[0], 2 * banks[1], channels)
+    def bank(fine: int, coarse: int, compact: int) -> Tensor:
+        shapes = (fine, 0.65, 1.3, 1.7), (coarse, 1.0, 1.8, 1.1), (compact, 0.55, 0.7, 2.2)
+        gains = 1.0, 0.6, 1.0
+        return torch.cat([g * gabor_pairs(size, *s) for g, s in zip(gains, shapes, strict=True)])
+
+    return in_colour(bank(6, 3, 3) if channels == 1 else bank(4, 2, 2), 2 * bank(1, 1, 1), channels)
 
 
 class ConvexDenoiser(LearnedDenoiser):
@@ -34,13 +34,13 @@ class ConvexDenoiser(LearnedDenoiser):
     As a `LearnedProx` it is one gradient step on R. Called as a module it returns the much
     stronger prox of R/`softness`, found by iteration, which is firmly nonexpansive in its input.
 
-    The filters are closed under mirroring, up to sign. Mirror padding then gives exactly the
-    circular operator on the mirrored image, so the norm bound holds at the border too.
+    The filters are closed under mirroring, up to sign and shift. Mirror padding then gives exactly
+    the circular operator on the mirrored image, so the norm bound holds at the border too.
     """
 
     kind = "convex"
 
-    def __init__(self, channels: int = 1, size: int = 7, softness: float = 0.01):
+    def __init__(self, channels: int = 1, size: int = 7, softness: float = 0.005):
         self.softness = _parameters.positive(softness, "softness")
         settings = [[1.0, 2 / 255, softness]] + [[1.0, 10 / 255, softness]] * 3
         super().__init__(channels, size, [[*row, 1.0] for row in settings])
@@ -55,14 +55,15 @@ class ConvexDenoiser(LearnedDenoiser):
 
     def raw_filters(self) -> Tensor:
         basis = cosines(self.size, self.filters.device)[1:].to(self.filters.dtype)
-        free = (self.filters[..., None, None] * basis).sum(2).unflatten(0, (-1, 2))
-        turned = free.flip(-2, -1)
-        half = torch.stack([(free - turned)[:, 0], (free + turned)[:, 1]], 1).flatten(0, 1)
+        free = (self.filters[..., None, None] * basis).sum(2)
+        odd, even = free[0::2, :, :-1, :-1], free[1::2]
+        odd = F.pad(odd - odd.flip(-2, -1), (0, 1, 0, 1))
+        half = torch.stack([odd, even + even.flip(-2, -1)], 1).flatten(0, 1)
         return torch.cat([half, half.flip(-1)])
 
     def bank(self) -> FilterBank:
         filters = self.bound_filters()
-        thresholds = (10 * self.thresholds.to(filters)).clamp(-20, 20).exp() * self.softness / 3
+        thresholds = (10 * self.thresholds.to(filters)).clamp(-20, 20).exp() * self.softness / 4
         return FilterBank(filters, thresholds.repeat(2))
 
     def schedule(self, task: str, sigma: Tensor) -> tuple[list[Tensor], Tensor | float]:

@@ -42,13 +42,18 @@ def tight_frame(channels: int, size: int) -> Tensor:
 
 
 def gabor_pairs(size: int, angles: int, across: float, along: float, frequency: float) -> Tensor:
-    """Unit odd and even Gabor filters in turn, at `angles` orientations within a right angle."""
-    offset = torch.arange(size) - size // 2
+    """Unit Gabor filters at `angles` orientations within a right angle.
+
+    In turn an odd one about a pixel's corner, and an even one about its centre.
+    """
     angle = (torch.arange(angles)[:, None, None] + 0.5) * math.pi / (2 * angles)
-    u = offset * angle.cos() + offset[:, None] * angle.sin()
-    v = offset[:, None] * angle.cos() - offset * angle.sin()
-    window = torch.exp(-0.5 * ((u / across) ** 2 + (v / along) ** 2))
-    even = window * torch.cos(frequency * u)
-    even = even - window * even.sum((1, 2), keepdim=True) / window.sum((1, 2), keepdim=True)
-    pairs = torch.stack([window * torch.sin(frequency * u), even], 1).flatten(0, 1)
+    found = []
+    for shift, wave in ((0.5, torch.sin), (0.0, torch.cos)):
+        offset = torch.arange(size) - size // 2 + shift
+        u = offset * angle.cos() + offset[:, None] * angle.sin()
+        v = offset[:, None] * angle.cos() - offset * angle.sin()
+        window = torch.exp(-0.5 * ((u / across) ** 2 + (v / along) ** 2))
+        raw = window * wave(frequency * u)
+        found.append(raw - window * raw.sum((1, 2), True) / window.sum((1, 2), True))
+    pairs = torch.stack(found, 1).flatten(0, 1)
     return pairs / torch.linalg.vector_norm(pairs, dim=(1, 2), keepdim=True)

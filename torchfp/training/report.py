@@ -18,7 +18,7 @@ from torchfp.training.problems import validation_problem
 
 class Report:
     def __init__(self, folder: Path, first: int, last: int):
-        self.board = TensorBoard(folder, "train", resume_from=first + 1 if first else None)
+        self.board = TensorBoard(folder, "train", resume_from=first + 1)
         self.bar = tqdm(total=last, initial=first, unit="step", mininterval=1.0)
         self._shown: dict[str, str] = {}
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from torchfp.imaging.atomic import check_writable
+from torchfp.imaging.atomic import check_writable, remove_leftovers
 from torchfp.imaging.metrics import psnr
 from torchfp.imaging.models import KINDS, load, save
 from torchfp.imaging.restore import restore
@@ -126,6 +126,7 @@ def train(
     with contextlib.ExitStack() as stack:
         if leads:
             check_writable(out / MODEL)
+            remove_leftovers(out)
             keep(state.step, state.optimiser)
             report = stack.enter_context(contextlib.closing(Report(out / "logs", state.step, last)))
         interrupted = stack.enter_context(_deferred_interrupt())
