@@ -45,6 +45,13 @@ def detach(a: State) -> State:
     return each(Tensor.detach, a)
 
 
+def matched(value: Any, x: Tensor) -> Any:
+    """A number as it is, or a tensor on the device and at the precision of `x`."""
+    if not isinstance(value, Tensor):
+        return value
+    return value.to(x.device, x.dtype if value.is_complex() else x.real.dtype)
+
+
 def per_sample(values: Tensor, x: Tensor) -> Tensor:
     """View one value per sample (or one for all) so that it broadcasts against `x`."""
     return values.reshape(-1, *[1] * (x.dim() - 1))
@@ -53,7 +60,7 @@ def per_sample(values: Tensor, x: Tensor) -> Tensor:
 def add_scaled(a: State, scale: float | Tensor, b: State) -> State:
     """a + scale·b, with one scale for all or one per sample."""
     if isinstance(scale, Tensor):
-        return each(lambda u, v: torch.addcmul(u, per_sample(scale, v).to(v.dtype), v), a, b)
+        return each(lambda u, v: torch.addcmul(u, per_sample(scale, v).to(v), v), a, b)
     return each(lambda u, v: torch.add(u, v, alpha=scale), a, b)
 
 

@@ -43,7 +43,7 @@ def test_each_sample_stops_on_its_own():
 
 
 def test_missing_the_tolerance_warns_and_shows():
-    solver = fp.AffineHullIteration([rotation(0.1)], max_iter=5)
+    solver = fp.AffineHullIteration([rotation(0.1)], fp.hulls.Memoryless(), max_iter=5)
     with pytest.warns(fp.ConvergenceWarning, match=r"samples \[0\] did not converge"):
         solution = solver.solve(torch.tensor([[0.0, 0.0], [1.0, 2.0]]))
     assert solution.converged.tolist() == [False, True]

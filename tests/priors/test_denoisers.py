@@ -34,6 +34,7 @@ def test_the_jacobian_is_that_of_a_prox_for_any_weights(kind, channels, shape):
 @pytest.mark.parametrize(("batch", "channels", "size"), [(1, 1, 7), (3, 3, 5), (2, 1, 9)])
 def test_fast_paths_equal_plain_convolutions(batch, channels, size, tile_bytes, monkeypatch):
     monkeypatch.setattr(tiled, "_TILE_BYTES", tile_bytes)
+    monkeypatch.setattr(tiled, "_STRIP", 16 if tile_bytes == 1 else 272)
     filters, limits = (
         torch.randn(6, channels, size, size, requires_grad=True),
         torch.rand(6, requires_grad=True),

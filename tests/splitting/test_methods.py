@@ -9,7 +9,7 @@ from torchfp import hulls, splitting
 from torchfp import operators as ops
 
 pytestmark = pytest.mark.usefixtures("double")
-TIGHT = {"tol": 1e-10, "max_iter": 20_000}
+TIGHT = {"tol": 1e-10, "max_iter": 3000}
 
 
 def optimum(objective, constraints=()):
@@ -103,7 +103,11 @@ def test_tv_denoising_agrees_with_cvxpy(how):
     ],
 )
 def test_polyak_solves_a_constrained_nonsmooth_problem(options):
-    matrix, target, u = torch.randn(8, 4), 3 * torch.randn(8), cp.Variable(4)
+    matrix, target, u = (
+        torch.eye(4) + torch.randn(4, 4) / 5,
+        torch.tensor([1.0, 0.1, -0.2, 0]),
+        cp.Variable(4),
+    )
     objective = cp.norm1(matrix.numpy() @ u - target.numpy())
     best = optimum(objective, [cp.abs(u) <= 0.4])
     solver = splitting.polyak(

@@ -121,14 +121,14 @@ def _data_prox(physics: BoundPhysics, step: DataStep, x: Tensor, z: Tensor) -> T
 
 # Per task: weight = c·σ^p + floor. Fitted on held-out training images.
 _TV_WEIGHTS = {
-    "denoise": (1.1, 1.17, 0.0),
-    "deblur": (0.9, 1.45, 5e-5),
+    "denoise": (1.05, 1.17, 0.0),
+    "deblur": (1.2, 1.45, 5e-5),
     "inpaint": (0.7, 1.17, 1e-3),
-    "upscale": (0.35, 1.45, 1e-4),
-    "demosaic": (0.6, 1.17, 1e-3),
+    "upscale": (1.6, 1.45, 2e-4),
+    "demosaic": (0.45, 1.17, 1e-3),
 }
 # The primal step that moves a pixel by about this much per iteration converges fastest.
-_TV_STRIDE = 0.01
+_TV_STRIDE = 0.014
 
 
 class PrimalDualTV(Operator):
@@ -146,9 +146,11 @@ class PrimalDualTV(Operator):
 
     def _weight(self, sigma: Tensor, norm: Tensor, channels: int) -> Tensor:
         if self.prior.weight is not None:
-            return sigma.new_ones(()) * nonnegative(self.prior.weight, "weight")
+            return sigma.new_ones(()) * nonnegative(
+                _state.matched(self.prior.weight, sigma), "weight"
+            )
         factor, power, floor = _TV_WEIGHTS[self.physics.task]
-        coupling = channels**0.5 if self.prior.coupled else 1.0
+        coupling = channels**0.45 if self.prior.coupled else 1.0
         return (factor * (sigma / norm) ** power + floor) * norm**2 * coupling
 
     def bind(self, *data: Any) -> Bound:

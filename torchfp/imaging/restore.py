@@ -25,7 +25,7 @@ from torchfp.priors import LearnedDenoiser, TotalVariation
 Prior: TypeAlias = LearnedDenoiser | TotalVariation
 Model: TypeAlias = Prior | str | os.PathLike[str]
 
-_TV_RELAXATION, _CONVEX_RELAXATION = 1.9, 1.8
+_TV_RELAXATION, _CONVEX_RELAXATION = 1.75, 1.8
 # No real measurement is exact: rounding and an imperfect kernel act like this much noise.
 _LEAST_NOISE = 0.5 / 255
 

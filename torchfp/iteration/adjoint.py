@@ -17,6 +17,8 @@ from torchfp.operators.base import Bound
 # When I − J is singular, u grows without bound while the residual stays put. Measuring the
 # residual against at most this multiple of ‖g‖ keeps that from passing as convergence.
 _LARGEST_GAIN = 100.0
+# Marks the leaf that a solve linearised at. To a solve around it, that is nothing to train.
+_FINISHED = "_torchfp_fixed_point"
 
 
 def _depends_on_more(outputs: tuple[Tensor, ...], inputs: tuple[Tensor, ...]) -> bool:
@@ -27,7 +29,7 @@ def _depends_on_more(outputs: tuple[Tensor, ...], inputs: tuple[Tensor, ...]) ->
     while pending or leaves:
         if leaves:
             leaf = leaves.pop()
-            if not any(leaf is known for known in inputs):
+            if not (hasattr(leaf, _FINISHED) or any(leaf is known for known in inputs)):
                 return True
         elif (node := pending.pop()) is not None and node not in seen:
             seen.add(node)
@@ -73,6 +75,8 @@ def attach(bound: Bound, fixed: State, n: int, plan: Plan, tol: float, report: B
     image = _state.parts(bound.apply(_state.like(fixed, point), n))
     if not _depends_on_more(image, point):
         return fixed
+    for part in point:
+        setattr(part, _FINISHED, True)
     single, linearize = isinstance(fixed, Tensor), bound.linearize
 
     def solve(image: tuple[Tensor, ...], point: tuple[Tensor, ...], gradient: State) -> State:

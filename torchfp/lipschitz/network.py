@@ -3,6 +3,7 @@
 The traced program is also what runs, so nothing that tracing missed can escape the proof.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -67,6 +68,18 @@ def trace(network: nn.Module) -> list[Instruction]:
     return program
 
 
+def _fetch(item: Any, values: list[Any]) -> Any:
+    if isinstance(item, tuple):
+        return tuple(_fetch(part, values) for part in item)
+    return values[item.index] if isinstance(item, _Value) else item
+
+
+def _total(bounds: list[float], item: Any) -> float:
+    if isinstance(item, tuple):
+        return sum(_total(bounds, part) for part in item)
+    return bounds[item.index] if isinstance(item, _Value) else 0.0
+
+
 def _module_bound(module: nn.Module) -> float | str:
     """Its Lipschitz constant, or why there is none."""
     kind = parametrize.type_before_parametrizations(module)
@@ -119,12 +132,7 @@ def _step_bound(
 def lipschitz_bound(network: nn.Module, program: list[Instruction]) -> float:
     """A bound with respect to the first argument. It raises, naming the layer, if there is none."""
     bounds: list[float] = []
-
-    def bound(item: Any) -> float:
-        if isinstance(item, tuple):
-            return sum(map(bound, item))
-        return bounds[item.index] if isinstance(item, _Value) else 0.0
-
+    bound = functools.partial(_total, bounds)
     for step in program:
         found: float | str = 0.0
         if step.kind == "placeholder":
@@ -154,12 +162,8 @@ def bind_program(
     constants: list[Any] = []
 
     def run(step: Instruction, values: list[Any]) -> Any:
-        def fetch(item: Any) -> Any:
-            if isinstance(item, tuple):
-                return tuple(map(fetch, item))
-            return values[item.index] if isinstance(item, _Value) else item
-
-        args, kwargs = list(fetch(step.args)), {k: fetch(v) for k, v in step.kwargs.items()}
+        args = list(_fetch(step.args, values))
+        kwargs = {key: _fetch(item, values) for key, item in step.kwargs.items()}
         if step.kind == "output":
             return args[0]
         if step.kind == "get_attr":

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfp import _parameters, _state
+from torchfp._state import matched
 from torchfp.operators.base import keep
 from torchfp.operators.facts import Facts
 from torchfp.operators.proxes import nonnegative, shrink
@@ -46,7 +47,7 @@ class Box(_BuiltInProjection):
         keep(self, "upper", upper)
 
     def _project(self, x: Tensor) -> Tensor:
-        return x.clamp(min=self.lower).clamp(max=self.upper)
+        return x.clamp(min=matched(self.lower, x)).clamp(max=matched(self.upper, x))
 
 
 class Ball(_BuiltInProjection):
@@ -63,7 +64,7 @@ class Ball(_BuiltInProjection):
         keep(self, "center", center)
 
     def _project(self, x: Tensor) -> Tensor:
-        offset, radius = x - self.center, nonnegative(self.radius, "radius")
+        offset, radius = x - matched(self.center, x), nonnegative(matched(self.radius, x), "radius")
         if isinstance(radius, Tensor):
             radius = _state.per_sample(radius, x)
         return x - shrink(offset, _state.per_sample(_state.norm(offset), x), radius).to(x.dtype)
@@ -84,7 +85,7 @@ class HalfSpace(_BuiltInProjection):
 
     def _project(self, x: Tensor) -> Tensor:
         normal = self.normal.to(x).expand_as(x)
-        excess = (_state.inner(normal, x) - self.offset).clamp_min(0)
+        excess = (_state.inner(normal, x) - matched(self.offset, x)).clamp_min(0)
         return _state.add_scaled(x, -excess / _state.inner(normal, normal), normal)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfp import _state
 from torchfp._parameters import Scalar
+from torchfp._state import matched
 from torchfp.operators.base import keep
 from torchfp.operators.resolvents import BuiltInProx, Resolve
 
@@ -39,7 +40,9 @@ class WeightedProx(BuiltInProx):
 
     def _resolver(self, *data: Any) -> Resolve:
         weight = nonnegative(self.weight, "weight")
-        return lambda x, step_size, n: _state.each(lambda u: self._prox(u, step_size * weight), x)
+        return lambda x, step_size, n: _state.each(
+            lambda u: self._prox(u, matched(step_size * weight, u)), x
+        )
 
     def extra_repr(self) -> str:
         weight = "tensor" if isinstance(self.weight, Tensor) else f"{self.weight:g}"
@@ -99,9 +102,12 @@ class SquaredL2(WeightedProx):
             raise TypeError('center="data" needs a further argument, as in solver(x0, y)')
         center = data[0] if self._from_data else self.center
         weight = nonnegative(self.weight, "weight")
-        return lambda x, step_size, n: _state.each(
-            lambda u: center + (u - center) / (1 + step_size * weight), x
-        )
+
+        def pull(x: Tensor, strength: Any) -> Tensor:
+            target = matched(center, x)
+            return target + (x - target) / (1 + matched(strength, x))
+
+        return lambda x, step_size, n: _state.each(lambda u: pull(u, step_size * weight), x)
 
 
 class Nuclear(WeightedProx):

@@ -137,7 +137,7 @@ class SubgradientProjector(Operator):
             else:
                 height, direction = value(x), self.subgradient(x, *data[: self._counts[1]])
             squared = _state.inner(direction, direction)
-            excess = (height.reshape(-1) - self.level).clamp_min(0)
+            excess = (height.reshape(-1) - _state.matched(self.level, height)).clamp_min(0)
             return _state.add_scaled(x, -excess / squared.masked_fill(squared == 0, 1), direction)
 
         return Bound(apply)

@@ -3,7 +3,7 @@
 - Plain convolutions, on accelerators.
 - Polyphase convolutions on CPU, when gradients are needed. A convolution from one channel wastes
   the vector units; on the four phases of each 2×2 block it has four times as many each way.
-- Polyphase matrix products over cache-sized tiles on CPU, when they are not.
+- Matrix products over cache-sized tiles on CPU, when they are not.
 """
 
 import contextlib
@@ -77,7 +77,7 @@ class FilterBank:
         if torch.is_grad_enabled() or not _uses_phases(padded) or not _state.has_values(padded):
             return None
         if self._tiled is None or not self._tiled.fits(padded):
-            self._tiled = TiledProduct(self._poly[0].to(padded), self._poly[1].to(padded), padded)
+            self._tiled = TiledProduct(self._plain[0].to(padded), self._plain[1].to(padded), padded)
         return self._tiled
 
     def coefficients(self, padded: Tensor) -> Tensor:

@@ -20,7 +20,11 @@ def cosines(size: int, device: torch.device | None = None) -> Tensor:
     """The orthonormal 2-D DCT basis, (size², size, size), constant first."""
     index = torch.arange(size, dtype=torch.float64, device=device)
     line = F.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / size), dim=1)
-    return (line[:, None, :, None] * line[None, :, None, :]).flatten(0, 1).float()
+    return (
+        (line[:, None, :, None] * line[None, :, None, :])
+        .flatten(0, 1)
+        .to(torch.get_default_dtype())
+    )
 
 
 def in_colour(luma: Tensor, chroma: Tensor, channels: int) -> Tensor:

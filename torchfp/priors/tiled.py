@@ -1,97 +1,120 @@
-"""The filter bank's CPU fast path: two matrix products per tile, with nothing leaving the cache.
+"""The filter bank's CPU fast path: two batched matrix products per cache-sized tile.
 
-All phase images are laid end to end in one line per channel. A filter tap is then a fixed offset
-along the line, so a tile's patches are a strided view, and any stretch of the line is a tile.
-Positions whose patch runs past the end of a row or a sample give garbage, but only in the border
-that is cropped. The operator is therefore exactly the convolution's, and samples never mix.
+With each image row stored k times, shifted by one pixel each, the patches of an output row are k
+consecutive blocks of memory: a matrix that needs no copy. Likewise k consecutive rows of
+coefficients are one matrix, so the second product also sums over the filter's rows.
+
+Samples lie side by side as one wide image, cut into strips. Patches that straddle two samples
+give garbage, but only in the border that is cropped, so the operator is exactly the convolution's
+and samples never mix.
 """
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 # Bytes of coefficients per tile and thread, which should stay in a core's level-2 cache.
-_TILE_BYTES = 768 * 1024
-_GUARD = 16  # zeros on both sides of a row of taps, for the skewed sum to run into
+_TILE_BYTES = 800 * 1024
+_STRIP = 272
+_LANES = 16  # strips are whole vector registers wide
+
+
+def _windows(rows: Tensor, count: int, size: int) -> Tensor:
+    """`count` overlapping matrices, each `size` consecutive entries of the contiguous `rows`."""
+    block, width = rows[0].numel(), rows.shape[-1]
+    return rows.as_strided((count, size * block // width, width), (block, width, 1))
 
 
 class TiledProduct:
     """Scratch space and views for padded images like `padded`."""
 
     def __init__(self, analysis: Tensor, synthesis: Tensor, padded: Tensor):
-        maps, lines, taps = analysis.shape[:3]
-        self.shape, self.dtype, self.margin = padded.shape, padded.dtype, taps - 1
-        batch, channels, height, width = padded.shape
-        row = width // 2
-        length = batch * (height // 2) * row
-        positions = length - self.margin * (row + 1)
-        most = max(64, _TILE_BYTES * torch.get_num_threads() // (maps * padded.element_size()))
-        size = -(-positions // -(-positions // most) // 16) * 16
+        maps, channels, size = analysis.shape[:3]
+        self.shape, self.dtype, self.reach = padded.shape, padded.dtype, size - 1
+        batch, _, height, width = padded.shape
+        reach, wanted = self.reach, batch * width - 2 * self.reach
+        strips = -(-wanted // (_STRIP - reach))
+        self.strip = strip = -(-(-(-wanted // strips) + reach) // _LANES) * _LANES
+        used = strip - reach
+        strips = -(-wanted // used)
+        self.columns = strips * used + reach
+        row_bytes = maps * strip * padded.element_size()
+        most = max(reach, min(_TILE_BYTES * torch.get_num_threads() // row_bytes, height))
 
-        self.analysis = analysis.flatten(1).T.contiguous()
-        self.synthesis = synthesis.flatten(1).T.contiguous()
-        self.source, self.target = padded.new_empty(2, lines, length)
-        self.blocks = channels, 2, 2, batch, height // 2, row
-        scratch = {
-            n: (
-                padded.new_empty(lines, taps, taps, n),
-                padded.new_empty(n, maps),
-                padded.new_zeros(lines * taps * taps, n + 2 * _GUARD),
-                padded.new_empty(lines, taps, n + self.margin),
-            )
-            for n in {min(size, positions), positions % size} - {0}
+        analysis = analysis.transpose(1, 2).reshape(maps, -1)
+        synthesis = synthesis.flip(2).permute(1, 3, 2, 0).reshape(channels * size, -1)
+        source = padded.new_zeros(channels, height, self.columns + reach)
+        target = padded.new_empty(channels, height - 2 * reach, self.columns + reach)
+        self.source = source[..., : batch * width].unflatten(2, (batch, width)).movedim(2, 0)
+        self.result = target[..., : batch * width].unflatten(2, (batch, width)).movedim(2, 0)
+        self.result = self.result[..., : width - 2 * reach]
+
+        shifted = padded.new_empty(most + reach, channels, size, strip)
+        coefficients = padded.new_empty(reach + most, maps, strip)
+        spread = padded.new_empty(most, channels * size, strip)
+        self.carried, self.last_rows = coefficients[:reach], coefficients[most:]
+        # A strip starts with `reach` rows of coefficients that finish no row of the result.
+        chunks = [(0, reach)] + [
+            (top, min(most, height - reach - top)) for top in range(reach, height - reach, most)
+        ]
+        self.analyses = {
+            n: (shifted[: n + reach], analysis.expand(n, -1, -1), _windows(shifted, n, size))
+            for _, n in chunks
         }
-        self.tiles = []
-        for start in range(0, positions, size):
-            n = min(size, positions - start)
-            patches, coefficients, spread, rows = scratch[n]
-            pitch = spread.shape[1]
-            view = self.source.as_strided(patches.shape, (length, row, 1, 1), start)
-            skewed = spread.as_strided(
-                (lines, taps, taps, n + self.margin),
-                (taps * taps * pitch, taps * pitch, pitch - 1, 1),
-                _GUARD,
+        self.syntheses = {
+            n: (
+                synthesis.expand(n, -1, -1),
+                _windows(coefficients, n, size),
+                spread[:n],
+                spread.as_strided(
+                    (channels, n, size, used),
+                    (size * strip, channels * size * strip, strip - 1, 1),
+                    reach,
+                ),
             )
-            sums = [
-                (self.target[:, start + i * row : start + i * row + n + self.margin], rows[:, i])
-                for i in range(taps)
-            ]
-            self.tiles.append(
-                (start, view, patches, coefficients, spread[:, _GUARD:-_GUARD], skewed, rows, sums)
+            for _, n in chunks
+        }
+        lines = source.unfold(2, strip, 1).transpose(0, 1)
+        self.tiles = [
+            (
+                (index, slice(top, top + n)),
+                lines[top : top + n + reach, :, left : left + size],
+                coefficients[reach : reach + n] if top else self.carried,
+                target[:, top - reach : top - reach + n, left : left + used] if top else None,
             )
+            for index, left in enumerate(range(0, strips * used, used))
+            for top, n in chunks
+        ]
 
     def fits(self, padded: Tensor) -> bool:
         return padded.shape == self.shape and padded.dtype == self.dtype
 
     def arrange(self, slopes: Tensor) -> Tensor:
-        """Slope maps as one row per position on the line."""
-        grid = F.pad(slopes.permute(0, 2, 3, 1), (0, 0, 0, self.margin, 0, self.margin))
-        return grid.reshape(-1, slopes.shape[1])
+        """(B, 4F, h/2, w/2) slope maps as (strip, row, F, column)."""
+        batch, maps, rows, columns = slopes.shape
+        wide = slopes.new_zeros(rows, 2, maps // 4, self.columns + self.reach)
+        samples = wide[..., : batch * self.shape[3]].unflatten(3, (batch, -1, 2))[..., :columns, :]
+        split = slopes.unflatten(1, (-1, 2, 2)).permute(4, 2, 1, 0, 5, 3)
+        for phase in (0, 1):  # one at a time, so that the copy's inner loop is a whole row
+            samples[..., phase] = split[..., phase]
+        strips = wide.flatten(0, 1)[..., : self.columns].unfold(
+            2, self.strip, self.strip - self.reach
+        )
+        return strips.movedim(2, 0).contiguous()
 
     def __call__(self, padded: Tensor, slopes: Tensor | None) -> Tensor:
         """Wᵀ(slopes · W x), or Wᵀ clip(W x, ±1) without slopes."""
-        split = padded.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
-        self.source.view(self.blocks).copy_(split.permute(1, 3, 5, 0, 2, 4))
-        self.target.zero_()
-        for start, view, patches, coefficients, spread, skewed, rows, sums in self.tiles:
-            patches.copy_(view)
-            torch.mm(patches.view(-1, len(coefficients)).T, self.analysis, out=coefficients)
+        self.source.copy_(padded)
+        for place, lines, coefficients, result in self.tiles:
+            shifted, analysis, patches = self.analyses[len(coefficients)]
+            shifted.copy_(lines)
+            torch.bmm(analysis, patches, out=coefficients)
             if slopes is None:
                 coefficients.clamp_(-1, 1)
             else:
-                coefficients.mul_(slopes[start : start + len(coefficients)])
-            torch.mm(self.synthesis, coefficients.T, out=spread)
-            torch.sum(skewed, 2, out=rows)
-            for total, part in sums:
-                total.add_(part)
-        inside = self.target.view(self.blocks)[
-            ..., self.margin : -self.margin, self.margin : -self.margin
-        ]
-        batch, channels, height, width = self.shape
-        result = padded.new_empty(
-            batch, channels, height - 4 * self.margin, width - 4 * self.margin
-        )
-        for i in (0, 1):  # phase by phase, so that the copy's inner loop is a whole row
-            for j in (0, 1):
-                result[..., i::2, j::2] = inside[:, i, j].transpose(0, 1)
-        return result
+                coefficients.mul_(slopes[place])
+            if result is not None:
+                synthesis, windows, spread, skewed = self.syntheses[len(coefficients)]
+                torch.bmm(synthesis, windows, out=spread)
+                torch.sum(skewed, 2, out=result)
+                self.carried.copy_(self.last_rows)
+        return self.result.clone(memory_format=torch.contiguous_format)

@@ -104,7 +104,8 @@ class TotalVariation(BuiltInProx):
         def resolve(v: Tensor, step_size: Any, n: int) -> Tensor:
             if v.dim() != 4:
                 raise ValueError(f"total variation needs (B, C, H, W), got {tuple(v.shape)}")
-            radius = (v.real.new_ones(()) * (step_size * weight)).reshape(-1, 1, 1, 1, 1)
+            radius = v.real.new_ones(()) * _state.matched(step_size * weight, v)
+            radius = radius.reshape(-1, 1, 1, 1, 1)
             dual = Bound(
                 lambda field, _: self.project(
                     ascend(field, descend(v, field) / GRADIENT_NORM_SQUARED), radius
