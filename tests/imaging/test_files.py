@@ -177,6 +177,8 @@ def test_kernels_from_images_arrays_and_names(tmp_path):
         ("0,0\n0,0", "sums to zero"),
         ("1,2\n3", "line 2 has 1"),
         ("1,2\n3,x", "line 2: 'x'"),
+        ("#DIV/0!,2\n3,4", "line 1: '#DIV/0!'"),
+        ("n/a 2\n3 4", "line 1: 'n/a'"),
         ("1,nan", "NaN"),
         ("hello", "no table"),
     ],

@@ -1,8 +1,6 @@
 """Blur kernels and masks as people supply them."""
 
-import contextlib
 import re
-import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchfp.imaging import files
+from torchfp.imaging.tables import parse_table
 from torchfp.imaging.text import read_text
 from torchfp.physics import disk_kernel, gaussian_kernel, motion_kernel
 
@@ -31,74 +30,6 @@ _NAMED: dict[str, Any] = {
     "box": _box_kernel,
     "motion": motion_kernel,
 }
-
-
-def _number(cell: str) -> float | None:
-    with contextlib.suppress(ValueError):
-        return float(cell.replace(",", "."))
-    return None
-
-
-def _cells(line: str, separator: str | None) -> list[str]:
-    if separator == "," and '"' in line:
-        cells = re.findall(r'\s*("[^"]*"|[^,]*)\s*(?:,|$)', line)
-    else:
-        cells = line.split(separator)
-    cells = [cell.strip().strip("\"'").strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _separator(lines: list[str]) -> str | None:
-    numeric = "\n".join(line for line in lines if re.fullmatch(r"[-+\d\s.,;|eE\"']+", line))
-    for mark in ";\t|":
-        if mark in numeric.replace("\t\n", "\n").rstrip():
-            return mark
-    if re.search(r"\d +[-+\d.]", numeric):  # spaces separate, so any comma is a decimal one
-        return None
-    if re.fullmatch(r"(\s*-?0,\d{2,}([eE][-+]?\d+)?\s*)+", numeric):  # one column, decimal commas
-        return None
-    return ","
-
-
-def parse_table(text: str) -> NDArray[np.float64]:
-    """A table of numbers. Lines of text above or below it, blank lines and comments are skipped."""
-    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
-    lines = [line.split("#")[0] for line in re.sub("[\ufeff\u200b\\[\\]]", "", text).split("\n")]
-    separator = _separator(lines)
-    table = [(n, cells) for n, line in enumerate(lines, 1) if (cells := _cells(line, separator))]
-
-    def is_text(cells: list[str]) -> bool:
-        return all(_number(cell) is None for cell in cells) or (
-            _number(cells[0]) is None and cells[0] != "" and separator is None
-        )
-
-    while table and is_text(table[0][1]):
-        table.pop(0)
-    while table and all(_number(cell) is None for cell in table[-1][1]):
-        table.pop()
-    if not table:
-        raise ValueError("no table of numbers was found")
-    header = [cell for cell in table[0][1] if cell]
-    if (
-        len(table) > 1
-        and len(header) > 2
-        and header in ([str(i + first) for i in range(len(header))] for first in (0, 1))
-        and any("." in c or "," in c for c in table[1][1])
-    ):
-        labelled = table.pop(0)[1][0] == ""  # pandas numbers the columns, and perhaps the rows
-        table = [(n, cells[labelled:]) for n, cells in table]
-    while all(cells[0] == "" for _, cells in table):
-        table = [(n, cells[1:]) for n, cells in table]
-    for n, cells in table:
-        if (bad := next((cell for cell in cells if _number(cell) is None), None)) is not None:
-            raise ValueError(f"line {n}: {bad!r} is not a number")
-        if len(cells) != len(table[0][1]):
-            raise ValueError(
-                f"line {n} has {len(cells)} values, but line {table[0][0]} has {len(table[0][1])}"
-            )
-    return np.array([[_number(cell) for cell in cells] for _, cells in table], dtype=np.float64)
 
 
 def _read_values(path: Path) -> NDArray[np.float64]:
