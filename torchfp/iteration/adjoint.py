@@ -90,7 +90,7 @@ def attach(bound: Bound, fixed: State, n: int, plan: Plan, tol: float, report: B
             replace(plan, stop=lambda _, size, scale: size <= tol * torch.minimum(scale, cap)),
         )
         report.converged, report.iterations = outcome.converged, outcome.iterations
-        if failed := (outcome.failed or []) + (outcome.blew_up or []):
+        if failed := [*outcome.failed, *outcome.blew_up]:
             warnings.warn(
                 f"the backward solve did not converge for samples {failed} in "
                 f"{plan.max_iter} steps, so their gradient is inexact. Raise Implicit(max_iter=…); "

@@ -1,7 +1,7 @@
 """The one loop. Every method, every inner solve and the equilibrium's backward pass runs here."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -38,7 +38,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`last` is the index of the last step. `failed` and `blew_up` list samples, once read."""
+    """`last` is the index of the last step. `failed` and `blew_up` are empty if unread."""
 
     state: State
     converged: Tensor
@@ -46,8 +46,8 @@ class Outcome:
     residual: Tensor
     last: int
     precision: torch.dtype
-    failed: list[int] | None = None
-    blew_up: list[int] | None = None
+    failed: Sequence[int] = ()
+    blew_up: Sequence[int] = ()
 
 
 def check_interval(device: torch.device) -> int:
@@ -75,77 +75,70 @@ def _check_shapes(x: State, image: State) -> None:
         )
 
 
-class _Finished:
-    """Each sample's result as of the step at which it stopped, as it would be alone."""
+_RUNNING, _CONVERGED, _BLEW_UP = 0, 1, 2
 
-    def __init__(self) -> None:
-        self.outcome: Outcome | None = None
-        self.done: Tensor | None = None
 
-    def record(self, now: Outcome, stopping: Tensor) -> None:
-        if self.outcome is not None and self.done is not None:
-            old, done = self.outcome, self.done
-            now = replace(
-                now,
-                state=_state.where(done, old.state, now.state),
-                converged=torch.where(done, old.converged, now.converged),
-                iterations=torch.where(done, old.iterations, now.iterations),
-                residual=torch.where(done, old.residual, now.residual),
-            )
-            stopping = stopping | done
-        self.outcome, self.done = now, stopping
+class _Referee:
+    """Decides who stops, and keeps each sample's result as of that step, as it would be alone.
+
+    Between checks this is all tensor work. A check reads the device once.
+    """
+
+    def __init__(self, plan: Plan, x0: Tensor):
+        self.plan, self.readable = plan, plan.early and _state.has_values(x0)
+        self.interval = plan.check_every or check_interval(x0.device)
+        self.kept: tuple[Tensor, Outcome] | None = None
+        self.codes = [_RUNNING] * len(x0) if self.readable else []
+
+    def judge(self, n: int, x: State, image: State, size: Tensor, scale: Tensor) -> Outcome | None:
+        """The outcome of the whole solve, if step n ends it."""
+        final = n + 1 == self.plan.max_iter
+        converged = self.plan.stop(image, size, scale)
+        status = torch.where(size + scale < math.inf, converged, _BLEW_UP)
+        if self.kept is not None:
+            done = self.kept[0] != _RUNNING
+            status = torch.where(done, self.kept[0], status)
+        checking = self.readable and (final or (n + 1) % self.interval == 0)
+        if checking:
+            before, self.codes = self.codes, status.tolist()
+            if self.interval == 1 and self.codes == before and not final:
+                return None  # nobody stopped at this step, so there is nothing to copy
+
+        steps, residual = torch.full_like(status, n + 1), _relative(size, scale)
+        if self.kept is not None:
+            old = self.kept[1]
+            x = _state.where(done, old.state, x)
+            steps = torch.where(done, old.iterations, steps)
+            residual = torch.where(done, old.residual, residual)
+        outcome = Outcome(x, status == _CONVERGED, steps, residual, n, _state.parts(image)[0].dtype)
+        self.kept = status, outcome
+        if not (final or (checking and _RUNNING not in self.codes)):
+            return None
+        failed = [i for i, code in enumerate(self.codes) if code == _RUNNING]
+        blew_up = [i for i, code in enumerate(self.codes) if code == _BLEW_UP]
+        return replace(outcome, failed=failed, blew_up=blew_up)
 
 
 def iterate(apply: Callable[[State, int], State], x0: State, plan: Plan) -> Outcome:
     """Algorithm 1: xₙ₊₁ = x̄ₙ + λₙ(Tₙ x̄ₙ − x̄ₙ), with x̄ₙ in the affine hull of the orbit."""
-    first = _state.parts(x0)[0]
-    readable = plan.early and _state.has_values(first)
-    interval = plan.check_every or check_interval(first.device)
-    advance = plan.hull.start(x0, plan.alpha)
-    with_gradient = torch.is_grad_enabled()
-    finished, stopped = _Finished(), 0
-    point = x0
+    referee, advance = _Referee(plan, _state.parts(x0)[0]), plan.hull.start(x0, plan.alpha)
+    with_gradient, point = torch.is_grad_enabled(), x0
     for n in range(plan.max_iter):
-        final = n + 1 == plan.max_iter
         with torch.set_grad_enabled(with_gradient and n >= plan.gradient_from):
             image = apply(point, n)
             if n == 0:
                 _check_shapes(point, image)
-            residual = _state.subtract(image, point)
-            relaxation = plan.relaxation(n)
+            residual, relaxation = _state.subtract(image, point), plan.relaxation(n)
             plain = isinstance(relaxation, float) and relaxation == 1
             x = image if plain else _state.add_scaled(point, relaxation, residual)
             size = _state.norm(_state.detach(residual))
 
-            if final or plan.callback or (plan.early and n >= plan.min_iter):
+            judging = n + 1 == plan.max_iter or (plan.early and n >= plan.min_iter)
+            if judging or plan.callback is not None:
                 scale = _state.norm(_state.detach(image))
-                if plan.callback:
-                    plan.callback(Step(n, _state.detach(x), _relative(size, scale)))
-            if final or (plan.early and n >= plan.min_iter):
-                finite = size + scale < math.inf
-                converged = plan.stop(image, size, scale) & finite
-                stopping = converged | ~finite
-                # 0 is running, 1 converged and 2 non-finite. One read serves every decision.
-                checking = readable and (final or (n + 1) % interval == 0)
-                status = converged + 2 * ~finite
-                if finished.outcome is not None and finished.done is not None:
-                    status = torch.where(
-                        finished.done, 2 - finished.outcome.converged.long(), status
-                    )
-                codes: list[int] = status.tolist() if checking else []
-                now_stopped = sum(code > 0 for code in codes)
-                if not checking or interval > 1 or final or now_stopped > stopped or not codes:
-                    steps = torch.full_like(size, n + 1, dtype=torch.long)
-                    precision = _state.parts(image)[0].dtype
-                    now = Outcome(x, converged, steps, _relative(size, scale), n, precision)
-                    finished.record(now, stopping)
-                    stopped = now_stopped
-                if checking and (final or all(codes)):
-                    assert finished.outcome is not None
-                    failed = [i for i, code in enumerate(codes) if code == 0]
-                    blew_up = [i for i, code in enumerate(codes) if code == 2]
-                    return replace(finished.outcome, failed=failed, blew_up=blew_up)
-            if not final:
-                point = advance(n + 1, x, residual, size)
-    assert finished.outcome is not None
-    return finished.outcome
+            if plan.callback is not None:
+                plan.callback(Step(n, _state.detach(x), _relative(size, scale)))
+            if judging and (outcome := referee.judge(n, x, image, size, scale)) is not None:
+                return outcome
+            point = advance(n + 1, x, residual, size)
+    raise AssertionError("the last step always ends the solve")
