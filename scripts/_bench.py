@@ -61,7 +61,7 @@ def medians(runs: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float
 def report(times: dict[str, float]) -> None:
     """Print each time with its ratio to the first."""
     for name, seconds in times.items():
-        print(f"  {name:<64} {1e3 * seconds:9.1f} ms {seconds / next(iter(times.values())):7.2f}×")
+        print(f"  {name:<84} {1e3 * seconds:9.1f} ms {seconds / next(iter(times.values())):7.2f}×")
 
 
 @contextlib.contextmanager

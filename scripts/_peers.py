@@ -13,10 +13,14 @@ from torchdeq.solver import get_solver
 Map = Callable[[Tensor], Tensor]
 
 TORCHDEQ: list[tuple[str, dict[str, Any]]] = [
-    ("fixed_point_iter", {"tau": 1.9}),
-    ("anderson", {}),
-    *(("anderson", {"m": m, "lam": lam}) for m in (6, 10) for lam in (1e-7, 1e-10)),
     ("broyden", {"LBFGS_thres": 30}),
+    ("anderson", {"m": 6, "lam": 1e-7}),
+    ("anderson", {"m": 10, "lam": 1e-10}),
+    ("anderson", {"m": 6, "lam": 1e-10, "tau": 1.8}),
+    ("anderson", {"m": 6, "lam": 1e-10}),
+]
+TORCHDEQ_DEFAULTS: list[tuple[str, dict[str, Any]]] = [
+    (name, {}) for name in ("fixed_point_iter", "anderson", "broyden")
 ]
 DEEPINV: list[tuple[str, dict[str, Any]]] = [
     ("FISTA", {}),
@@ -24,9 +28,9 @@ DEEPINV: list[tuple[str, dict[str, Any]]] = [
 ]
 
 
-def torchdeq(name: str, settings: dict[str, Any], step: Map, x0: Tensor, steps: int) -> Tensor:
+def torchdeq(name: str, settings: dict[str, Any], x0: Tensor, step: Map, steps: int) -> Tensor:
     """Exactly `steps` evaluations of `step`."""
-    extra = {"fixed_point_iter": 0, "anderson": 0, "broyden": -1}[name]
+    extra = -1 if name == "broyden" else 0
     return get_solver(name)(step, x0, max_iter=steps + extra, tol=0, stop_mode="rel", **settings)[0]
 
 

@@ -44,12 +44,15 @@ def compare(name: str) -> None:
     solver = fp.AffineHullIteration([fp.Averaged(step, 0.5)], tol=TOL, max_iter=2000)
     steps = int(solver.solve(x0).iterations)
     print(f"{name}: torchfp takes {steps} evaluations")
-    grid = {
-        f"torchdeq {kind} {settings}": functools.partial(peers.torchdeq, kind, settings, x0=x0)
-        for kind, settings in peers.TORCHDEQ[::-1]
-    }
-    runs = {label: lambda fn, steps, run=run: run(fn, steps=steps) for label, run in grid.items()}
-    deq = peers.best(runs, step, lambda x: x, TOL, 5 * steps)
+
+    def best_of_torchdeq(grid: list[tuple[str, dict[str, Any]]]) -> Any:
+        runs = {
+            f"torchdeq {kind} {settings}": functools.partial(peers.torchdeq, kind, settings, x0)
+            for kind, settings in grid[::-1]
+        }
+        return peers.best(runs, step, lambda x: x, TOL, 5 * steps)
+
+    deq, untuned = best_of_torchdeq(peers.TORCHDEQ), best_of_torchdeq(peers.TORCHDEQ_DEFAULTS)
     runs = {
         f"deepinv {k} {s}": functools.partial(with_deepinv, k, s) for k, s in peers.DEEPINV[::-1]
     }
@@ -60,6 +63,8 @@ def compare(name: str) -> None:
     if deq is not None:
         timed[f"our operator: {deq[0]}"] = functools.partial(deq[1], step)
         timed[f"plain: {deq[0]}"] = functools.partial(plainly, deq[1], step)
+    if untuned is not None:
+        timed[f"our operator: {untuned[0]}"] = functools.partial(untuned[1], step)
     if pnp is not None:
         timed[f"plain: {pnp[0]}"] = functools.partial(plainly, pnp[1], denoise)
     timed[f"a bare loop of {steps} steps"] = lambda: functools.reduce(

@@ -1,12 +1,14 @@
 """One equilibrium training step against torchdeq and deepinv, and its memory.
 
-The step trains convex-gray to denoise four patches. Each library gets the cheapest solver and
-step count that bring the gradient within 2% of a float64 reference. Peers run plain convolutions,
-but with the filters normalised only once per step, like torchfp.
+The step trains convex-gray to denoise four patches. torchfp runs with its defaults, and each peer
+with the solver and the fewest steps that come as close to a float64 reference gradient. Peers run
+plain convolutions, but with the filters normalised only once per step, like torchfp.
 """
 
 import concurrent.futures
 import functools
+import itertools
+import math
 import multiprocessing
 import resource
 import warnings
@@ -23,13 +25,15 @@ from torchdeq.grad import backward_factory
 
 import torchfp as fp
 
-ERROR, NOISE = 0.02, 25 / 255
-STEPS = (12, 15, 19, 24, 30, 38, 48, 60, 75, 95, 120, 150)
+NOISE = 25 / 255
+STEPS = (190, 150, 120, 95, 75, 60, 48, 38, 30)
 Solve = Callable[[Any, Tensor, int], Tensor]
 
 
 def ours(model: Any, y: Tensor, steps: int) -> Tensor:
-    return fp.restore(y, sigma=NOISE, model=model, tol=1e-12, max_iter=steps).x
+    """Exactly `steps` iterations each way, or the default settings for 0."""
+    fixed: dict[str, Any] = {"tol": 1e-12, "max_iter": steps} if steps else {}
+    return fp.restore(y, sigma=NOISE, model=model, **fixed).x
 
 
 def with_torchdeq(kind: str, settings: dict[str, Any], model: Any, y: Tensor, steps: int) -> Tensor:
@@ -70,18 +74,20 @@ def with_deepinv(eps: float, model: Any, y: Tensor, steps: int) -> Tensor:
 
 def gradient(solve: Solve, model: Any, clean: Tensor, y: Tensor, steps: int) -> Tensor:
     model.zero_grad()
-    (solve(model, y, steps) - clean).square().mean().backward()
+    (solve(model, y, steps) - clean).square().sum().backward()
     return torch.cat([model.filters.grad.flatten(), model.thresholds.grad])
 
 
-def fewest(solve: Solve, most: int) -> int | None:
-    for steps in (steps for steps in STEPS if steps <= most):
-        try:
-            if (gradient(solve, model, clean, y, steps) - exact).norm() <= ERROR * exact.norm():
-                return steps
-        except torch.linalg.LinAlgError:
-            return None
-    return None
+def error(solve: Solve, steps: int) -> float:
+    try:
+        return float((gradient(solve, model, clean, y, steps) - exact).norm() / exact.norm())
+    except torch.linalg.LinAlgError:
+        return math.inf
+
+
+def fewest(solve: Solve, below: float) -> int | None:
+    candidates = (steps for steps in STEPS if steps < below)
+    return min(itertools.takewhile(lambda n: error(solve, n) <= allowed, candidates), default=None)
 
 
 def plainly(solve: Solve, steps: int) -> None:
@@ -124,11 +130,9 @@ if __name__ == "__main__":
     exact = gradient(
         ours, fp.load("convex-gray").to(y.device).double(), clean.double(), y.double(), 400
     )
-    steps = fewest(ours, STEPS[-1])
-    assert steps is not None
-    runs: dict[str, Callable[[], Any]] = {
-        f"torchfp, {steps} steps": functools.partial(gradient, ours, model, clean, y, steps)
-    }
+    allowed = 1.1 * error(ours, 0)
+    label = f"torchfp, gradient error {allowed / 1.1:.1%}"
+    runs: dict[str, Callable[[], Any]] = {label: lambda: gradient(ours, model, clean, y, 0)}
     grids: list[dict[str, Solve]] = [
         {
             f"torchdeq {k} {s}": functools.partial(with_torchdeq, k, s)
@@ -136,15 +140,15 @@ if __name__ == "__main__":
         },
         {
             f"deepinv Anderson, eps {eps}": functools.partial(with_deepinv, eps)
-            for eps in (1e-9, 1e-14, 1e-4)
+            for eps in (1e-9, 1e-6)
         },
     ]
     for grid in grids:
-        most, chosen = STEPS[-1], None
+        most, chosen = STEPS[0] + 1, None
         for label, solve in grid.items():
             if (found := fewest(solve, most)) is not None:
                 most, chosen = found, label
-            print(f"    {label}: {found or f'more than {most}'} steps")
+            print(f"    {label}: {found or 'no fewer'} steps")
         if chosen is not None:
             runs[f"{chosen}, {most} steps"] = functools.partial(plainly, grid[chosen], most)
     report(medians(runs, arguments.repeats))

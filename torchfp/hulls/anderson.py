@@ -25,16 +25,60 @@ def _unflatten(flat: Tensor, template: State) -> State:
     return _state.like(template, tuple(found))
 
 
-def _coefficients(changes: Tensor, residual: Tensor, usable: Tensor, ridge: float) -> Tensor:
-    """argmin ‖residual − Σ cⱼ changesⱼ‖² + ridge·Σ cⱼ²(‖changesⱼ‖² + ‖residual‖²), per sample."""
-    gram = (changes @ changes.mT) * (usable[:, :, None] * usable[:, None, :])
-    target = (residual[:, None] @ changes.mT)[:, 0] * usable
-    squared = gram.diagonal(dim1=1, dim2=2) + residual.square().sum(1, keepdim=True)
-    # Unit columns and the ridge keep the system regular, even for a history of zeros.
-    scale = squared.masked_fill(squared < torch.finfo(squared.dtype).tiny, 1).rsqrt()
-    system = gram * scale[:, :, None] * scale[:, None, :]
-    system = system + ridge * torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    return torch.linalg.solve_ex(system, (target * scale)[..., None]).result[..., 0] * scale
+def _stored(ring: Tensor, slot: int, newer: Tensor, older: Tensor) -> Tensor:
+    """`ring` with newer − older in `slot`: in place, unless autograd needs the old contents."""
+    if torch.is_grad_enabled() or torch.compiler.is_compiling():
+        return ring.select_scatter(newer - older, 1, slot)
+    torch.sub(newer, older, out=ring[:, slot])
+    return ring
+
+
+class _Orbit:
+    """The last differences of iterates (`moves`) and of residuals (`changes`), in a ring."""
+
+    def __init__(self, hull: "Anderson", x0: State):
+        self.hull, flat = hull, _flatten(_state.detach(x0))
+        batch, memory = len(flat), hull.memory
+        self.moves = flat.new_zeros(batch, memory, flat.shape[1])
+        self.changes = torch.zeros_like(self.moves)
+        self.gram = flat.new_zeros(batch, memory, memory)
+        self.identity = torch.eye(memory, dtype=flat.dtype, device=flat.device)
+        self.usable = flat.new_zeros(batch, memory)
+        self.last: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
+
+    def _weights(self, miss: Tensor, slot: int) -> Tensor:
+        """argmin ‖miss − Σ cⱼ changesⱼ‖² + ridge·Σ cⱼ²(‖changesⱼ‖² + ‖miss‖²), per sample."""
+        probes = torch.stack([self.changes[:, slot], miss], 1)
+        row, target = (probes @ self.changes.mT).unbind(1)
+        self.gram = self.gram.select_scatter(row, 1, slot).select_scatter(row, 2, slot)
+        squared = self.gram.diagonal(dim1=1, dim2=2) + miss.square().sum(1, keepdim=True)
+        # Unit columns and the ridge keep the system regular, even for a history of zeros.
+        scale = (
+            squared.masked_fill(squared < torch.finfo(squared.dtype).tiny, 1).rsqrt() * self.usable
+        )
+        system = self.gram * scale[:, :, None] * scale[:, None, :]
+        system = torch.add(system, self.identity, alpha=self.hull.regularization)
+        return torch.linalg.solve_ex(system, (target * scale)[..., None]).result[..., 0] * scale
+
+    def advance(self, n: int, x: State, residual: State, size: Tensor) -> State:
+        point, miss = _flatten(x).to(self.moves.dtype), _flatten(residual).to(self.moves.dtype)
+        if self.last is None:
+            self.last = point, miss, size, size
+            return x
+        last_point, last_miss, last_size, first = self.last
+        self.last, slot = (point, miss, size, first), n % self.hull.memory
+        self.moves = _stored(self.moves, slot, point, last_point)
+        self.changes = _stored(self.changes, slot, miss, last_miss)
+        # A plain step is never taken back, so a rejection costs one evaluation at most.
+        rejected = ((size > last_size) & self.usable.any(1) & self.hull.safeguard)[:, None]
+        self.usable = torch.maximum(self.usable, self.identity[slot]) * ~rejected
+        with _state.full_precision(point):
+            weights = self._weights(miss, slot) + rejected * self.identity[slot]
+            shift = (weights[:, None] @ self.moves)[:, 0]
+        if self.hull.safeguard:
+            allowed = _state.norm(shift.detach()) <= allowance(first, n)
+            shift = torch.where(allowed[:, None], shift, 0)
+        return _unflatten(point - shift, x)
 
 
 class Anderson(Hull):
@@ -51,35 +95,7 @@ class Anderson(Hull):
         self.safeguard = safeguard
 
     def start(self, x0: State, alpha: float) -> Advance:
-        moves: list[Tensor] = []
-        changes: list[Tensor] = []
-        last: tuple[Tensor, ...] = ()
-
-        def advance(n: int, x: State, residual: State, size: Tensor) -> State:
-            nonlocal last
-            point, miss = _flatten(x), _flatten(residual)
-            if not last:
-                last = point, miss, size, size, torch.zeros_like(size)
-                return x
-            last_point, last_miss, last_size, first, age = last
-            moves.insert(0, point - last_point)
-            changes.insert(0, miss - last_miss)
-            del moves[self.memory :], changes[self.memory :]
-            # A plain step is never taken back, so a rejection costs one evaluation at most.
-            rejected = (size > last_size) & (age > 0) & self.safeguard
-            age = torch.where(rejected, 0, age + 1)
-            usable = torch.arange(len(moves), device=age.device) < age[:, None]
-            with _state.full_precision(point):
-                weights = _coefficients(torch.stack(changes, 1), miss, usable, self.regularization)
-                back = rejected[:, None] & (torch.arange(len(moves), device=age.device) == 0)
-                shift = ((weights + back)[:, None] @ torch.stack(moves, 1))[:, 0]
-            if self.safeguard:
-                allowed = _state.norm(shift.detach()) <= allowance(first, n)
-                shift = torch.where(allowed[:, None], shift, 0)
-            last = point, miss, size, first, age
-            return _unflatten(point - shift, x)
-
-        return advance
+        return _Orbit(self, x0).advance
 
     def verdict(self, setting: Setting) -> Verdict:
         if self.safeguard:

@@ -17,6 +17,7 @@ from torchfp.priors.denoiser import LearnedDenoiser
 from torchfp.priors.filters import cosines, gabor_pairs, in_colour
 
 _REFERENCE = 25 / 255
+_SETTINGS = [(6.0, 4 / 255, 0.9), (2.0, 25 / 255, 1.0), (4.0, 15 / 255, 2.0), (2.0, 15 / 255, 1.0)]
 
 
 def _starting_filters(channels: int, size: int) -> Tensor:
@@ -42,8 +43,8 @@ class ConvexDenoiser(LearnedDenoiser):
 
     def __init__(self, channels: int = 1, size: int = 7, softness: float = 0.005):
         self.softness = _parameters.positive(softness, "softness")
-        settings = [[1.0, 2 / 255, softness]] + [[1.0, 10 / 255, softness]] * 3
-        super().__init__(channels, size, [[*row, 1.0] for row in settings])
+        settings = [[multiple, floor, gain * softness, 1.0] for multiple, floor, gain in _SETTINGS]
+        super().__init__(channels, size, settings)
         start = _starting_filters(channels, size)
         # Stored as DCT coefficients: an optimiser then scales each frequency's step on its own.
         self.filters = nn.Parameter(start.flatten(2) @ cosines(size)[1:].flatten(1).T)

@@ -124,6 +124,7 @@ class Stage:
     learning_rate: float = _key(5e-3, _number(True))
     filter_learning_rate: float = _key(5e-4, _number(True))
     settings_learning_rate: float = _key(2e-2, _number(True))
+    clip: float = _key(0.5, _number(False))
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,6 @@ from torchfp.training.report import Report
 from torchfp.training.world import World
 
 MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
-_LARGEST_GRADIENT = 0.5
 
 
 class _Objective(nn.Module):
@@ -146,7 +145,7 @@ def train(
             with torch.autocast(world.device.type, torch.bfloat16, enabled=recipe.mixed_precision):
                 loss = objective(problem, stage, solutions)
             loss.backward()
-            size = nn.utils.clip_grad_norm_(model.parameters(), _LARGEST_GRADIENT, foreach=True)
+            size = nn.utils.clip_grad_norm_(model.parameters(), stage.clip, foreach=True)
             score = psnr(solutions[0].x.detach(), problem.truth).mean()
             asked = torch.full_like(size, float(interrupted.is_set()))
             means = world.mean(torch.stack([loss.detach(), size, score, asked])).tolist()
