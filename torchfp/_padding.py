@@ -8,6 +8,8 @@ def mirror(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
     """Extend the last two axes symmetrically, repeating the edge: … b a | a b c | c b …"""
     for dim, before, after in ((-2, top, bottom), (-1, left, right)):
         size = x.shape[dim]
+        if before == after == 0:
+            continue
         if max(before, after) <= size:
             head, tail = x.narrow(dim, 0, before), x.narrow(dim, size - after, after)
             x = torch.cat([head.flip(dim), x, tail.flip(dim)], dim)

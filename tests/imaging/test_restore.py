@@ -159,8 +159,7 @@ def test_the_operators_are_firmly_nonexpansive_in_the_metric_that_they_name(kind
             return bound.apply(x[:1], 0).expand_as(x) * torch.tensor([1.0, 0, 0]).reshape(
                 3, 1, 1, 1
             )
-        image, field = bound.apply((x[:1], x[None, 1:]), 0)
-        return torch.cat([image, field[0]])
+        return torch.cat(bound.apply(x.split(1), 0))
 
     values = torch.linalg.eigvals(torch.autograd.functional.jacobian(step, x).reshape(90, 90))
     assert (values - 0.5).abs().max() <= 0.5 + 1e-6

@@ -20,7 +20,7 @@ from torchfp.operators.proxes import nonnegative
 from torchfp.physics.base import BoundPhysics, Linear, Physics
 from torchfp.physics.data import DataStep, data_step
 from torchfp.priors import LearnedDenoiser, TotalVariation
-from torchfp.priors.total_variation import GRADIENT_NORM_SQUARED, ascend, descend, zero_field
+from torchfp.priors.total_variation import descend, zero_field
 
 # Noise-free data still get a finite weight, which keeps float32 accurate.
 _LARGEST_DATA_WEIGHT = 1e3
@@ -161,16 +161,11 @@ class PrimalDualTV(Operator):
         weight = self._weight(sigma, norm, blank.shape[1])
         tau = 1 / (weight / _TV_STRIDE + norm**2 / _LARGEST_DATA_WEIGHT).detach()
         step = data_step(physics, y, _column(tau))
-        radius = (tau * weight).reshape(-1, 1, 1, 1, 1)
+        radius = _column(tau * weight)
 
-        def apply(state: tuple[Tensor, Tensor], n: int) -> tuple[Tensor, Tensor]:
-            x, field = state
+        def apply(state: tuple[Tensor, ...], n: int) -> tuple[Tensor, ...]:
+            x, field = state[0], (state[1], state[2])
             moved = step(descend(x, field), x)
-            ahead = torch.lerp(x, moved, 2.0).mul_(1 / GRADIENT_NORM_SQUARED)
-            return moved, self.prior.project(ascend(field, ahead), radius)
+            return moved, *self.prior._dual_step(field, torch.lerp(x, moved, 2.0), radius)
 
-        return Bound(
-            apply,
-            start=lambda x: (x, zero_field(x)) if isinstance(x, Tensor) else x,
-            answer=lambda state, n: _state.parts(state)[0],
-        )
+        return Bound(apply, lambda x: (x, *zero_field(x)), lambda state, n: state[0])

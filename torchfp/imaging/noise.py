@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfp import _state
 from torchfp.physics import Composition, Downsample, Identity, Inpainting, Mosaic, Physics
-from torchfp.physics.base import aligned
+from torchfp.physics.sampling import fitting
 from torchfp.priors.filters import cosines
 
 _BLOCK = 8
@@ -63,7 +63,7 @@ def estimate_sigma(y: Tensor, physics: Physics | None = None) -> Tensor:
     if y.is_complex() or not isinstance(last, Identity | Downsample | Inpainting | Mosaic | None):
         raise ValueError("the noise level can only be estimated from a real image; pass sigma")
     if isinstance(last, Inpainting):
-        observed = (aligned(last.observed, y, "mask") != 0).expand(y.shape)
+        observed = (fitting(last.observed, y) != 0).expand(y.shape)
     if isinstance(last, Mosaic) and min(y.shape[-2:]) >= 2:
         y = F.pixel_unshuffle(y[..., : y.shape[2] // 2 * 2, : y.shape[3] // 2 * 2], 2)
         observed = observed[:, :, :1, :1].expand(y.shape)

@@ -1,5 +1,6 @@
 """`restore`: from a measurement to a picture, with everything chosen from the problem."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -103,7 +104,6 @@ def restore(
     dtype, y = y.dtype, y.to(torch.promote_types(y.dtype, torch.float32))
     blank = physics.blank(y)
     check_image(blank)
-    physics.bind(blank if blank.numel() < tiles.LARGE else blank.to("meta"))  # do the shapes fit?
     prior = choose_prior(model, blank.shape[1] == 3 and not blank.is_complex())
     if blank.is_complex():
         physics = OnRealImages(physics)
@@ -116,6 +116,12 @@ def restore(
         elif not prior.needs_guide and mode == "equilibrium":
             relaxation = _CONVEX_RELAXATION
 
+    # Other physics may close over tensors that want gradients, unseen from here.
+    sources = [y, level, *(t for m in (prior, physics) for t in (*m.parameters(), *m.buffers()))]
+    constant = tiles.can_tile(physics) and not (
+        torch.is_grad_enabled() and any(source.requires_grad for source in sources)
+    )
+
     def solve(y: Tensor, physics: Physics) -> Solution:
         operator = (
             PrimalDualTV(physics, prior)
@@ -126,20 +132,19 @@ def restore(
             [operator], hull, relaxation, mode, max_iter, tol, gradient=gradient
         )
         y = y if unit is None else y / _state.per_sample(unit, y)
-        solution = solver.solve(physics.first_guess(y), y, level, callback=callback)
+        with torch.no_grad() if constant else contextlib.nullcontext():
+            solution = solver.solve(physics.first_guess(y), y, level, callback=callback)
         x = physics.frame(solution.x)
         x = x if unit is None else x * _state.per_sample(unit, x)
         return replace(solution, x=x if x.is_complex() or dtype.is_complex else x.to(dtype))
 
     if tile is None:
-        sources = [y, level, *prior.parameters(), *physics.parameters(), *physics.buffers()]
-        traced = torch.is_grad_enabled() and any(source.requires_grad for source in sources)
-        large = blank.shape[-2:].numel() > tiles.LARGE
-        tile = tiles.SIDE if large and tiles.can_tile(physics) and not traced else 0
+        tile = tiles.SIDE if constant and blank.shape[-2:].numel() > tiles.LARGE else 0
     if _parameters.count(tile, "tile", 0) == 0:
         return solve(y, physics)
     if not tiles.can_tile(physics):
         raise ValueError(f"{type(physics).__name__} cannot be solved in tiles")
+    physics.bind(blank.to("meta"))  # a mask of another size would pass unnoticed in the tiles
     return tiles.restore_in_tiles(solve, y, physics, tile, progress)
 
 

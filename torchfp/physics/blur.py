@@ -25,7 +25,8 @@ def _filter(x: Tensor, response: Tensor) -> Tensor:
     """Circular convolution with the real kernel whose `rfft2` is `response`."""
     if x.is_complex():
         return torch.complex(_filter(x.real, response), _filter(x.imag, response))
-    spectrum = torch.fft.rfft2(x.to(response.real.dtype)) * response
+    spectrum = torch.fft.rfft2(x.to(response.real.dtype))
+    spectrum = spectrum * response if torch.is_grad_enabled() else spectrum.mul_(response)
     return torch.fft.irfft2(spectrum, s=x.shape[-2:]).to(x.dtype)
 
 

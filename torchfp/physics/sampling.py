@@ -18,7 +18,7 @@ from torchfp.physics.base import (
 )
 
 
-def _fitting(mask: Tensor, x: Tensor) -> Tensor:
+def fitting(mask: Tensor, x: Tensor) -> Tensor:
     mask = aligned(mask, x, "mask")
     if mask.shape[-2:] != x.shape[-2:]:
         raise ValueError(
@@ -72,7 +72,7 @@ class Inpainting(Physics):
         keep(self, "observed", as_batch(observed, "mask"))
 
     def bind(self, x: Tensor) -> BoundPhysics:
-        mask = _fitting(self.observed, x)
+        mask = fitting(self.observed, x)
         return BoundPhysics(
             lambda image: image * mask,
             lambda y: y * mask,
@@ -84,7 +84,7 @@ class Inpainting(Physics):
     def first_guess(self, y: Tensor) -> Tensor:
         if y.is_complex():
             return torch.complex(self.first_guess(y.real), self.first_guess(y.imag))
-        mask = _fitting(self.observed, y)
+        mask = fitting(self.observed, y)
         return fill(y * mask, mask.square())
 
 
@@ -162,7 +162,7 @@ class Fourier(Physics):
         return torch.empty_like(y, dtype=dtype.to_real() if self.real else dtype)
 
     def bind(self, x: Tensor) -> BoundPhysics:
-        mask, axes = _fitting(self.mask, x), (-2, -1)
+        mask, axes = fitting(self.mask, x), (-2, -1)
 
         def transform(fft: Any, v: Tensor) -> Tensor:
             if not self.centered:

@@ -1,7 +1,7 @@
 """Total variation: the prior that needs no training."""
 
 import warnings
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -17,20 +17,23 @@ from torchfp.operators.facts import Facts
 from torchfp.operators.proxes import nonnegative
 from torchfp.operators.resolvents import BuiltInProx, Resolve
 
-GRADIENT_NORM_SQUARED = 8.0  # ‖∇‖² is strictly below this
+_GRADIENT_NORM_SQUARED = 8.0  # ‖∇‖² is strictly below this
 
 
-def ascend(field: Tensor, x: Tensor) -> Tensor:
-    """field + ∇x, for forward differences with Neumann boundaries. Fields are (B, 2, C, H, W)."""
-    result = field.clone()
-    result[:, 0, :, :-1].add_(x[:, :, 1:]).sub_(x[:, :, :-1])
-    result[:, 1, :, :, :-1].add_(x[..., 1:]).sub_(x[..., :-1])
-    return result
+Field: TypeAlias = tuple[Tensor, Tensor]  # differences down and to the right
 
 
-def descend(x: Tensor, field: Tensor) -> Tensor:
+def ascend(field: Field, x: Tensor, step: float = 1.0) -> Field:
+    """field + step·∇x, for forward differences with Neumann boundaries."""
+    down, right = field[0].clone(), field[1].clone()
+    down[:, :, :-1].add_(x[:, :, 1:], alpha=step).sub_(x[:, :, :-1], alpha=step)
+    right[..., :-1].add_(x[..., 1:], alpha=step).sub_(x[..., :-1], alpha=step)
+    return down, right
+
+
+def descend(x: Tensor, field: Field) -> Tensor:
     """x − ∇ᵀ field."""
-    down, right = field[:, 0, :, :-1], field[:, 1, :, :, :-1]
+    down, right = field[0][:, :, :-1], field[1][..., :-1]
     result = x.clone()
     result[:, :, :-1].add_(down)
     result[:, :, 1:].sub_(down)
@@ -39,8 +42,8 @@ def descend(x: Tensor, field: Tensor) -> Tensor:
     return result
 
 
-def zero_field(x: Tensor) -> Tensor:
-    return x.new_zeros(len(x), 2, *x.shape[1:])
+def zero_field(x: Tensor) -> Field:
+    return torch.zeros_like(x), torch.zeros_like(x)
 
 
 class TotalVariation(BuiltInProx):
@@ -77,15 +80,22 @@ class TotalVariation(BuiltInProx):
         self.accuracy = _parameters.positive(accuracy, "accuracy")
         self.max_iter = _parameters.count(max_iter, "max_iter")
 
-    def _squares(self, field: Tensor) -> Tensor:
-        down, right = (field.abs() if field.is_complex() else field).split(1, dim=1)
-        squares = torch.addcmul(down * down, right, right)
-        return squares.sum(2, keepdim=True) if self.coupled else squares
+    def _squares(self, field: Field) -> Tensor:
+        down, right = (part.abs() if part.is_complex() else part for part in field)
+        squares = (down * down).addcmul_(right, right)
+        return squares.sum(1, keepdim=True) if self.coupled else squares
 
-    def project(self, field: Tensor, radius: Tensor) -> Tensor:
-        """Shorten each pixel's vector to `radius`, which is (B or 1, 1, 1, 1, 1)."""
+    def _project(self, field: Field, radius: Tensor) -> Field:
+        """Shorten each pixel's vector to `radius`. Without gradients it reuses `field`."""
         floor = radius.square().clamp_min(1e-30)
-        return field * (torch.maximum(self._squares(field), floor).rsqrt() * radius)
+        if torch.is_grad_enabled():
+            factor = self._squares(field).clamp_min(floor).rsqrt() * radius
+            return field[0] * factor, field[1] * factor
+        factor = self._squares(field).clamp_min_(floor).rsqrt_().mul_(radius)
+        return field[0].mul_(factor), field[1].mul_(factor)
+
+    def _dual_step(self, field: Field, x: Tensor, radius: Tensor) -> Field:
+        return self._project(ascend(field, x, 1 / _GRADIENT_NORM_SQUARED), radius)
 
     def value(self, x: Tensor) -> Tensor:
         """TV(x) for each sample, without the weight."""
@@ -99,18 +109,14 @@ class TotalVariation(BuiltInProx):
         if self.weight is None:
             raise ValueError("TotalVariation needs a weight to act as a prox")
         weight = nonnegative(self.weight, "weight")
-        warm: list[Tensor] = []
+        warm: list[Field] = []
 
         def resolve(v: Tensor, step_size: Any, n: int) -> Tensor:
             if v.dim() != 4:
                 raise ValueError(f"total variation needs (B, C, H, W), got {tuple(v.shape)}")
             radius = v.real.new_ones(()) * _state.matched(step_size * weight, v)
-            radius = radius.reshape(-1, 1, 1, 1, 1)
-            dual = Bound(
-                lambda field, _: self.project(
-                    ascend(field, descend(v, field) / GRADIENT_NORM_SQUARED), radius
-                )
-            )
+            radius = radius.reshape(-1, 1, 1, 1)
+            dual = Bound(lambda field, _: self._dual_step(field, descend(v, field), radius))
             with torch.no_grad():
                 plan = self._plan(v, radius.flatten(), self.accuracy / (n + 1) ** self.decay)
                 outcome = iterate(dual.apply, warm.pop() if warm else zero_field(v), plan)
@@ -121,7 +127,7 @@ class TotalVariation(BuiltInProx):
             if torch.is_grad_enabled():
                 tol = torch.finfo(v.dtype).eps ** 0.5
                 field = adjoint.attach(dual, field, 0, plan, tol, Backward())
-            warm.append(field.detach())
+            warm.append(_state.detach(field))
             return descend(v, field)
 
         return resolve
@@ -129,7 +135,7 @@ class TotalVariation(BuiltInProx):
     def _plan(self, v: Tensor, weight: Tensor, accuracy: float) -> Plan:
         wanted = (accuracy * _state.norm(v)).square() / 2  # ‖x − prox‖² ≤ 2·gap
 
-        def accurate(field: Tensor, size: Tensor, scale: Tensor) -> Tensor:
+        def accurate(field: Field, size: Tensor, scale: Tensor) -> Tensor:
             x = descend(v, field)
             total = weight * self.value(x)
             gap = total - _state.inner(ascend(zero_field(x), x), field)
