@@ -48,10 +48,9 @@ class _Orbit:
 
     def _weights(self, miss: Tensor, slot: int) -> Tensor:
         """argmin ‖miss − Σ cⱼ changesⱼ‖² + ridge·Σ cⱼ²(‖changesⱼ‖² + ‖miss‖²), per sample."""
-        probes = torch.stack([self.changes[:, slot], miss], 1)
-        row, target = (probes @ self.changes.mT).unbind(1)
+        row, target = ((v[:, None] @ self.changes.mT)[:, 0] for v in (self.changes[:, slot], miss))
         self.gram = self.gram.select_scatter(row, 1, slot).select_scatter(row, 2, slot)
-        squared = self.gram.diagonal(dim1=1, dim2=2) + miss.square().sum(1, keepdim=True)
+        squared = self.gram.diagonal(dim1=1, dim2=2) + (miss[:, None] @ miss[..., None])[:, 0]
         # Unit columns and the ridge keep the system regular, even for a history of zeros.
         scale = (
             squared.masked_fill(squared < torch.finfo(squared.dtype).tiny, 1).rsqrt() * self.usable
@@ -75,10 +74,10 @@ class _Orbit:
         with _state.full_precision(point):
             weights = self._weights(miss, slot) + rejected * self.identity[slot]
             shift = (weights[:, None] @ self.moves)[:, 0]
-        if self.hull.safeguard:
-            allowed = _state.norm(shift.detach()) <= allowance(first, n)
-            shift = torch.where(allowed[:, None], shift, 0)
-        return _unflatten(point - shift, x)
+        if not self.hull.safeguard:
+            return _unflatten(point - shift, x)
+        allowed = _state.norm(shift.detach()) <= allowance(first, n)
+        return _unflatten(torch.addcmul(point, allowed[:, None].to(shift), shift, value=-1), x)
 
 
 class Anderson(Hull):
