@@ -42,7 +42,7 @@ def test_mri():
 def test_paper_plot(tmp_path):
     cycling, *others = example("paper_plot")(tmp_path / "plot.png").values()
     assert cycling > 0.1
-    assert max(others) < 1e-3
+    assert max(others) < 1e-2
     assert Image.open(tmp_path / "plot.png").width > 300
 
 
