@@ -59,7 +59,7 @@ def compare(name: str) -> None:
     pnp = peers.best(runs, denoise, lambda x: parts.step(x, x), TOL, 5 * steps)
 
     timed: dict[str, Callable[[], Any]] = {"torchfp, the solve": lambda: solver(x0)}
-    timed["torchfp, all of fp.restore"] = lambda: fp.restore(y, blur, SIGMA, model=model)
+    timed["torchfp, all of fp.restore"] = lambda: fp.restore(y, blur, SIGMA, model=model, tol=TOL)
     if deq is not None:
         timed[f"our operator: {deq[0]}"] = functools.partial(deq[1], step)
         timed[f"plain: {deq[0]}"] = functools.partial(plainly, deq[1], step)

@@ -53,11 +53,15 @@ def test_twelve_bit_data_is_restored_as_well_as_full_range(capsys, sigma):
 
 @pytest.mark.parametrize(("black", "span"), [(-1000, 3000), (0, 1e-9), (273, 40)])
 def test_floats_come_back_in_their_own_units(capsys, black, span):
-    np.save("in.npy", black + pixels(64, dtype=np.float64, white=span, sigma=0.08))
-    assert command(capsys, "restore", "in.npy", "--out", "out.npy")[0] == 0
-    result = np.load("out.npy")
+    noisy, clean = (pixels(64, dtype=np.float64, white=1, sigma=sigma) for sigma in (0.08, 0))
+    scores = []
+    for offset, scale in ((0, 1), (black, span)):
+        np.save("in.npy", offset + scale * noisy)
+        assert command(capsys, "restore", "in.npy", "--out", "out.npy")[0] == 0
+        result = np.load("out.npy")
+        scores.append(error((result - offset) / scale, clean, 1))
     assert (result.shape, result.dtype) == ((64, 64), np.float64)
-    assert error(result - black, pixels(64, dtype=float, white=span), span) < 0.033
+    assert scores[1] < 1.03 * scores[0] < 0.04
 
 
 def test_inpainting_fills_the_nonzero_pixels_even_if_they_are_nan(capsys):

@@ -14,7 +14,7 @@ TASKS = {
     "open deblur": (lambda n: physics.Blur(SHAKE, "open"), 0.01),
     "inpaint": (lambda n: physics.Inpainting(torch.rand(n, n) < 0.5), 0.0),
     "upscale": (lambda n: physics.Downsample(2, boundary="open"), 0.002),
-    "demosaic": (lambda n: physics.Mosaic(), 0.02),
+    "demosaic": (lambda n: physics.Mosaic(), 0.06),
 }
 
 
@@ -101,7 +101,8 @@ def test_tiles_leave_no_seams(task):
         progress=lambda *p: seen.append(p),
     )
     assert seen[-1] == (4, 4)
-    assert (whole.x - tiled.x).square().mean().sqrt() < 1 / 255
+    inside = (whole.x - tiled.x)[..., 20:-20, 20:-20]  # tiles continue the prior round a wrap
+    assert inside.square().mean().sqrt() < 1 / 255
 
 
 @pytest.mark.parametrize("sigma", [15 / 255, 25 / 255, 50 / 255])

@@ -85,7 +85,7 @@ def restore(
         model: "guided", "convex", "tv", a model's name or path, or a prior from `torchfp.priors`.
         data_range: the full range, such as 255. Left out it is 1, unless `sigma` is left out too
             and the data lie far from [0, 1].
-        tol: the relative residual to reach; 1e-4 for total variation and 1e-5 otherwise.
+        tol: the relative residual to reach; by default from 1e-4 to 3e-6, as the prior needs.
         max_iter, mode, hull, relaxation, gradient: as for `AffineHullIteration`.
         tile: solve in overlapping tiles of about this side, or 0 for never. Left out, images
             above 2.5 megapixels are tiled when no gradient is needed.
@@ -109,7 +109,7 @@ def restore(
         physics = OnRealImages(physics)
     level, unit = _level_and_unit(y, physics, prior, sigma, data_range)
     if tol is None:
-        tol = 1e-4 if isinstance(prior, TotalVariation) else 1e-5
+        tol = _default_tol(prior, physics.task)
     if hull is None and relaxation is None:
         if isinstance(prior, TotalVariation):
             hull, relaxation = Memoryless(), _TV_RELAXATION
@@ -146,6 +146,13 @@ def restore(
         raise ValueError(f"{type(physics).__name__} cannot be solved in tiles")
     physics.bind(blank.to("meta"))  # a mask of another size would pass unnoticed in the tiles
     return tiles.restore_in_tiles(solve, y, physics, tile, progress)
+
+
+def _default_tol(prior: Prior, task: str) -> float:
+    if isinstance(prior, TotalVariation):
+        return 1e-4
+    # A convex prior takes short steps on inverse problems, so the same residual is further off.
+    return 1e-5 if prior.needs_guide or task == "denoise" else 3e-6
 
 
 def _check(y: Tensor, physics: Physics, sigma: float | Tensor | None) -> None:
