@@ -12,7 +12,7 @@ from torchfp._adjoint import transposed
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts, assuming, derived, unknown
 from torchfp.operators.steps import CocoerciveStep
-from torchfp.splitting.shadow import resolvent_facts
+from torchfp.splitting.shadow import splitting_facts
 
 
 class PrimalDual(Operator):
@@ -39,11 +39,7 @@ class PrimalDual(Operator):
         self.step_sizes, self.strict = step_sizes, strict
 
     def facts(self, n: int = 0) -> Facts:
-        known = [resolvent_facts(self.primal, n), resolvent_facts(self.dual, n)]
-        explicit = 0.0
-        if self.step is not None:
-            known.append(self.step.facts(n))
-            explicit = known[-1].alpha or 1.0
+        known, explicit = splitting_facts(self.primal, self.dual, self.step, n)
         room = 1 - self.step_sizes[0] * self.step_sizes[1] * self.norm**2
         if not room > explicit + 1e-12:
             problem = f"the steps must satisfy τσ‖K‖² + τ/2β < 1, got {1 - room + explicit:.6g}"

@@ -10,12 +10,23 @@ from torchfp.operators.facts import Facts, derived, unknown
 from torchfp.operators.steps import CocoerciveStep
 
 
-def resolvent_facts(operator: Operator, n: int) -> Facts:
+def _resolvent_facts(operator: Operator, n: int) -> Facts:
     """The facts of an operator that must be a resolvent, which is to say firmly nonexpansive."""
     facts = operator.facts(n)
     if facts.alpha is not None and (facts.alpha > 0.5 or facts.quasi or facts.metric):
         return unknown("a splitting method needs firmly nonexpansive resolvents (α ≤ ½)")
     return facts
+
+
+def splitting_facts(
+    first: Operator, second: Operator, step: CocoerciveStep | None, n: int
+) -> tuple[list[Facts], float]:
+    """The facts of two resolvents and an optional explicit step, and that step's γ/2β."""
+    known = [_resolvent_facts(first, n), _resolvent_facts(second, n)]
+    if step is None:
+        return known, 0.0
+    explicit = step.facts(n)
+    return [*known, explicit], explicit.alpha or 1.0
 
 
 class ThreeOperator(Operator):
@@ -32,11 +43,7 @@ class ThreeOperator(Operator):
         self.first, self.second, self.step, self.reach = first, second, step, reach
 
     def facts(self, n: int = 0) -> Facts:
-        known = [resolvent_facts(self.first, n), resolvent_facts(self.second, n)]
-        explicit = 0.0
-        if self.step is not None:
-            known.append(self.step.facts(n))
-            explicit = known[-1].alpha or 1.0
+        known, explicit = splitting_facts(self.first, self.second, self.step, n)
         return replace(derived(self.reach / (2 - explicit), known), bounded_range=False)
 
     def bind(self, *data: Any) -> Bound:
