@@ -13,7 +13,7 @@ from torchfp.priors.filters import cosines
 
 _BLOCK = 8
 _MOST_BLOCKS = 60_000
-_FLAT_SHARE = 0.1
+_FLAT_SHARE = 0.05
 
 
 def _from_blocks(y: Tensor, observed: Tensor) -> Tensor:
@@ -31,7 +31,7 @@ def _from_blocks(y: Tensor, observed: Tensor) -> Tensor:
     energy = (patches @ cosines(_BLOCK, y.device).flatten(1).T.to(y)).square()
     order = torch.arange(_BLOCK, device=y.device)
     band = (order[:, None] + order).flatten()
-    low, high = (band > 0) & (band < 7), band >= 8
+    low, high = (band > 0) & (band < 9), band >= 9
     texture, noise = (energy * low).sum(2), (energy * high).sum(2) / high.sum()
     # Where values were clipped, so was the noise.
     extreme = (patches == patches.amin((1, 2), True)) | (patches == patches.amax((1, 2), True))
@@ -41,7 +41,7 @@ def _from_blocks(y: Tensor, observed: Tensor) -> Tensor:
     wanted = torch.minimum((count * _FLAT_SHARE).clamp_min(64), count)
     chosen = torch.arange(ranked.shape[1], device=y.device) < wanted
     level = noise.gather(1, ranked).masked_fill(~chosen, math.nan).nanmedian(1).values.sqrt()
-    return (level * 1.012).masked_fill(count[:, 0] < 8, math.nan)  # χ²'s median is below its mean
+    return (level * 1.016).masked_fill(count[:, 0] < 8, math.nan)  # χ²'s median is below its mean
 
 
 def _from_differences(y: Tensor, observed: Tensor) -> Tensor:
