@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from _bench import SIGMA, medians, options, problem, report
 
 import torchfp as fp
-from torchfp.imaging.methods import HalfQuadratic
+from torchfp.imaging.half_quadratic import HalfQuadratic
 from torchfp.priors.bank import FilterBank
 
 
@@ -33,7 +33,7 @@ def filter_bank() -> None:
     report(times)
 
 
-def scaling(name: str, steps: int = 12) -> None:
+def scaling(name: str, steps: int = 8) -> None:
     runs: dict[str, Callable[[], Any]] = {}
     sides = arguments.side, 8 * arguments.side
     for side in sides:

@@ -10,20 +10,46 @@ from typing import Any
 
 import _peers as peers
 import deepinv as dinv
+import scipy.sparse.linalg
 import torch
 from _bench import SIGMA, medians, options, plain_convolutions, problem, report
 
 import torchfp as fp
-from torchfp.imaging.methods import HalfQuadratic
+from torchfp.imaging.half_quadratic import HalfQuadratic
 
 TOL = 1e-5
+
+
+def plain_parts(model: Any) -> Any:
+    with plain_convolutions():
+        return HalfQuadratic(blur, model).parts(y, y.new_full((1,), SIGMA))
+
+
+def fewest_possible(step: peers.Map, x0: torch.Tensor, answer: torch.Tensor) -> int:
+    """For an affine `step`, the evaluations that GMRES needs to show a residual of TOL.
+
+    Momentum, Anderson's method and Broyden's all stay in the Krylov space that GMRES searches
+    exactly, so none of them can need fewer.
+    """
+    offset, count = step(torch.zeros_like(x0)), 1
+
+    def product(vector: Any) -> Any:
+        nonlocal count
+        count += 1
+        x = torch.from_numpy(vector).reshape(x0.shape).to(x0) * x0.norm()
+        return ((x - step(x) + offset) / x0.norm()).flatten().double().cpu().numpy()
+
+    size, miss = x0.numel(), (step(x0) - x0).flatten().double().cpu().numpy()
+    matrix = scipy.sparse.linalg.LinearOperator((size, size), product, dtype=float)
+    target = TOL * float(answer.norm())
+    scipy.sparse.linalg.gmres(matrix, miss, rtol=0, atol=target, restart=200, maxiter=1)
+    return count - 1  # SciPy spends one more product on checking its result
 
 
 def compare(name: str) -> None:
     model = fp.load(name).to(y.device)
     parts = HalfQuadratic(blur, model).parts(y, y.new_full((1,), SIGMA))
-    with plain_convolutions():
-        plain = HalfQuadratic(blur, model).parts(y, y.new_full((1,), SIGMA))
+    plain = plain_parts(model)
     x0 = y if parts.guide is None else parts.guide
     theirs = dinv.physics.BlurFFT(y.shape[1:], blur.kernel[None, None], device=y.device)
 
@@ -44,6 +70,8 @@ def compare(name: str) -> None:
     solver = fp.AffineHullIteration([fp.Averaged(step, 0.5)], tol=TOL, max_iter=2000)
     steps = int(solver.solve(x0).iterations)
     print(f"{name}: torchfp takes {steps} evaluations")
+    if model.needs_guide:
+        print(f"    no solver can take fewer than {fewest_possible(step, x0, solver(x0))}")
 
     def best_of_torchdeq(grid: list[tuple[str, dict[str, Any]]]) -> Any:
         runs = {
@@ -67,6 +95,8 @@ def compare(name: str) -> None:
         timed[f"our operator: {untuned[0]}"] = functools.partial(untuned[1], step)
     if pnp is not None:
         timed[f"plain: {pnp[0]}"] = functools.partial(plainly, pnp[1], denoise)
+    if model.needs_guide:
+        timed["plain: the guide's refreshes alone"] = functools.partial(plain_parts, model)
     timed[f"a bare loop of {steps} steps"] = lambda: functools.reduce(
         lambda x, _: step(x), range(steps), x0
     )

@@ -10,7 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchfp as fp
 from torchfp import hulls, physics
 from torchfp import operators as ops
-from torchfp.imaging.methods import HalfQuadratic, PrimalDualTV
+from torchfp.imaging.half_quadratic import HalfQuadratic
+from torchfp.imaging.primal_dual import PrimalDualTV
 from torchfp.iteration.loop import check_interval
 
 HULLS = [

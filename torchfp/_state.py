@@ -64,6 +64,13 @@ def add_scaled(a: State, scale: float | Tensor, b: State) -> State:
     return each(lambda u, v: torch.add(u, v, alpha=scale), a, b)
 
 
+def towards(a: State, share: float | Tensor, b: State) -> State:
+    """a + share·(b − a), in one pass where it can be."""
+    if isinstance(share, Tensor):
+        return add_scaled(a, share, subtract(b, a))
+    return each(lambda u, v: u.lerp(v, share) if u.dtype == v.dtype else u + share * (v - u), a, b)
+
+
 def where(chosen: Tensor, a: State, b: State) -> State:
     return each(lambda u, v: torch.where(per_sample(chosen, u), u, v), a, b)
 

@@ -4,8 +4,9 @@ from helpers import photo, tiny
 
 import torchfp as fp
 from torchfp import physics
-from torchfp.imaging.methods import HalfQuadratic, PrimalDualTV
+from torchfp.imaging.half_quadratic import HalfQuadratic
 from torchfp.imaging.noise import estimate_sigma
+from torchfp.imaging.primal_dual import PrimalDualTV
 
 SHAKE = physics.motion_kernel(9, 30)
 TASKS = {

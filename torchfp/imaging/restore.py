@@ -14,19 +14,21 @@ from torchfp import _parameters, _state
 from torchfp.hulls import Hull, Memoryless
 from torchfp.imaging import tiles
 from torchfp.imaging.complex import OnRealImages
-from torchfp.imaging.methods import HalfQuadratic, PrimalDualTV
+from torchfp.imaging.half_quadratic import HalfQuadratic
 from torchfp.imaging.models import SHIPPED, load
 from torchfp.imaging.noise import estimate_sigma, is_unit_range, value_range
+from torchfp.imaging.primal_dual import PrimalDualTV
 from torchfp.iteration.solution import Solution, Step
 from torchfp.iteration.solver import AffineHullIteration, Gradient
 from torchfp.physics import Identity, Physics
 from torchfp.physics.base import check_image
-from torchfp.priors import LearnedDenoiser, TotalVariation
+from torchfp.priors import ConvexDenoiser, LearnedDenoiser, TotalVariation
 
 Prior: TypeAlias = LearnedDenoiser | TotalVariation
 Model: TypeAlias = Prior | str | os.PathLike[str]
 
 _TV_RELAXATION, _CONVEX_RELAXATION = 1.75, 1.8
+_TV_TEST_EVERY = 4  # a stopping test costs a third as much as a step
 # No real measurement is exact: rounding and an imperfect kernel act like this much noise.
 _LEAST_NOISE = 0.5 / 255
 
@@ -85,7 +87,7 @@ def restore(
         model: "guided", "convex", "tv", a model's name or path, or a prior from `torchfp.priors`.
         data_range: the full range, such as 255. Left out it is 1, unless `sigma` is left out too
             and the data lie far from [0, 1].
-        tol: the relative residual to reach; by default from 1e-4 to 3e-6, as the prior needs.
+        tol: the relative residual to reach; by default from 1e-4 to 1e-6, as the prior needs.
         max_iter, mode, hull, relaxation, gradient: as for `AffineHullIteration`.
         tile: solve in overlapping tiles of about this side, or 0 for never. Left out, images
             above 2.5 megapixels are tiled when no gradient is needed.
@@ -123,13 +125,13 @@ def restore(
     )
 
     def solve(y: Tensor, physics: Physics) -> Solution:
-        operator = (
-            PrimalDualTV(physics, prior)
+        operator, every = (
+            (PrimalDualTV(physics, prior), _TV_TEST_EVERY)
             if isinstance(prior, TotalVariation)
-            else HalfQuadratic(physics, prior)
+            else (HalfQuadratic(physics, prior), 1)
         )
         solver = AffineHullIteration(
-            [operator], hull, relaxation, mode, max_iter, tol, gradient=gradient
+            [operator], hull, relaxation, mode, max_iter, tol, gradient=gradient, test_every=every
         )
         y = y if unit is None else y / _state.per_sample(unit, y)
         with torch.no_grad() if constant else contextlib.nullcontext():
@@ -151,8 +153,10 @@ def restore(
 def _default_tol(prior: Prior, task: str) -> float:
     if isinstance(prior, TotalVariation):
         return 1e-4
-    # A convex prior takes short steps on inverse problems, so the same residual is further off.
-    return 1e-5 if prior.needs_guide or task == "denoise" else 3e-6
+    if not isinstance(prior, ConvexDenoiser):
+        return 1e-5
+    # A convex prior takes short steps, so the same residual is further from the answer.
+    return min(max(5e-4 * prior.softness, 5e-7), 1e-5) if task == "denoise" else 3e-6
 
 
 def _check(y: Tensor, physics: Physics, sigma: float | Tensor | None) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfp import _state
 from torchfp._state import State
-from torchfp.hulls.base import Hull
+from torchfp.hulls import Hull, Memoryless
 from torchfp.iteration.solution import Step
 
 Stop: TypeAlias = Callable[[State, Tensor, Tensor], Tensor]
@@ -34,6 +34,12 @@ class Plan:
     check_every: int | None = None
     callback: Callable[[Step], object] | None = None
     gradient_from: int = 0
+    test_every: int = 1
+
+    def tests(self, n: int) -> bool:
+        """Whether a sample may stop at step n."""
+        due = self.early and n >= self.min_iter and (n + 1) % self.test_every == 0
+        return due or n + 1 == self.max_iter
 
 
 @dataclass(frozen=True)
@@ -86,7 +92,8 @@ class _Referee:
 
     def __init__(self, plan: Plan, x0: Tensor):
         self.plan, self.readable = plan, plan.early and _state.has_values(x0)
-        self.interval = plan.check_every or check_interval(x0.device)
+        steps = plan.check_every or check_interval(x0.device)
+        self.interval = -(-steps // plan.test_every) * plan.test_every
         self.kept: tuple[Tensor, Outcome] | None = None
         self.codes = [_RUNNING] * len(x0) if self.readable else []
 
@@ -101,7 +108,7 @@ class _Referee:
         checking = self.readable and (final or (n + 1) % self.interval == 0)
         if checking:
             before, self.codes = self.codes, status.tolist()
-            if self.interval == 1 and self.codes == before and not final:
+            if self.interval == self.plan.test_every and self.codes == before and not final:
                 return None  # nobody stopped at this step, so there is nothing to copy
 
         steps, residual = torch.full_like(status, n + 1), _relative(size, scale)
@@ -123,18 +130,24 @@ def iterate(apply: Callable[[State, int], State], x0: State, plan: Plan) -> Outc
     """Algorithm 1: xₙ₊₁ = x̄ₙ + λₙ(Tₙ x̄ₙ − x̄ₙ), with x̄ₙ in the affine hull of the orbit."""
     referee, advance = _Referee(plan, _state.parts(x0)[0]), plan.hull.start(x0, plan.alpha)
     with_gradient, point = torch.is_grad_enabled(), x0
+    memoryless = type(plan.hull) is Memoryless
     for n in range(plan.max_iter):
         with torch.set_grad_enabled(with_gradient and n >= plan.gradient_from):
             image = apply(point, n)
             if n == 0:
                 _check_shapes(point, image)
-            residual, relaxation = _state.subtract(image, point), plan.relaxation(n)
+            relaxation = plan.relaxation(n)
             plain = isinstance(relaxation, float) and relaxation == 1
-            x = image if plain else _state.add_scaled(point, relaxation, residual)
-            size = _state.norm(_state.detach(residual))
+            x = image if plain else _state.towards(point, relaxation, image)
 
-            judging = n + 1 == plan.max_iter or (plan.early and n >= plan.min_iter)
-            if judging or plan.callback is not None:
+            judging = plan.tests(n)
+            watched = judging or plan.callback is not None
+            if memoryless and not watched:
+                point = x
+                continue
+            residual = _state.subtract(image, point)
+            size = _state.norm(_state.detach(residual))
+            if watched:
                 scale = _state.norm(_state.detach(image))
             if plan.callback is not None:
                 plan.callback(Step(n, _state.detach(x), _relative(size, scale)))

@@ -37,6 +37,7 @@ class AffineHullIteration(nn.Module):
             takes exactly `max_iter` steps and differentiates through them.
         max_iter, tol, atol: a sample stops when ‖T x̄ − x̄‖ ≤ atol + tol·‖T x̄‖.
         gradient: a rule from `torchfp.gradients`, in place of the mode's own.
+        test_every: steps between stopping tests. For a cheap operator, fewer tests save time.
         check_every: steps between reads of the stopping test; 1 on CPU and 8 on CUDA by default.
             It does not change the result.
         strict: False lets a relaxation above 1/φ run, uncertified.
@@ -61,6 +62,7 @@ class AffineHullIteration(nn.Module):
         atol: float = 0.0,
         *,
         gradient: Gradient | None = None,
+        test_every: int = 1,
         check_every: int | None = None,
         strict: bool = True,
     ):
@@ -73,7 +75,8 @@ class AffineHullIteration(nn.Module):
         if hull is not None and not isinstance(hull, Hull):
             raise TypeError(f"hull must be an instance such as fp.hulls.Anderson(5), got {hull!r}")
         self.mode, self.max_iter, self.tol, self.atol = mode, max_iter, tol, atol
-        self.gradient, self.check_every, self.strict = gradient, check_every, strict
+        self.gradient, self.strict = gradient, strict
+        self.test_every, self.check_every = test_every, check_every
         self._check_options()
 
         known = survey(operators, 1.0, max_iter)
@@ -94,6 +97,7 @@ class AffineHullIteration(nn.Module):
         if self.mode not in ("equilibrium", "unrolled"):
             raise ValueError(f'mode must be "equilibrium" or "unrolled", got {self.mode!r}')
         _parameters.count(self.max_iter, "max_iter")
+        _parameters.count(self.test_every, "test_every")
         if self.check_every is not None:
             _parameters.count(self.check_every, "check_every")
         if not (self.tol >= 0 and self.atol >= 0):
@@ -153,6 +157,7 @@ class AffineHullIteration(nn.Module):
                 min_iter=latest([layer.settles_at() for layer in self.layers]) or 0,
                 check_every=self.check_every,
                 callback=callback,
+                test_every=self.test_every,
             )
             if self.mode == "unrolled":
                 outcome = self._unroll(bound, state, plan)

@@ -15,6 +15,8 @@ from torchfp.operators.steps import GradientStep
 from torchfp.physics.base import BoundPhysics, Physics
 
 DataStep: TypeAlias = Callable[[Tensor, Tensor], Tensor]
+# In units of 1/‖A‖². Noise-free data still get a finite weight, which keeps float32 accurate.
+LARGEST_DATA_WEIGHT = 1e3
 
 
 def data_step(physics: BoundPhysics, y: Tensor, gamma: Any) -> DataStep:

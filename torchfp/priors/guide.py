@@ -62,7 +62,7 @@ class GuideNetwork(nn.Module):
         detail = phases((padded - _local_mean(padded)) * (level / (level + 0.1) / sigma))
         fine, middle, coarse = self.task[task, :, None, None].split(self.widths)
         fine = fine + self.noise((10 * level).log().flatten(1))[..., None, None]
-        fine = self.energy(torch.log1p(coefficients.square())) + self.detail(detail) + fine
+        fine = self.energy(coefficients.square().log1p_()) + self.detail(detail) + fine
         fine = self.encode_fine(fine)
         middle = self.encode_middle(self.down_middle(fine) + middle)
         coarse = self.bottom(self.down_coarse(middle) + coarse)

@@ -88,7 +88,7 @@ class GuidedDenoiser(LearnedDenoiser):
         padded = mirror(grouped, *border[2:], *border[:2])
         coefficients = bank.coefficients(padded * (self.size / level))
         logits, offset = self._read(padded, coefficients, level, TASKS.index(task))
-        slopes = torch.sigmoid(logits.to(padded.dtype))
+        slopes = logits.to(padded.dtype).sigmoid_()
         smooth = bank.weighted(slopes)
         outside = padded - F.pad(grouped, border)
         # In a gap nothing would oppose a constant push, so inpainting has none.

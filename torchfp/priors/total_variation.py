@@ -20,25 +20,26 @@ from torchfp.operators.resolvents import BuiltInProx, Resolve
 _GRADIENT_NORM_SQUARED = 8.0  # ‖∇‖² is strictly below this
 
 
-Field: TypeAlias = tuple[Tensor, Tensor]  # differences down and to the right
+# Differences down and to the right. The first is 0 in the last row, the second in the last column.
+Field: TypeAlias = tuple[Tensor, Tensor]
 
 
 def ascend(field: Field, x: Tensor, step: float = 1.0) -> Field:
     """field + step·∇x, for forward differences with Neumann boundaries."""
-    down, right = field[0].clone(), field[1].clone()
-    down[:, :, :-1].add_(x[:, :, 1:], alpha=step).sub_(x[:, :, :-1], alpha=step)
-    right[..., :-1].add_(x[..., 1:], alpha=step).sub_(x[..., :-1], alpha=step)
+    down, right = torch.sub(field[0], x, alpha=step), torch.sub(field[1], x, alpha=step)
+    down[:, :, :-1].add_(x[:, :, 1:], alpha=step)
+    right[..., :-1].add_(x[..., 1:], alpha=step)
+    down[:, :, -1].zero_()
+    right[..., -1].zero_()
     return down, right
 
 
 def descend(x: Tensor, field: Field) -> Tensor:
     """x − ∇ᵀ field."""
-    down, right = field[0][:, :, :-1], field[1][..., :-1]
-    result = x.clone()
-    result[:, :, :-1].add_(down)
-    result[:, :, 1:].sub_(down)
-    result[..., :-1].add_(right)
-    result[..., 1:].sub_(right)
+    down, right = field
+    result = (x + down).add_(right)
+    result[:, :, 1:].sub_(down[:, :, :-1])
+    result[..., 1:].sub_(right[..., :-1])
     return result
 
 
