@@ -184,3 +184,8 @@ def test_a_layer_that_works_in_place_cannot_fake_convergence():
     solution = fp.AffineHullIteration([fp.Averaged(lambda x: x.mul_(0.5).add_(1), 0.5)]).solve(x0)
     assert x0.tolist() == [[1, 1]]
     torch.testing.assert_close(solution.x, 2 * x0, atol=1e-4, rtol=0)
+
+
+def test_a_gradient_that_works_in_place_still_finds_the_minimiser():
+    y, step = torch.rand(2, 3), fp.GradientStep(lambda x, y: x.sub_(y), 0.5, lipschitz=1.0)
+    torch.testing.assert_close(fp.AffineHullIteration([step])(torch.zeros(2, 3), y), y)

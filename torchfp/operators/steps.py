@@ -64,7 +64,9 @@ class CocoerciveStep(Operator):
 
     def bind(self, *data: Any) -> Bound:
         given, step_size = data[: self._data_count], _parameters.bind(self.step_size)
-        return Bound(lambda x, n: _state.add_scaled(x, -step_size(n), self.fn(x, *given)))
+        return Bound(
+            lambda x, n: _state.add_scaled(x, -step_size(n), self.fn(_state.clone(x), *given))
+        )
 
     def extra_repr(self) -> str:
         step_size = _parameters.describe(self.step_size)
