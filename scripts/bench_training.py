@@ -1,8 +1,8 @@
 """One equilibrium training step against torchdeq and deepinv, and its memory.
 
-The step trains convex-gray to denoise four patches. torchfp runs with its defaults, and each peer
-with the solver and the fewest steps that come as close to a float64 reference gradient. Peers run
-plain convolutions, but with the filters normalised only once per step, like torchfp.
+The step trains a new ConvexDenoiser to denoise four patches. torchfp runs with its defaults, and
+each peer with the solver and the fewest steps that come as close to a float64 reference gradient.
+Peers run plain convolutions, but with the filters normalised only once per step, like torchfp.
 """
 
 import concurrent.futures
@@ -75,7 +75,7 @@ def with_deepinv(eps: float, model: Any, y: Tensor, steps: int) -> Tensor:
 def gradient(solve: Solve, model: Any, clean: Tensor, y: Tensor, steps: int) -> Tensor:
     model.zero_grad()
     (solve(model, y, steps) - clean).square().sum().backward()
-    return torch.cat([model.filters.grad.flatten(), model.thresholds.grad])
+    return torch.cat([model.filters.grad.flatten(), model.gains.grad, model.forces.grad])
 
 
 def error(solve: Solve, steps: int) -> float:
@@ -98,7 +98,7 @@ def plainly(solve: Solve, steps: int) -> None:
 def peak_memory(device: str, side: int, steps: int) -> float:
     """Megabytes that one step adds to a fresh process."""
     warnings.simplefilter("ignore", fp.ConvergenceWarning)
-    model, y = fp.load("convex-gray").to(device), torch.rand(2, 1, side, side, device=device)
+    model, y = fp.priors.ConvexDenoiser().to(device), torch.rand(2, 1, side, side, device=device)
     gradient(ours, model, y[..., :8, :8], y[..., :8, :8], 8)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gradient(ours, model, y, y, steps)
@@ -126,9 +126,9 @@ if __name__ == "__main__":
     y = clean + NOISE * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0)).to(
         clean
     )
-    model = fp.load("convex-gray").to(y.device)
+    model = fp.priors.ConvexDenoiser().to(y.device)
     exact = gradient(
-        ours, fp.load("convex-gray").to(y.device).double(), clean.double(), y.double(), 400
+        ours, fp.priors.ConvexDenoiser().to(y.device).double(), clean.double(), y.double(), 400
     )
     allowed = 1.1 * error(ours, 0)
     label = f"torchfp, gradient error {allowed / 1.1:.1%}"

@@ -17,16 +17,39 @@ from torchfp.priors.denoiser import LearnedDenoiser
 from torchfp.priors.filters import cosines, gabor_pairs, in_colour
 
 _REFERENCE = 25 / 255
-_SETTINGS = [(6.0, 4 / 255, 0.9), (2.0, 25 / 255, 1.0), (4.0, 15 / 255, 2.0), (2.0, 15 / 255, 1.0)]
+_SETTINGS = [(5.0, 10 / 255, 0.8), (2.0, 25 / 255, 0.7), (2.0, 20 / 255, 1.0), (2.0, 15 / 255, 1.0)]
+# Each unit of a log-scale parameter counts this much, so that one learning rate suits them all.
+_PACE = 5.0
 
 
-def _starting_filters(channels: int, size: int) -> Tensor:
-    def bank(fine: int, coarse: int, compact: int) -> Tensor:
-        shapes = (fine, 0.65, 1.3, 1.7), (coarse, 1.0, 1.8, 1.1), (compact, 0.55, 0.7, 2.2)
-        gains = 1.0, 0.6, 1.0
-        return torch.cat([g * gabor_pairs(size, *s) for g, s in zip(gains, shapes, strict=True)])
+def _starting_bank(channels: int, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Unit filters, odd and even in turn, with their gains and forces."""
+    coarse = size / 7.5, size / 3.7, 6.5 / size
+    # Per family: width, length and frequency; then gain and force, of the odd and the even filter.
+    families = [
+        ((0.65, 1.6, 1.7), (0.5, 1.0), (0.048, 0.18)),
+        (coarse, (0.35, 0.35), (0.04 / size**0.7, 0.1 / size**0.7)),
+        ((0.55, 0.7, 2.2), (0.4, 1.1), (0.01, 0.125)),
+    ]
 
-    return in_colour(bank(6, 3, 3) if channels == 1 else bank(4, 2, 2), 2 * bank(1, 1, 1), channels)
+    def bank(*angles: int) -> list[Tensor]:
+        found = [
+            (gabor_pairs(size, n, *shape), torch.tensor(gain * n), torch.tensor(force * n) / n)
+            for n, (shape, gain, force) in zip(angles, families, strict=True)
+            if n
+        ]
+        return [torch.cat(column) for column in zip(*found, strict=True)]
+
+    if channels == 1:
+        filters, gains, forces = bank(4, 3, 1)
+        return filters[:, None], gains, forces
+    luma, chroma = bank(2, 1, 1), bank(1, 1, 0)
+    gains, forces = (torch.cat([luma[i], 2 * chroma[i], 2 * chroma[i]]) for i in (1, 2))
+    return in_colour(luma[0], chroma[0], channels), gains, forces
+
+
+def _positive(parameter: Tensor) -> Tensor:
+    return (_PACE * parameter).clamp(-15, 15).exp()
 
 
 class ConvexDenoiser(LearnedDenoiser):
@@ -35,20 +58,25 @@ class ConvexDenoiser(LearnedDenoiser):
     As a `LearnedProx` it is one gradient step on R. Called as a module it returns the much
     stronger prox of R/`softness`, found by iteration, which is firmly nonexpansive in its input.
 
-    The filters are closed under mirroring, up to sign and shift. Mirror padding then gives exactly
-    the circular operator on the mirrored image, so the norm bound holds at the border too.
+    The filters are closed under transposition and mirroring, up to sign and shift. Mirror padding
+    then gives exactly the circular operator on the mirrored image, so the norm bound holds at the
+    border too.
     """
 
     kind = "convex"
 
     def __init__(self, channels: int = 1, size: int = 7, softness: float = 0.005):
         self.softness = _parameters.positive(softness, "softness")
-        settings = [[multiple, floor, gain * softness, 1.0] for multiple, floor, gain in _SETTINGS]
+        # Inverse problems gain nothing from a sharper Huber function, and would converge slowly.
+        blunt = max(1.0, 0.005 / softness)
+        settings = [[a * blunt, b * blunt, g * softness / blunt, 1.0] for a, b, g in _SETTINGS]
         super().__init__(channels, size, settings)
-        start = _starting_filters(channels, size)
+        shapes, gains, forces = _starting_bank(channels, size)
         # Stored as DCT coefficients: an optimiser then scales each frequency's step on its own.
-        self.filters = nn.Parameter(start.flatten(2) @ cosines(size)[1:].flatten(1).T)
-        self.thresholds = nn.Parameter(torch.zeros(len(start)))
+        self.filters = nn.Parameter(shapes.flatten(2) @ cosines(size)[1:].flatten(1).T)
+        # A filter's gain sets how sharp its Huber function is, and its force the slope beyond.
+        self.gains = nn.Parameter(gains.log() / _PACE)
+        self.forces = nn.Parameter(forces.log() / _PACE)
         self.exponent = nn.Parameter(torch.zeros(()))
 
     def config(self) -> dict[str, Any]:
@@ -59,13 +87,16 @@ class ConvexDenoiser(LearnedDenoiser):
         free = (self.filters[..., None, None] * basis).sum(2)
         odd, even = free[0::2, :, :-1, :-1], free[1::2]
         odd = F.pad(odd - odd.flip(-2, -1), (0, 1, 0, 1))
-        half = torch.stack([odd, even + even.flip(-2, -1)], 1).flatten(0, 1)
+        shapes = torch.stack([odd, even + even.flip(-2, -1)], 1).flatten(0, 1)
+        quarter = F.normalize(shapes, dim=(1, 2, 3)) * _positive(self.gains)[:, None, None, None]
+        half = torch.cat([quarter, quarter.mT])
         return torch.cat([half, half.flip(-1)])
 
     def bank(self) -> FilterBank:
         filters = self.bound_filters()
-        thresholds = (10 * self.thresholds.to(filters)).clamp(-20, 20).exp() * self.softness / 4
-        return FilterBank(filters, thresholds.repeat(2))
+        norms = torch.linalg.vector_norm(filters.chunk(4)[0], dim=(1, 2, 3)).clamp_min(1e-6)
+        thresholds = self.softness * _positive(self.forces.to(filters)) / norms
+        return FilterBank(filters, thresholds.repeat(4))
 
     def schedule(self, task: str, sigma: Tensor) -> tuple[list[Tensor], Tensor | float]:
         return (

@@ -11,6 +11,7 @@ from torchfp.priors.bank import FilterBank
 from torchfp.priors.filters import normalised
 
 TASKS = ("denoise", "deblur", "inpaint", "upscale", "demosaic")
+SIZES = 5, 7, 9, 11, 13
 SIGMA_RANGE = 1 / 255, 50 / 255
 
 
@@ -30,8 +31,8 @@ class LearnedDenoiser(ProxNetwork):
         super().__init__()
         if channels not in (1, 3):
             raise ValueError(f"channels must be 1 or 3, got {channels}")
-        if size not in (5, 7, 9):
-            raise ValueError(f"size must be 5, 7 or 9, got {size}")
+        if size not in SIZES:
+            raise ValueError(f"size must be one of {SIZES}, got {size}")
         self.channels, self.size = channels, size
         self.task_settings = nn.Parameter(torch.tensor(settings).log())
 

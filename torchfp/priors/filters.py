@@ -46,11 +46,11 @@ def tight_frame(channels: int, size: int) -> Tensor:
 
 
 def gabor_pairs(size: int, angles: int, across: float, along: float, frequency: float) -> Tensor:
-    """Unit Gabor filters at `angles` orientations within a right angle.
+    """Unit Gabor filters at `angles` orientations within 45° of the horizontal.
 
     In turn an odd one about a pixel's corner, and an even one about its centre.
     """
-    angle = (torch.arange(angles)[:, None, None] + 0.5) * math.pi / (2 * angles)
+    angle = (torch.arange(angles)[:, None, None] + 0.5) * math.pi / (4 * angles)
     found = []
     for shift, wave in ((0.5, torch.sin), (0.0, torch.cos)):
         offset = torch.arange(size) - size // 2 + shift

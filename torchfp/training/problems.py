@@ -71,8 +71,9 @@ def random_mask(rng: random.Random, side: int) -> Tensor:
 
 
 def random_physics(
-    task: str, shared: random.Random, each: list[random.Random], side: int
+    task: str, shared: random.Random, each: list[random.Random], stage: Stage
 ) -> Physics:
+    side = stage.patch
     if task == "deblur":
         kernels = torch.stack([random_kernel(rng) for rng in each])
         is_open = shared.random() < 0.3 and side > 2 * _KERNEL_SIDE
@@ -80,7 +81,7 @@ def random_physics(
     if task == "inpaint":
         return Inpainting(torch.stack([random_mask(rng, side) for rng in each]))
     if task == "upscale":
-        scale = shared.choice([2, 2, 2, 3, 4])
+        scale = shared.choice(stage.scales)
         return Downsample(
             scale, boundary="open" if side >= 8 * scale and shared.random() < 0.5 else "circular"
         )
@@ -114,7 +115,7 @@ def training_problem(
     task = stage.tasks[step % len(stage.tasks)]
     each = [random.Random(f"{seed}/{step}/{sample}") for sample in samples]
     scene = torch.stack([data.patch(rng, stage.patch) for rng in each]).to(device)
-    physics = random_physics(task, random.Random(f"{seed}/{step}"), each, stage.patch)
+    physics = random_physics(task, random.Random(f"{seed}/{step}"), each, stage)
     return measure(
         physics, scene, torch.tensor([_random_sigma(rng, task, stage) for rng in each]), each
     )

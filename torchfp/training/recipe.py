@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from torchfp.imaging.models import KINDS, shipped_folder
 from torchfp.imaging.text import parse_sigma, read_text
-from torchfp.priors.denoiser import TASKS
+from torchfp.priors.denoiser import SIZES, TASKS
 
 RECIPE_VERSION = 1
 _Table = TypeVar("_Table")
@@ -91,7 +91,7 @@ class ModelTable:
     init: str | None = _key(None, _text)
     kind: str | None = _key(None, _one_of(*KINDS))
     channels: int | None = _key(None, _one_of(1, 3))
-    size: int | None = _key(None, _one_of(5, 7, 9))
+    size: int | None = _key(None, _one_of(*SIZES))
     widths: list[int] | None = _key(None, _list_of(_integer(1), 3))
     guide_steps: int | None = _key(None, _integer(2))
     softness: float | None = _key(None, _number(False))
@@ -121,6 +121,7 @@ class Stage:
     patch: int = _key(58, _integer(16))
     sigma: list[float] = _key([1 / 255, 50 / 255], _sigma_range)
     task_sigma: list[float] = _key([0.5 / 255, 20 / 255], _sigma_range)
+    scales: list[int] = _key([2, 2, 2, 3, 4], _list_of(_one_of(2, 3, 4)))
     learning_rate: float = _key(5e-3, _number(True))
     filter_learning_rate: float = _key(5e-4, _number(True))
     settings_learning_rate: float = _key(2e-2, _number(True))
