@@ -156,7 +156,7 @@ def _default_tol(prior: Prior, task: str) -> float:
     if not isinstance(prior, ConvexDenoiser):
         return 1e-5
     # A convex prior takes short steps, so the same residual is further from the answer.
-    return min(max(5e-4 * prior.softness, 5e-7), 1e-5) if task == "denoise" else 3e-6
+    return prior.tol if task == "denoise" else 3e-6
 
 
 def _check(y: Tensor, physics: Physics, sigma: float | Tensor | None) -> None:

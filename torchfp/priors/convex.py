@@ -88,7 +88,7 @@ class ConvexDenoiser(LearnedDenoiser):
         odd, even = free[0::2, :, :-1, :-1], free[1::2]
         odd = F.pad(odd - odd.flip(-2, -1), (0, 1, 0, 1))
         shapes = torch.stack([odd, even + even.flip(-2, -1)], 1).flatten(0, 1)
-        quarter = F.normalize(shapes, dim=(1, 2, 3)) * _positive(self.gains)[:, None, None, None]
+        quarter = (F.normalize(shapes.flatten(1)) * _positive(self.gains)[:, None]).view_as(shapes)
         half = torch.cat([quarter, quarter.mT])
         return torch.cat([half, half.flip(-1)])
 
@@ -139,7 +139,12 @@ class ConvexDenoiser(LearnedDenoiser):
 
         return Bound(apply, linearize=linearize)
 
+    @property
+    def tol(self) -> float:
+        """The residual at which denoising has converged. A sharper prior takes shorter steps."""
+        return min(max(5e-4 * self.softness, 5e-7), 1e-5)
+
     def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `y`."""
         layers = [LearnedProx(self, sigma), SquaredL2(self.softness, center="data")]
-        return AffineHullIteration(layers)(y, y)
+        return AffineHullIteration(layers, tol=self.tol)(y, y)
