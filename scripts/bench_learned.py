@@ -1,7 +1,8 @@
 """Deblurring with the learned priors to residual 1e-5, against torchdeq and deepinv.
 
 All iterate the same operator from the same start. Peers run a step count found beforehand, so
-only torchfp pays for deciding when to stop. For the guided model the guide is shared and frozen.
+only torchfp pays for deciding when to stop. For the guided model the guide is shared and frozen,
+and its refreshes are timed apart.
 """
 
 import functools
