@@ -93,7 +93,7 @@ class Segmenting(Hull):
 
         def advance(n: int, x: State, residual: State, size: Tensor) -> State:
             nonlocal mean
-            mean = _state.add_scaled(mean, weight(n), _state.subtract(x, mean))
+            mean = _state.towards(mean, weight(n), x)
             return mean
 
         return advance

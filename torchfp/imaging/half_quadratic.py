@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchfp import _state
 from torchfp.hulls import Hull, Memoryless, Nesterov
 from torchfp.iteration.loop import Plan, iterate, tolerance
 from torchfp.operators.base import Bound, Operator
@@ -19,10 +20,6 @@ from torchfp.physics.data import LARGEST_DATA_WEIGHT, DataStep, data_step
 from torchfp.priors import LearnedDenoiser
 
 _INNER_STEPS = 12
-
-
-def _column(values: Tensor) -> Tensor:
-    return values.reshape(-1, 1, 1, 1)
 
 
 def _steps(apply: Any, x: Tensor, count: int, hull: Hull) -> Tensor:
@@ -59,9 +56,11 @@ class HalfQuadratic(Operator):
     def parts(self, y: Tensor, sigma: Tensor) -> Parts:
         """Choose the weights, and refresh the guide for the last time."""
         task, denoiser = self.physics.task, self.denoiser
-        physics = self.physics.bind(self.physics.blank(y))
+        blank = self.physics.blank(y)
+        physics = self.physics.bind(blank)
         bind_prox = functools.partial(denoiser.bind_prox, task=task, bank=denoiser.bank())
-        norm, noise = _column(physics.norm).clamp_min(1e-12), _column(sigma).clamp_min(1e-6)
+        norm = _state.per_sample(physics.norm, blank).clamp_min(1e-12)
+        noise = _state.per_sample(sigma, blank).clamp_min(1e-6)
         levels, gain = denoiser.schedule(task, noise / norm)
         gammas = [
             1 / ((noise / level).square() / gain + norm.square() / LARGEST_DATA_WEIGHT)

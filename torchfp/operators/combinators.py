@@ -163,7 +163,7 @@ class Relaxed(Operator):
         inner, relaxation = self.operator.bind(*data), _parameters.bind(self.relaxation)
 
         def apply(x: State, n: int) -> State:
-            return _state.add_scaled(x, relaxation(n), _state.subtract(inner.apply(x, n), x))
+            return _state.towards(x, relaxation(n), inner.apply(x, n))
 
         return replace(inner, apply=apply, linearize=None)
 

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchfp import _state
 from torchfp.lipschitz.network import bind_program, lipschitz_bound, trace
 from torchfp.operators.base import Bound, Operator, data_count
 from torchfp.operators.facts import Facts
@@ -53,7 +54,7 @@ class AveragedNetwork(Operator):
             image = evaluate(x)
             if image.shape != x.shape:
                 raise ValueError(f"the network turns {tuple(x.shape)} into {tuple(image.shape)}")
-            return x + self._alpha * (image - x)
+            return _state.towards(x, self._alpha, image)
 
         return Bound(apply)
 
