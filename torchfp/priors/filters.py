@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfp._cosines import cosines
 from torchfp.lipschitz.bounds import convolution_norm, rounding_allowance
 
 
@@ -14,17 +15,6 @@ def normalised(filters: Tensor) -> tuple[Tensor, Tensor]:
     bound = convolution_norm(filters, slack=0.015) + rounding_allowance(filters, True)
     bound = bound.clamp_min(1e-30)
     return (filters.double() / bound).to(filters.dtype), bound
-
-
-def cosines(size: int, device: torch.device | None = None) -> Tensor:
-    """The orthonormal 2-D DCT basis, (size², size, size), constant first."""
-    index = torch.arange(size, dtype=torch.float64, device=device)
-    line = F.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / size), dim=1)
-    return (
-        (line[:, None, :, None] * line[None, :, None, :])
-        .flatten(0, 1)
-        .to(torch.get_default_dtype())
-    )
 
 
 def in_colour(luma: Tensor, chroma: Tensor, channels: int) -> Tensor:
