@@ -12,7 +12,7 @@ from torchfp import hulls, physics
 from torchfp import operators as ops
 from torchfp.imaging.half_quadratic import HalfQuadratic
 from torchfp.imaging.primal_dual import PrimalDualTV
-from torchfp.iteration.loop import check_interval
+from torchfp.iteration.tally import check_interval
 
 HULLS = [
     *(hulls.Memoryless(), hulls.Window([0.5, 0.5]), hulls.Segmenting(), hulls.Cesaro()),

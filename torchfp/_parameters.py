@@ -91,11 +91,18 @@ def largest(value: Scalar, n: int) -> float:
     return float(value(n) if callable(value) else value)
 
 
+def extremes(value: Scalar, n: int) -> tuple[float, float]:
+    """The least and the most that `value` can be at step n."""
+    most = largest(value, n)
+    return value.lower if isinstance(value, Learnable) else most, most
+
+
 def bind(value: Scalar) -> Callable[[int], Any]:
     """n -> number or tensor. A learnable value is computed once, with gradients."""
     if callable(value) and not isinstance(value, Learnable):
         return value
-    constant = value() if isinstance(value, Learnable) else value
+    # The certificate relies on the range, which a subclass or a hook could otherwise leave.
+    constant = value().clamp(value.lower, value.upper) if isinstance(value, Learnable) else value
     return lambda n: constant
 
 
@@ -111,6 +118,10 @@ def positive(value: float, name: str) -> float:
     if not 0 < value < math.inf:
         raise ValueError(f"{name} must be finite and above 0, got {value}")
     return float(value)
+
+
+def at_least_zero(value: float, name: str) -> float:
+    return 0.0 if value == 0 else positive(value, name)
 
 
 def count(value: int, name: str, least: int = 1) -> int:

@@ -83,14 +83,46 @@ def rows(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
+def length(x: Tensor, dim: int) -> Tensor:
+    """The Euclidean norm along `dim`, which is kept. No square can underflow or overflow."""
+    if x.shape[dim] == 0:
+        return torch.linalg.vector_norm(x, dim=dim, keepdim=True)
+    if x.dtype == torch.float32 and x.device.type in ("cpu", "cuda"):
+        return torch.linalg.vector_norm(x, dim=dim, keepdim=True, dtype=torch.float64).float()
+    limits = torch.finfo(x.dtype)
+    peak = x.detach().abs().amax(dim, keepdim=True).clamp(limits.tiny, limits.max)
+    return torch.linalg.vector_norm(x / peak, dim=dim, keepdim=True) * peak
+
+
 def norm(a: State) -> Tensor:
-    norms = [torch.linalg.vector_norm(rows(x), dim=1) for x in parts(a)]
-    return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(torch.stack(norms), dim=0)
+    norms = [length(rows(x), 1) for x in parts(a)]
+    return (norms[0] if len(norms) == 1 else length(torch.cat(norms, 1), 1))[:, 0]
+
+
+def unit_of(size: Tensor) -> Tensor:
+    """A power of two near `size`, or 1 where that is 0. Dividing by it rounds nothing."""
+    size = size.detach().nan_to_num(0, 0)
+    return size.masked_fill(size < torch.finfo(size.dtype).tiny, 1).log2().floor().exp2()
+
+
+def centred(x: Tensor) -> Tensor:
+    """Each sample less its mean."""
+    return x - x.mean(tuple(range(1, x.dim())), keepdim=True) if x.dim() > 1 else x - x
 
 
 def inner(a: State, b: State) -> Tensor:
     products = [(rows(u) * rows(v)).sum(1) for u, v in zip(parts(a), parts(b), strict=True)]
     return functools.reduce(operator.add, products)
+
+
+def cosine(a: State, b: State) -> Tensor:
+    """Of the angle between each sample of `a` and of `b`, or 0 where one is zero."""
+
+    def direction(state: State) -> State:
+        size = norm(state)
+        return each(lambda part: part / per_sample(size.masked_fill(size == 0, 1), part), state)
+
+    return inner(direction(a), direction(b))
 
 
 def has_values(x: Tensor) -> bool:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchfp import _state
 from torchfp.imaging.restore import Model, restore
-from torchfp.operators.base import Averaged, keep
+from torchfp.operators.base import Averaged, store
 from torchfp.operators.facts import Facts
 from torchfp.physics import BoundPhysics, Identity, LinearFunction, Physics
 from torchfp.physics.base import Linear
@@ -100,7 +100,7 @@ class _AtNoiseLevel(nn.Module):
     def __init__(self, denoiser: nn.Module, sigma: float | Tensor):
         super().__init__()
         self.denoiser, self.__name__ = denoiser, type(denoiser).__name__
-        keep(self, "sigma", sigma)
+        store(self, "sigma", sigma)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.denoiser(x, self.sigma)

@@ -1,12 +1,26 @@
 """Anderson acceleration as an affine hull."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchfp import _parameters, _state
 from torchfp._state import State
 from torchfp.hulls.base import Advance, Hull, Setting, Verdict
-from torchfp.hulls.safeguard import allowance, safeguarded
+from torchfp.hulls.safeguard import POINTS_BACK, allowance, safeguarded, shortening
+
+# The trust radius counts lengths of the present residual.
+_FIRST_RADIUS, _GROWTH = 64.0, 8.0
+
+
+class _LastStep(NamedTuple):
+    point: Tensor
+    miss: Tensor
+    size: Tensor
+    shift: Tensor
+    length: Tensor  # of the leap that followed, or 0
 
 
 def _flatten(state: State) -> Tensor:
@@ -34,7 +48,10 @@ def _stored(ring: Tensor, slot: int, newer: Tensor, older: Tensor) -> Tensor:
 
 
 class _Orbit:
-    """The last differences of iterates (`moves`) and of residuals (`changes`), in a ring."""
+    """The last differences of iterates (`moves`) and of residuals (`changes`), in a ring.
+
+    Residuals are kept in a unit near the first one, so that their products stay in range.
+    """
 
     def __init__(self, hull: "Anderson", x0: State):
         self.hull, flat = hull, _flatten(_state.detach(x0))
@@ -44,7 +61,8 @@ class _Orbit:
         self.gram = flat.new_zeros(batch, memory, memory)
         self.identity = torch.eye(memory, dtype=flat.dtype, device=flat.device)
         self.usable = flat.new_zeros(batch, memory)
-        self.last: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
+        self.radius = flat.new_full((batch,), _FIRST_RADIUS)
+        self.last: _LastStep | None = None
 
     def _weights(self, miss: Tensor, slot: int) -> Tensor:
         """argmin ‖miss − Σ cⱼ changesⱼ‖² + ridge·Σ cⱼ²(‖changesⱼ‖² + ‖miss‖²), per sample."""
@@ -59,31 +77,49 @@ class _Orbit:
         system = torch.add(system, self.identity, alpha=self.hull.regularization)
         return torch.linalg.solve_ex(system, (target * scale)[..., None]).result[..., 0] * scale
 
+    def _went_wrong(self, last: _LastStep, miss: Tensor, size: Tensor) -> Tensor:
+        """Whether the last leap raised the residual, or overshot so that it now points back."""
+        back = torch.linalg.vecdot(miss.detach(), last.shift)  # the leap was −shift
+        overshot = back > POINTS_BACK * (size / self.unit) * last.length
+        return ((size > last.size) | overshot) & (last.length > 0)
+
     def advance(self, n: int, x: State, residual: State, size: Tensor) -> State:
-        point, miss = _flatten(x).to(self.moves.dtype), _flatten(residual).to(self.moves.dtype)
-        if self.last is None:
-            self.last = point, miss, size, size
+        last, point = self.last, _flatten(x).to(self.moves.dtype)
+        if last is None:
+            self.first, self.unit = size, _state.unit_of(size).to(point)
+        miss = _flatten(residual).to(point) / self.unit[:, None]
+        if last is None:
+            self.last = _LastStep(point, miss, size, torch.zeros_like(point), size * 0)
             return x
-        last_point, last_miss, last_size, first = self.last
-        self.last, slot = (point, miss, size, first), n % self.hull.memory
-        self.moves = _stored(self.moves, slot, point, last_point)
-        self.changes = _stored(self.changes, slot, miss, last_miss)
-        # A plain step is never taken back, so a rejection costs one evaluation at most.
-        rejected = ((size > last_size) & self.usable.any(1) & self.hull.safeguard)[:, None]
-        self.usable = torch.maximum(self.usable, self.identity[slot]) * ~rejected
+        slot = n % self.hull.memory
+        self.moves = _stored(self.moves, slot, point, last.point)
+        self.changes = _stored(self.changes, slot, miss, last.miss)
+        self.usable = torch.maximum(self.usable, self.identity[slot])
         with _state.full_precision(point):
-            weights = self._weights(miss, slot) + rejected * self.identity[slot]
+            rejected = self._went_wrong(last, miss, size) & self.hull.safeguard
+            self.usable = self.usable * ~rejected[:, None]
+            weights = self._weights(miss, slot) + rejected[:, None] * self.identity[slot]
             shift = (weights[:, None] @ self.moves)[:, 0]
         if not self.hull.safeguard:
+            self.last = last._replace(point=point, miss=miss, size=size)
             return _unflatten(point - shift, x)
-        allowed = _state.norm(shift.detach()) <= allowance(first, n)
-        return _unflatten(torch.addcmul(point, allowed[:, None].to(shift), shift, value=-1), x)
+
+        taken, length = last.length / last.size, _state.norm(shift.detach())
+        grown = torch.maximum(self.radius, _GROWTH * taken)
+        self.radius = torch.where(rejected, (taken / 2).clamp_min(1), grown.nan_to_num(1))
+        trusted = (self.radius * size).masked_fill(rejected, math.inf)
+        share = shortening(length, torch.minimum(trusted, allowance(self.first, n)))
+        shift = shift * share[:, None].to(shift)
+        # A step back is no leap and is never taken back, so a rejection costs one evaluation.
+        self.last = _LastStep(point, miss, size, shift.detach(), length * share * ~rejected)
+        return _unflatten(point - shift, x)
 
 
 class Anderson(Hull):
     """x̄ₙ = the affine combination of the last `memory` + 1 iterates with the least residual.
 
-    The safeguard returns to the last good iterate when an extrapolation raises the residual.
+    The safeguard keeps each leap within a trust radius. When one raises the residual or overshoots,
+    it returns to the last good iterate and halves the radius.
     `regularization` is relative to the size of the residuals.
     """
 

@@ -56,7 +56,15 @@ def below_limit(setting: Setting, result: str) -> Verdict:
 
 
 class Hull(nn.Module):
-    """The array μ of Algorithm 1. Subclasses implement `start`, and `verdict` if they can."""
+    """The array μ of Algorithm 1. Subclasses implement `start`, and `verdict` if they can.
+
+    Attributes:
+        safeguard: whether an equilibrium solve keeps the memoryless orbit in reserve for it.
+        doubted_steps: for so many steps that orbit runs even while the hull makes progress.
+    """
+
+    safeguard = False
+    doubted_steps = 0
 
     def start(self, x0: State, alpha: float) -> Advance:
         """Begin an orbit at x̄₀ = x₀. `alpha` is the constant λφ of one relaxed step."""

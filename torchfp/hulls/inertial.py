@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,10 +11,20 @@ from torchfp import _parameters, _state
 from torchfp._parameters import Learnable, Scalar
 from torchfp._state import State
 from torchfp.hulls.base import ROUNDING, Advance, Hull, Setting, Verdict, below_limit
-from torchfp.hulls.safeguard import allowance, safeguarded
+from torchfp.hulls.safeguard import POINTS_BACK, allowance, safeguarded, shortening
 
 _USE_SAFEGUARD = "use safeguard=True"
+# Where plain steps land on the answer exactly, momentum circles it and yet makes steady progress.
+_DOUBTED_STEPS = 64
 _RAMP = 16.0  # good steps that bring a cut-back inertia up to its full value
+
+
+class _LastStep(NamedTuple):
+    residual: State
+    size: Tensor
+    first: Tensor  # the size of step 0
+    streak: Tensor
+    leapt: Tensor  # whether it was followed by an extrapolation
 
 
 def _raw(x0: State, inertia: Callable[[int], Any]) -> Advance:
@@ -34,28 +44,35 @@ def _guarded(
     """Momentum that is cut back whenever a step misses the decrease that a plain step is sure of.
 
     `inertia(n, streak)` gives ηₙ per sample; the streak grows by one with every good step and
-    halves with every miss. With a `ramp` it starts there and counts no further. All decisions are
+    halves with every miss. It ends when the residual points against the motion, and a leap that
+    plainly overshot is taken back. With a `ramp` it starts there and counts no further. All decisions are
     piecewise constant in the iterates, so unrolled gradients stay exact.
     """
     previous, curvature = x0, max(1 / alpha - 1, 0.0)
     initial, longest = (0.0, math.inf) if ramp is None else (ramp, ramp)
-    memory: tuple[State, Tensor, Tensor, Tensor] | None = None
+    last: _LastStep | None = None
 
     def advance(n: int, x: State, residual: State, size: Tensor) -> State:
-        nonlocal previous, memory
+        nonlocal previous, last
         velocity, previous = _state.subtract(x, previous), x
         with torch.no_grad():
-            if memory is None:
+            if last is None:
                 first, streak = size, torch.full_like(size, initial + 1)
+                overshot = torch.zeros_like(size, dtype=torch.bool)
             else:
-                last, last_size, first, streak = memory
-                change = _state.norm(_state.subtract(residual, last))
-                good = torch.addcmul(size.square(), change, change, value=curvature) <= last_size
+                change = _state.norm(_state.subtract(residual, last.residual))
+                good = torch.hypot(size, change * math.sqrt(curvature)) <= last.size
+                first, streak = last.first, last.streak
                 streak = torch.where(good, streak + 1, streak.clamp(max=longest) / 2)
-            memory = _state.detach(residual), size.square(), first, streak
+                heading = _state.cosine(residual, velocity)
+                streak, overshot = streak * (heading >= 0), last.leapt & (heading < -POINTS_BACK)
             speed = _state.norm(velocity)
         eta = inertia(n, streak)
-        return _state.add_scaled(x, eta * (eta * speed <= allowance(first, n)), velocity)
+        leapt = (eta > 0) & ~overshot
+        last = _LastStep(_state.detach(residual), size, first, streak, leapt)
+        eta = eta.masked_fill(overshot, -1)  # back to xₙ₋₁
+        share = shortening(eta.abs() * speed, allowance(first, n))
+        return _state.add_scaled(x, eta * share, velocity)
 
     return advance
 
@@ -89,6 +106,8 @@ class Inertial(Hull):
     With the safeguard any inertia is certified. Without it, the recursion is exactly the one
     above, certified when Corollary 3.3(d) holds. `strict=False` admits any η, uncertified.
     """
+
+    doubted_steps = _DOUBTED_STEPS
 
     def __init__(self, inertia: Scalar, safeguard: bool = True, *, strict: bool = True):
         super().__init__()
@@ -154,6 +173,8 @@ class Nesterov(Hull):
     Without the safeguard this is FISTA's momentum. It is then certified only for a convex
     gradient step with γ ≤ β followed by a prox, at λ = 1: other averaged operators can diverge.
     """
+
+    doubted_steps = _DOUBTED_STEPS
 
     def __init__(self, offset: float = 3.0, safeguard: bool = True, *, strict: bool = True):
         super().__init__()

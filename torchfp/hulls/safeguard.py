@@ -4,17 +4,29 @@ That makes the run a memoryless one with summable errors (docs/concepts.md has t
 Whatever else a hull does to choose its extrapolation affects only its speed.
 """
 
+import torch
 from torch import Tensor
 
 from torchfp.hulls.base import Setting, Verdict, below_limit
 
-SCALE = 1e5
-DECAY = 1.5
+SCALE = 3e4
+DECAY = 2
+POINTS_BACK = 0.9
+"""A leap overshot if the residual where it lands has this cosine with the way back."""
 
 
 def allowance(first_residual: Tensor, n: int) -> Tensor:
-    """The longest admitted ‖x̄ₙ − xₙ‖. These sum to less than 3·SCALE·‖T x₀ − x₀‖."""
+    """The longest admitted ‖x̄ₙ − xₙ‖. These sum to less than 2·SCALE·‖T x₀ − x₀‖."""
     return first_residual * (SCALE / n**DECAY)
+
+
+def shortening(length: Tensor, limit: Tensor) -> Tensor:
+    """The largest of 1, ½, ¼, … that brings `length` within `limit`.
+
+    It is piecewise constant in the iterates, so unrolled gradients stay exact.
+    """
+    with torch.no_grad():
+        return (limit / length).nan_to_num(0, 1).clamp(max=1).log2().floor().exp2()
 
 
 def safeguarded(setting: Setting) -> Verdict:

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchfp import _state
 from torchfp.hulls import Hull, Memoryless, Nesterov
-from torchfp.iteration.loop import Plan, iterate, tolerance
+from torchfp.iteration.loop import iterate
+from torchfp.iteration.plan import Plan
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts, derived
 from torchfp.physics.base import BoundPhysics, Linear, Physics
@@ -23,7 +24,7 @@ _INNER_STEPS = 12
 
 
 def _steps(apply: Any, x: Tensor, count: int, hull: Hull) -> Tensor:
-    plan = Plan(hull, lambda _: 1.0, 0.5, count, tolerance(0, 0), early=False)
+    plan = Plan(hull=hull, relaxation=lambda _: 1.0, alpha=0.5, max_iter=count, early=False)
     return iterate(apply, x, plan).state
 
 

@@ -62,6 +62,6 @@ class PrimalDualTV(Operator):
         def apply(state: tuple[Tensor, ...], n: int) -> tuple[Tensor, ...]:
             x, field = state[0], (state[1], state[2])
             moved = step(descend(x, field), x)
-            return moved, *self.prior._dual_step(field, torch.lerp(x, moved, 2.0), radius)
+            return moved, *self.prior.dual_step(field, torch.lerp(x, moved, 2.0), radius)
 
         return Bound(apply, lambda x: (x, *zero_field(x)), lambda state, n: state[0])

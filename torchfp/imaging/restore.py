@@ -19,7 +19,8 @@ from torchfp.imaging.models import SHIPPED, load
 from torchfp.imaging.noise import estimate_sigma, is_unit_range, value_range
 from torchfp.imaging.primal_dual import PrimalDualTV
 from torchfp.iteration.solution import Solution, Step
-from torchfp.iteration.solver import AffineHullIteration, Gradient
+from torchfp.iteration.solver import AffineHullIteration
+from torchfp.iteration.gradients import Gradient
 from torchfp.physics import Identity, Physics
 from torchfp.physics.base import check_image
 from torchfp.priors import ConvexDenoiser, LearnedDenoiser, TotalVariation

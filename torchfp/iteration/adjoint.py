@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import _state
+from torchfp import _precision, _state
 from torchfp._state import State
-from torchfp.iteration.loop import Plan, iterate
+from torchfp.iteration.loop import iterate
+from torchfp.iteration.plan import Plan
 from torchfp.iteration.solution import Backward, ConvergenceWarning
 from torchfp.operators.base import Bound
 
@@ -69,7 +70,7 @@ class _Equilibrium(torch.autograd.Function):
         return None, None, *ctx.solve(saved[:size], saved[size:], gradient)
 
 
-def attach(bound: Bound, fixed: State, n: int, plan: Plan, tol: float, report: Backward) -> State:
+def attach(bound: Bound, fixed: State, n: int, *, plan: Plan, tol: float, report: Backward) -> State:
     """`fixed`, differentiable with respect to everything that the operator depends on."""
     point = tuple(part.detach().requires_grad_() for part in _state.parts(fixed))
     image = _state.parts(bound.apply(_state.like(fixed, point), n))
@@ -84,10 +85,11 @@ def attach(bound: Bound, fixed: State, n: int, plan: Plan, tol: float, report: B
         if linearize is not None and single:
             pull, gradient = linearize(point[0].detach(), n), gradient[0]
         cap = _LARGEST_GAIN * _state.norm(gradient)
-        outcome = iterate(
+        with _precision.no_tf32(_state.parts(gradient)[0]):
+          outcome = iterate(
             lambda u, _: _state.add(pull(u), gradient),
             gradient,
-            replace(plan, stop=lambda _, size, scale: size <= tol * torch.minimum(scale, cap)),
+            replace(plan, stop=lambda trial: trial.size <= tol * torch.minimum(trial.scale, cap)),
         )
         report.converged, report.iterations = outcome.converged, outcome.iterations
         if failed := [*outcome.failed, *outcome.blew_up]:

@@ -1,16 +1,24 @@
 """The certificate: a pure function of the operators' facts, the hull and the relaxation."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from torchfp import _parameters
 from torchfp._parameters import Learnable, Scalar
-from torchfp.hulls.base import Hull, Setting
+from torchfp._subclasses import definer, is_ours, overridden
+from torchfp.hulls.base import Hull, Setting, Verdict
 from torchfp.operators.base import Operator, latest
-from torchfp.operators.facts import Evidence, Facts, composed, derived, is_proximal_gradient
+from torchfp.operators.facts import ROUNDING_UNITS, Evidence, Facts, composed, derived, is_proximal_gradient
 
 _LAST_DIGITS = 1e-14  # 1/φ typed by hand may round differently from ours
+
+
+def _rounded_up(factor: float) -> str:
+    """With three digits of its distance from 1."""
+    digits = 2 - math.floor(math.log10(1 - factor))
+    return f"{math.ceil(factor * 10**digits - 1e-6) / 10**digits:.{digits}f}".rstrip("0").rstrip(".")
 
 
 @dataclass(frozen=True)
@@ -24,6 +32,9 @@ class Certificate:
         evidence: the weakest footing of any constant: proved, declared, estimated or unknown.
         reason: the result of the paper that applies, or what stands in the way.
         metric: the norm in which φ holds, if not the Euclidean one.
+        contraction: a factor q < 1 by which T shrinks distances, on the same footing as φ, or
+            None. With one, the fixed point exists and is unique.
+        iterated: False where the result is one pass of a network, so that no theorem is needed.
     """
 
     guaranteed: bool
@@ -32,8 +43,12 @@ class Certificate:
     evidence: Evidence
     reason: str
     metric: str | None = None
+    contraction: float | None = None
+    iterated: bool = True
 
-    def __str__(self) -> str:
+    def _convergence(self) -> list[str]:
+        if not self.iterated:
+            return [f"Nothing is iterated: {self.reason}."]
         lead = (
             "Convergence is guaranteed by" if self.guaranteed else "Convergence is not guaranteed:"
         )
@@ -42,6 +57,15 @@ class Certificate:
             footing = "proved by construction" if self.evidence == "proved" else self.evidence
             where = f" in {self.metric}" if self.metric else ""
             lines.append(f"The layers are φ-averaged{where}, with φ = {self.phi:.4g} ({footing}).")
+        if self.contraction is not None:
+            lines.append(
+                f"They are a contraction with q = {_rounded_up(self.contraction)}, so the fixed point "
+                "exists and is unique, and each plain step shrinks the distance to it by that rate."
+            )
+        return lines
+
+    def __str__(self) -> str:
+        lines = self._convergence()
         if self.assumptions:
             lines += ["It assumes that:", *(f"  - {item}" for item in self.assumptions)]
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ") for line in lines)
@@ -69,7 +93,12 @@ def survey(layers: Sequence[Operator], relaxation: Scalar, steps: int) -> Survey
         _parameters.positive(value, "relaxation")
     # Steps follow one another, so only the lasting metric matters.
     merged = derived(max(phis), [replace(facts, metric=None) for facts in per_step])
-    merged = replace(merged, metric=per_step[-1].metric)
+    lasting = per_step[-1]
+    # Operators that never settle have no one fixed point to be near.
+    founded = settled is not None and merged.evidence in ("proved", "declared")
+    merged = replace(
+        merged, metric=lasting.metric, contraction=lasting.contraction if founded else None
+    )
     setting = Setting(
         tuple(phis),
         tuple(relaxations),
@@ -95,10 +124,28 @@ def over_relaxed(found: Survey) -> str | None:
     return None
 
 
+def _verdict_is_inherited(hull: Hull) -> bool:
+    if is_ours(type(hull)):
+        return "start" in hull.__dict__
+    changed = overridden(type(hull))
+    return bool(changed) and "verdict" not in changed and definer(type(hull), "verdict") is not Hull
+
+
 def certify(found: Survey, hull: Hull, relaxation: Scalar) -> Certificate:
     facts = found.facts
     verdict = hull.verdict(found.setting)
-    refusal = Certificate(False, facts.alpha, (), facts.evidence, "", facts.metric)
+    if _verdict_is_inherited(hull):
+        name = type(hull).__name__
+        verdict = Verdict(False, f"{name} alters its hull, and gives no `verdict` of its own")
+    refusal = Certificate(
+        guaranteed=False,
+        phi=facts.alpha,
+        assumptions=(),
+        evidence=facts.evidence,
+        reason="",
+        metric=facts.metric,
+        contraction=facts.contraction,
+    )
     if facts.alpha is None:
         return replace(refusal, reason=facts.why_unknown)
     if (problem := over_relaxed(found)) is not None:
@@ -108,7 +155,15 @@ def certify(found: Survey, hull: Hull, relaxation: Scalar) -> Certificate:
     if not verdict.guaranteed:
         return replace(refusal, reason=verdict.reason)
 
-    assumptions = ["a fixed point exists", *facts.assumptions, *verdict.assumptions]
+    assumptions = [*facts.assumptions, *verdict.assumptions]
+    if facts.contraction is None:
+        assumptions.insert(0, "a fixed point exists")
+    else:
+        assumptions.append(f"for the error bound, T rounds by at most {ROUNDING_UNITS} eps·‖T x‖")
+    if not is_ours(type(hull)) and not is_ours(definer(type(hull), "verdict")):
+        assumptions.append(f"{type(hull).__name__}'s own verdict holds, as declared")
+        if facts.evidence == "proved":
+            refusal = replace(refusal, evidence="declared")
     if facts.error_decay is None:
         assumptions.append("errors, rounding included, are summable against χₙ")
     if facts.quasi:

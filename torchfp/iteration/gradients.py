@@ -1,6 +1,7 @@
 """Gradient rules, chosen independently of the hull. Public as `torchfp.gradients`."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from torchfp import _parameters
 
@@ -47,3 +48,6 @@ class JacobianFree(LastSteps):
 @dataclass(frozen=True)
 class Checkpointed:
     """The exact unrolled gradient. It stores the iterates and recomputes each step's layers."""
+
+
+Gradient: TypeAlias = Implicit | LastSteps | Checkpointed

@@ -1,7 +1,9 @@
 """What a solve reports."""
 
+import math
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from torchfp._state import State
@@ -36,11 +38,13 @@ class Solution:
     Attributes:
         x: the answer: the last orbit point, or for a splitting method what it stands for.
         state: the last orbit point itself. Pass it as x0 for a warm start.
-        converged: per sample, whether ‖T x̄ − x̄‖ ≤ atol + tol·‖T x̄‖ was reached.
+        converged: per sample, whether the solver's `tol`, or its `max_error`, was reached.
         iterations: per sample, how many times T was applied.
-        residual: per sample, the last ‖T x̄ − x̄‖/‖T x̄‖. It is NaN for a sample that blew up.
+        residual: per sample, the last ‖T x̄ − x̄‖/‖T x̄‖, of the operator without its errors. It
+            is NaN for a sample that blew up.
         certificate: whether convergence was guaranteed beforehand.
         backward: how the adjoint solve went.
+        error_bound: per sample, at least ‖x − x*‖₂ in the units of x; inf where none is proved.
     """
 
     x: State
@@ -50,3 +54,8 @@ class Solution:
     residual: Tensor
     certificate: Certificate
     backward: Backward = field(default_factory=Backward, repr=False)
+    error_bound: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.error_bound is None:
+            object.__setattr__(self, "error_bound", torch.full_like(self.residual, math.inf))

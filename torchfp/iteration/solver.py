@@ -1,29 +1,24 @@
 """`AffineHullIteration`: the module that configures and runs the loop."""
 
 import contextlib
-from collections.abc import Callable, Iterable
-from dataclasses import replace
-from typing import Any, Literal
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Literal, TypeAlias
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from torchfp import _parameters, _state
 from torchfp._parameters import Learnable, Scalar
 from torchfp._state import State
 from torchfp.hulls import Anderson, Hull, Memoryless, Nesterov, Window
-from torchfp.iteration import adjoint
 from torchfp.iteration.certificate import Certificate, Survey, certify, over_relaxed, survey
-from torchfp.iteration.gradients import Checkpointed, Implicit, LastSteps
-from torchfp.iteration.loop import Outcome, Plan, iterate, tolerance
-from torchfp.iteration.reports import warn_about
-from torchfp.iteration.solution import Backward, Solution, Step
-from torchfp.lipschitz.parametrization import normalise_once
-from torchfp.operators.base import Bound, as_operator, latest
-from torchfp.operators.combinators import chain
+from torchfp.iteration.gradients import Checkpointed, Gradient, Implicit, LastSteps
+from torchfp.iteration.run import Run, Settings
+from torchfp.iteration.solution import Solution, Step
+from torchfp.operators.base import as_operator
 
-Gradient = Implicit | LastSteps | Checkpointed
+Observer: TypeAlias = Callable[["AffineHullIteration", Solution], object]
+_observers: list[Observer] = []
 
 
 class AffineHullIteration(nn.Module):
@@ -35,12 +30,18 @@ class AffineHullIteration(nn.Module):
         relaxation: λ in (0, 1/φ]: a number, a schedule n -> λ, or a `Learnable`.
         mode: "equilibrium" iterates to the tolerance and differentiates implicitly; "unrolled"
             takes exactly `max_iter` steps and differentiates through them.
-        max_iter, tol, atol: a sample stops when ‖T x̄ − x̄‖ ≤ atol + tol·‖T x̄‖.
+        max_iter: the most steps to take.
+        tol, atol: a sample stops when ‖T x̄ − x̄‖ ≤ atol + tol·‖T x̄‖, unless an offset or a flat
+            region could be what makes that ratio small.
         gradient: a rule from `torchfp.gradients`, in place of the mode's own.
         test_every: steps between stopping tests. For a cheap operator, fewer tests save time.
         check_every: steps between reads of the stopping test; 1 on CPU and 8 on CUDA by default.
             It does not change the result.
         strict: False lets a relaxation above 1/φ run, uncertified.
+        max_error: stop when `Solution.error_bound` is at most this, in place of `tol` and `atol`.
+            The layers must be a contraction.
+        batched: False says that the whole state is one sample, such as the nodes of a graph. The
+            layers get it as it is, and the report has one entry.
 
     >>> import torchfp as fp
     >>> step = fp.GradientStep(lambda x, y: x - y, step_size=0.5, lipschitz=1.0)
@@ -65,6 +66,8 @@ class AffineHullIteration(nn.Module):
         test_every: int = 1,
         check_every: int | None = None,
         strict: bool = True,
+        max_error: float | None = None,
+        batched: bool = True,
     ):
         super().__init__()
         listed = layers if isinstance(layers, Iterable) else [layers]
@@ -77,6 +80,7 @@ class AffineHullIteration(nn.Module):
         self.mode, self.max_iter, self.tol, self.atol = mode, max_iter, tol, atol
         self.gradient, self.strict = gradient, strict
         self.test_every, self.check_every = test_every, check_every
+        self.max_error, self.batched = max_error, batched
         self._check_options()
 
         known = survey(operators, 1.0, max_iter)
@@ -102,6 +106,8 @@ class AffineHullIteration(nn.Module):
             _parameters.count(self.check_every, "check_every")
         if not (self.tol >= 0 and self.atol >= 0):
             raise ValueError(f"tol and atol must be at least 0, got {self.tol} and {self.atol}")
+        if self.max_error is not None:
+            _parameters.positive(self.max_error, "max_error")
         own = Implicit if self.mode == "equilibrium" else Checkpointed
         if self.gradient is not None and not isinstance(self.gradient, own | LastSteps):
             raise ValueError(
@@ -121,18 +127,20 @@ class AffineHullIteration(nn.Module):
 
     def forward(self, x0: State, *data: Any) -> State:
         """The answer alone. `data`, such as a measurement y, goes to the layers that take it."""
-        return self._run(self._survey(), x0, data, None, Backward())[0]
+        if not torch.compiler.is_compiling() and _observers:
+            return self.solve(x0, *data).x
+        return self._run(self._survey(), x0, data, None).x
 
     def solve(
         self, x0: State, *data: Any, callback: Callable[[Step], object] | None = None
     ) -> Solution:
         """The answer with its report. `callback` is called after every step."""
-        found, backward = self._survey(), Backward()
+        found = self._survey()
         certificate = certify(found, self.hull, self.relaxation)
-        x, end = self._run(found, x0, data, callback, backward)
-        return Solution(
-            x, end.state, end.converged, end.iterations, end.residual, certificate, backward
-        )
+        solution = self._run(found, x0, data, callback).report(certificate)
+        for observer in _observers:
+            observer(self, solution)
+        return solution
 
     def _run(
         self,
@@ -140,81 +148,24 @@ class AffineHullIteration(nn.Module):
         x0: State,
         data: tuple[Any, ...],
         callback: Callable[[Step], object] | None,
-        backward: Backward,
-    ) -> tuple[State, Outcome]:
+    ) -> Run:
         self._check_options()
-        _check_state(x0)
-        with contextlib.nullcontext() if torch.compiler.is_compiling() else normalise_once():
-            bound = chain([layer.bind(*data) for layer in self.layers])
-            state = x0 if bound.start is None else bound.start(x0)
-            plan = Plan(
-                self.hull,
-                _parameters.bind(self.relaxation),
-                found.setting.phis[-1] * found.setting.relaxations[-1],
-                self.max_iter,
-                tolerance(self.tol, self.atol),
-                early=self.mode == "equilibrium",
-                min_iter=latest([layer.settles_at() for layer in self.layers]) or 0,
-                check_every=self.check_every,
-                callback=callback,
-                test_every=self.test_every,
-            )
-            if self.mode == "unrolled":
-                outcome = self._unroll(bound, state, plan)
-            else:
-                outcome = self._equilibrate(bound, state, plan, found, backward)
-            x = outcome.state if bound.answer is None else bound.answer(outcome.state, outcome.last)
-        return x, outcome
-
-    def _unroll(self, bound: Bound, state: State, plan: Plan) -> Outcome:
-        if isinstance(self.gradient, LastSteps):
-            plan = replace(plan, gradient_from=self.max_iter - self.gradient.steps)
-        if not (isinstance(self.gradient, Checkpointed) and torch.is_grad_enabled()):
-            return iterate(bound.apply, state, plan)
-
-        def recomputable(x: State, n: int) -> State:
-            with normalise_once():  # the replay must do exactly the work of the first pass
-                return bound.apply(x, n)
-
-        return iterate(
-            lambda x, n: checkpoint(recomputable, x, n, use_reentrant=False), state, plan
-        )
-
-    def _equilibrate(
-        self, bound: Bound, state: State, plan: Plan, found: Survey, backward: Backward
-    ) -> Outcome:
-        with torch.no_grad():
-            outcome = iterate(bound.apply, _state.detach(state), plan)
-        warn_about(outcome, self.tol, self.atol)
-        if not torch.is_grad_enabled():
-            return outcome
-        torch.clear_autocast_cache()  # it holds weights that were cast without gradient
-        fixed, n = _state.detach(outcome.state), outcome.last
-        phi = found.facts.alpha
-        damping = 1.0 if phi is not None and phi < 1 else 0.5
-        if phi is None:  # no more than the forward solve dared
-            damping = min(found.setting.relaxations[-1], 1.0)
-        steady = Plan(Memoryless(), lambda _: damping, (phi or 1.0) * damping, 1, plan.stop)
-
-        if isinstance(self.gradient, LastSteps):
-            steady = replace(steady, max_iter=self.gradient.steps, early=False)
-            moved = iterate(lambda x, _: bound.apply(x, n), fixed, steady).state
-            return replace(
-                outcome, state=_state.each(lambda a, b: a + (b - b.detach()), fixed, moved)
-            )
-
-        rule = self.gradient if isinstance(self.gradient, Implicit) else Implicit()
-        forward = found.setting.relaxations[-1]
-        relaxation = forward if phi is not None and 0.5 < phi * forward < 0.95 else damping
-        steady = replace(
-            steady,
-            hull=self.hull if phi is None else _ADJOINT_HULL,
-            relaxation=lambda _: relaxation,
-            max_iter=rule.max_iter or self.max_iter,
+        _check_state(x0, self.batched)
+        settings = Settings(
+            hull=self.hull,
+            relaxation=self.relaxation,
+            unrolled=self.mode == "unrolled",
+            max_iter=self.max_iter,
+            tol=self.tol,
+            atol=self.atol,
+            max_error=self.max_error,
+            gradient=self.gradient,
+            test_every=self.test_every,
             check_every=self.check_every,
+            batched=self.batched,
+            callback=callback,
         )
-        tol = rule.tol or self.tol or self.atol
-        return replace(outcome, state=adjoint.attach(bound, fixed, n, steady, tol, backward))
+        return Run(self.layers, settings, found, x0, data)
 
     def extra_repr(self) -> str:
         text = f"mode={self.mode!r}, relaxation={_parameters.describe(self.relaxation)}, "
@@ -222,8 +173,14 @@ class AffineHullIteration(nn.Module):
         return text + (f", gradient={self.gradient}" if self.gradient else "")
 
 
-# The adjoint map is linear and averaged with the same φ, whichever hull the forward solve used.
-_ADJOINT_HULL = Anderson()
+@contextlib.contextmanager
+def observing(observer: Observer) -> Iterator[None]:
+    """Show every solve inside the block to `observer`, however deep in a model its solver is."""
+    _observers.append(observer)
+    try:
+        yield
+    finally:
+        _observers.remove(observer)
 
 
 def _fastest_hull(found: Survey, mode: str) -> Hull:
@@ -236,13 +193,16 @@ def _fastest_hull(found: Survey, mode: str) -> Hull:
     return Anderson() if mode == "equilibrium" and steady else Nesterov()
 
 
-def _check_state(x0: State) -> None:
+def _check_state(x0: State, batched: bool) -> None:
     tensors = _state.parts(x0) if isinstance(x0, Tensor | tuple | list) else ()
     if not tensors or not all(isinstance(part, Tensor) for part in tensors):
         raise TypeError(f"x0 must be a tensor or a tuple of tensors, got {type(x0).__name__}")
     for part in tensors:
         if not (part.is_floating_point() or part.is_complex()):
             raise TypeError(f"x0 must be floating point or complex, got {part.dtype}")
-        if part.dim() == 0 or part.shape[0] != tensors[0].shape[0]:
+        if batched and (part.dim() == 0 or part.shape[0] != tensors[0].shape[0]):
             shapes = [tuple(part.shape) for part in tensors]
-            raise ValueError(f"dimension 0 of every tensor in x0 must be the batch, got {shapes}")
+            raise ValueError(
+                f"dimension 0 of every tensor in x0 must be the batch, got {shapes}; "
+                "pass batched=False if they are one sample"
+            )

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchfp._precision import widened
+
 _TINY = 1e-300
 _CHUNK = 1 << 22  # Gram entries held at once
 
@@ -34,13 +36,9 @@ def _gram(matrix: Tensor) -> Tensor:
     return matrix @ matrix.mH if matrix.shape[-2] <= matrix.shape[-1] else matrix.mH @ matrix
 
 
-def _double(weight: Tensor) -> Tensor:
-    return weight.to(torch.promote_types(weight.dtype, torch.float64))
-
-
 def matrix_norm(weight: Tensor, slack: float = 1e-3) -> Tensor:
     """An upper bound on the largest singular value, within a factor 1 + slack."""
-    return largest_eigenvalue(_gram(_double(weight)), 2 * slack).clamp_min(_TINY).sqrt()
+    return largest_eigenvalue(_gram(widened(weight)), 2 * slack).clamp_min(_TINY).sqrt()
 
 
 def convolution_norm(weight: Tensor, groups: int = 1, slack: float = 0.04) -> Tensor:
@@ -58,18 +56,18 @@ def convolution_norm(weight: Tensor, groups: int = 1, slack: float = 0.04) -> Te
         math.cos(math.pi * (k - 1) / (2 * n)) for k, n in zip(sizes, grid, strict=True)
     )
 
-    taps = _double(weight).unflatten(0, (groups, -1))
-    offsets = [torch.arange(k, device=weight.device) for k in sizes]
+    taps = widened(weight).unflatten(0, (groups, -1))
+    offsets = [torch.arange(k, device=taps.device) for k in sizes]
     spectrum = _gram_spectrum
     if min(taps.shape[1:3]) * 2 ** len(sizes) < max(taps.shape[1:3]):
         # A tall bank's small Gram matrices come more cheaply from its autocorrelation.
         taps, spectrum = _autocorrelation(taps), _spectrum
-        offsets = [torch.arange(1 - k, k, device=weight.device) for k in sizes]
+        offsets = [torch.arange(1 - k, k, device=taps.device) for k in sizes]
 
     # A real kernel's transform is conjugate-symmetric, so half of the first axis is enough.
     counts = [n // 2 + 1 if i == 0 and not weight.is_complex() else n for i, n in enumerate(grid)]
     axes = [
-        torch.arange(count, device=weight.device, dtype=torch.float64) * (2 * math.pi / n)
+        torch.arange(count, device=taps.device, dtype=torch.float64) * (2 * math.pi / n)
         for count, n in zip(counts, grid, strict=True)
     ]
     with torch.no_grad():
@@ -112,4 +110,11 @@ def _autocorrelation(taps: Tensor) -> Tensor:
 def rounding_allowance(weight: Tensor, convolution: bool) -> Tensor:
     """How much the norm can grow when each entry of a rescaled `weight` is rounded."""
     entries = weight.detach().flatten(0, 1) if convolution else weight.detach().flatten()
-    return torch.finfo(weight.dtype).eps * torch.linalg.vector_norm(_double(entries), dim=0).sum()
+    return torch.finfo(weight.dtype).eps * torch.linalg.vector_norm(widened(entries), dim=0).sum()
+
+
+def rescaled(weight: Tensor, factor: Tensor) -> Tensor:
+    """weight·factor for a float64 `factor`, rounded once."""
+    if weight.is_meta:  # there are no values, and the product must stay in the weight's graph
+        return weight * 1
+    return (widened(weight) * factor).to(weight.dtype).to(weight.device)

@@ -1,207 +1,180 @@
-"""A Lipschitz bound for a user's network, proved step by step on its traced program.
+"""A Lipschitz bound for a user's network, proved step by step on its traced program."""
 
-The traced program is also what runs, so nothing that tracing missed can escape the proof.
-"""
-
-import functools
 import math
 import operator
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor, fx, nn
-from torch.nn.utils import parametrize
+from torch import nn
 
-from torchfp.lipschitz.parametrization import CONVOLUTIONS, enforced_bound
+from torchfp._parameters import Learnable
+from torchfp.lipschitz.constants import UNKNOWN, function_constant, module_constant
+from torchfp.lipschitz.tracing import Instruction, Value, values_in, walk
 
-_UNIT_MODULES = (
-    *(nn.Identity, nn.ReLU, nn.ReLU6, nn.Tanh, nn.Hardtanh, nn.Softshrink, nn.Softsign),
-    *(nn.Tanhshrink, nn.Flatten, nn.Unflatten, nn.PixelShuffle, nn.PixelUnshuffle),
-    *(nn.ZeroPad1d, nn.ZeroPad2d, nn.ZeroPad3d),
-)
-_UNIT_FUNCTIONS = (
-    *(torch.relu, F.relu, torch.tanh, torch.abs, torch.sin, torch.neg, operator.neg),
-    *(F.softshrink, F.hardtanh, F.pixel_shuffle, F.pixel_unshuffle, torch.flatten),
-)
-_UNIT_METHODS = ("relu", "tanh", "abs", "neg", "flatten", "unflatten", "contiguous", "clone")
-_SUMS = (operator.add, operator.sub, torch.add, torch.sub)
+SUMS = (operator.add, operator.sub, torch.add, torch.sub, "add", "sub")
+PRODUCTS = (operator.mul, torch.mul, "mul")
+BLENDS = (torch.lerp, "lerp")
+_QUOTIENTS = (operator.truediv, torch.div, "div")
 
 
 @dataclass(frozen=True)
-class _Value:
-    """The result of an earlier instruction."""
+class _Share:
+    """Entry `corner` of a learned point of a simplex: w or 1 − w, or one entry of a softmax."""
 
-    index: int
+    simplex: str
+    corner: int
 
 
 @dataclass(frozen=True)
-class Instruction:
-    kind: str
-    target: Any
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-    moves: bool  # whether its result depends on the iterate
+class _Bound:
+    """base + Σ corners[k]·wₖ for a point w of `simplex`, which is largest at a corner."""
+
+    base: float = 0.0
+    simplex: str | None = None
+    corners: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def worst(self) -> float:
+        return self.base + max([0.0, *self.corners.values()])
+
+    def times(self, factor: float) -> "_Bound":
+        scaled = {corner: value * factor for corner, value in self.corners.items()}
+        return _Bound(self.base * factor, self.simplex, scaled)
+
+    def shared(self, share: _Share) -> "_Bound":
+        return _Bound(0.0, share.simplex, {share.corner: self.worst})
+
+    def plus(self, other: "_Bound") -> "_Bound":
+        if self.simplex is None and other.simplex is not None:
+            return other.plus(self)
+        if other.simplex not in (None, self.simplex):
+            return _Bound(self.worst + other.worst)
+        keys = {**self.corners, **other.corners}
+        corners = {k: self.corners.get(k, 0.0) + other.corners.get(k, 0.0) for k in keys}
+        return _Bound(self.base + other.base, self.simplex, corners)
 
 
-def trace(network: nn.Module) -> list[Instruction]:
-    """The program of `network`, whose first argument is the iterate."""
-    try:
-        graph = fx.Tracer().trace(network)
-    except Exception as error:
-        raise ValueError(f"cannot trace {type(network).__name__} to bound it: {error}") from error
-    values: dict[fx.Node, _Value] = {}
-    program: list[Instruction] = []
+class _Proof:
+    def __init__(self, network: nn.Module, program: list[Instruction]):
+        self.network, self.program = network, program
+        self.bounds: list[_Bound] = []
 
-    def refer(item: Any) -> Any:
-        if isinstance(item, list | tuple):
-            return tuple(refer(part) for part in item)
-        return values[item] if isinstance(item, fx.Node) else item
+    def of(self, item: Any) -> _Bound:
+        return self.bounds[item.index] if isinstance(item, Value) else _Bound()
 
-    for node in graph.nodes:
-        moves = not program or any(program[values[n].index].moves for n in node.all_input_nodes)
-        kwargs = {key: refer(item) for key, item in node.kwargs.items()}
-        values[node] = _Value(len(program))
-        program.append(Instruction(node.op, node.target, refer(node.args), kwargs, moves))
-    return program
+    def moves(self, item: Any) -> bool:
+        return any(self.program[value.index].moves for value in values_in(item))
 
+    def _formula(self, item: Any) -> str:
+        """A text that two values share only if they are equal, as two `sigmoid(self.a)` are."""
+        if not isinstance(item, Value):
+            return f"tensor {id(item)}" if isinstance(item, torch.Tensor) else repr(item)
+        step = self.program[item.index]
+        if step.name not in ("sigmoid", "softmax") and step.kind != "get_attr":
+            learnable = step.kind == "call_module" and not step.args
+            return step.name if learnable else f"value {item.index}"
+        return f"{step.name}{walk((step.args, tuple(step.kwargs.values())), self._formula)}"
 
-def _fetch(item: Any, values: list[Any]) -> Any:
-    if isinstance(item, tuple):
-        return tuple(_fetch(part, values) for part in item)
-    return values[item.index] if isinstance(item, _Value) else item
+    def share(self, item: Any) -> _Share | None:
+        """What `item` is, if it lies in [0, 1] by construction."""
+        if not isinstance(item, Value) or self.moves(item):
+            return None
+        step = self.program[item.index]
+        if step.target in (operator.sub, torch.sub) and not step.kwargs and step.args[0] == 1:
+            inner = self.share(step.args[1])
+            two_corners = inner is not None and "softmax" not in inner.simplex
+            return _Share(inner.simplex, 1 - inner.corner) if inner and two_corners else None
+        if step.target is operator.getitem and isinstance(index := step.args[1], int):
+            source = self.program[step.args[0].index]
+            axis = (*source.args[1:], source.kwargs.get("dim"))[0]
+            if source.name == "softmax" and source.kind != "get_attr" and axis == 0 and index >= 0:
+                return _Share(self._formula(step.args[0]), index)
+        if step.kind == "call_module":
+            module = self.network.get_submodule(step.target)
+            inside = type(module) is nn.Sigmoid or (type(module) is Learnable and module.upper <= 1)
+        elif step.target in (torch.clamp, "clamp"):
+            inside = (*step.args[1:], *step.kwargs.values()) == (0, 1)
+        else:
+            inside = step.target in (torch.sigmoid, "sigmoid")
+        return _Share(self._formula(item), 1) if inside else None
 
+    def _product(self, value: Any, factor: Any) -> _Bound | str:
+        if isinstance(factor, int | float):
+            return self.of(value).times(abs(factor))
+        if (share := self.share(factor)) is not None:
+            return self.of(value).shared(share)
+        return "a factor must be a plain number, or lie in [0, 1] as a sigmoid's or softmax's does"
 
-def _total(bounds: list[float], item: Any) -> float:
-    if isinstance(item, tuple):
-        return sum(_total(bounds, part) for part in item)
-    return bounds[item.index] if isinstance(item, _Value) else 0.0
+    def _arithmetic(self, step: Instruction) -> _Bound | str:
+        first, second = step.args[:2]
+        if step.target in SUMS:
+            return self.of(first).plus(self.of(second))
+        if step.target in PRODUCTS:
+            return self._product(*((first, second) if self.moves(first) else (second, first)))
+        if step.target in _QUOTIENTS:
+            plain = isinstance(second, int | float) and second
+            return self._product(first, 1 / second) if plain else "a divisor must be a plain number"
+        weight = step.args[2]
+        if isinstance(weight, int | float):
+            return self.of(first).times(abs(1 - weight)).plus(self.of(second).times(abs(weight)))
+        if self.share(weight) is None:
+            return self._product(second, weight)
+        return _Bound(max(self.of(first).worst, self.of(second).worst))
 
+    def _moving(self, step: Instruction) -> _Bound | str:
+        if step.target in (*SUMS, *PRODUCTS, *_QUOTIENTS, *BLENDS):
+            return UNKNOWN if step.kwargs else self._arithmetic(step)
+        like = step.target in ("view_as", "reshape_as")  # these read only their argument's shape
+        if not step.args or (self.moves((step.args[1:], tuple(step.kwargs.values()))) and not like):
+            return UNKNOWN
+        first = step.args[0]
+        if step.target in (torch.cat, torch.stack) and isinstance(first, list | tuple):
+            return _Bound(math.hypot(*(self.of(part).worst for part in first)))
+        if not isinstance(first, Value):
+            return UNKNOWN
+        if step.kind == "call_module":
+            own = module_constant(self.network.get_submodule(step.target))
+        else:
+            own = function_constant(step)
+        return own if isinstance(own, str) else self.of(first).times(own)
 
-def _module_bound(module: nn.Module) -> float | str:
-    """Its Lipschitz constant, or why there is none."""
-    kind = parametrize.type_before_parametrizations(module)
-    if module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
-        return "a hook could change what it computes"
-    if kind in (nn.Linear, *CONVOLUTIONS):
-        return enforced_bound(module) or "wrap it in fp.spectral_norm"
-    if kind in _UNIT_MODULES:
-        return 1.0
-    if isinstance(module, nn.LeakyReLU | nn.ELU) and kind in (nn.LeakyReLU, nn.ELU):
-        return max(
-            1.0, abs(module.negative_slope if isinstance(module, nn.LeakyReLU) else module.alpha)
-        )
-    return 0.25 if kind is nn.Sigmoid else "it has no known Lipschitz bound"
-
-
-def _in_place(step: Instruction, network: nn.Module) -> bool:
-    if step.kind == "call_module":
-        return bool(getattr(network.get_submodule(step.target), "inplace", False))
-    return bool(step.kwargs.get("inplace"))
-
-
-def _step_bound(
-    step: Instruction, network: nn.Module, bound: Callable[[Any], float]
-) -> float | str:
-    first, rest = step.args[:1], (*step.args[1:], *step.kwargs.values())
-    if step.target is torch.cat and first and isinstance(first[0], tuple):
-        return math.hypot(*map(bound, first[0])) if not any(map(bound, rest)) else "unsupported"
-    if step.target in _SUMS and not step.kwargs:
-        return sum(map(bound, step.args))
-    if step.target in (operator.mul, torch.mul, operator.truediv) and not step.kwargs:
-        value, factor = step.args
-        if step.target is not operator.truediv and isinstance(value, int | float):
-            value, factor = factor, value
-        if isinstance(factor, int | float) and factor:
-            return bound(value) * abs(1 / factor if step.target is operator.truediv else factor)
-        return "only a product with a plain number can be bounded"
-    if not first or any(map(bound, rest)):
-        return "it has no known Lipschitz bound"
-    if step.kind == "call_module":
-        own = _module_bound(network.get_submodule(step.target))
-        return own if isinstance(own, str) else own * bound(first[0])
-    if step.target in (_UNIT_METHODS if step.kind == "call_method" else _UNIT_FUNCTIONS):
-        return bound(first[0])
-    if step.target is F.leaky_relu:
-        return max(1.0, abs(step.kwargs["negative_slope"])) * bound(first[0])
-    return "it has no known Lipschitz bound"
+    def step(self, step: Instruction) -> _Bound | str:
+        if step.kind == "placeholder":
+            return _Bound(float(step.moves))
+        if step.kind == "output":
+            return self.of(step.args[0]) if isinstance(step.args[0], Value) else "return one tensor"
+        if step.kind != "get_attr" and (step.name.endswith("_") or "out" in step.kwargs):
+            return "it works in place"
+        if step.per_step and not step.moves and ("rand" in step.name or "dropout" in step.name):
+            return "it would be drawn anew at every step"
+        return self._moving(step) if step.moves else _Bound()
 
 
 def lipschitz_bound(network: nn.Module, program: list[Instruction]) -> float:
     """A bound with respect to the first argument. It raises, naming the layer, if there is none."""
-    bounds: list[float] = []
-    bound = functools.partial(_total, bounds)
+    proof = _Proof(network, program)
     for step in program:
-        found: float | str = 0.0
-        if step.kind == "placeholder":
-            found = float(step.moves)
-        elif step.kind == "output":
-            found = bound(step.args[0]) if isinstance(step.args[0], _Value) else "return one tensor"
-        elif step.moves:
-            found = _step_bound(step, network, bound)
-        elif step.kind != "get_attr" and str(
-            getattr(step.target, "__name__", step.target)
-        ).endswith("_"):
-            found = "it works in place"
+        found = proof.step(step)
         if isinstance(found, str):
-            name = getattr(step.target, "__name__", step.target)
-            if step.kind == "call_module":
-                kind = parametrize.type_before_parametrizations(network.get_submodule(name))
-                name = f"{name} ({kind.__name__})"
-            raise ValueError(f"cannot bound layer {name}: {found}")
-        bounds.append(found)
-    return bounds[-1]
+            raise ValueError(f"cannot bound layer {step.label(network)}: {found}")
+        proof.bounds.append(found)
+    return proof.bounds[-1].worst
 
 
-def bind_program(
-    network: nn.Module, program: list[Instruction], data: tuple[Any, ...]
-) -> Callable[[Tensor], Tensor]:
-    """x -> network(x, *data). What does not depend on x is computed here, once."""
-    constants: list[Any] = []
+def blend_weights(network: nn.Module, program: list[Instruction]) -> list[int]:
+    """The instructions whose values the proof takes for the weights of a convex combination.
 
-    def run(step: Instruction, values: list[Any]) -> Any:
-        args = list(_fetch(step.args, values))
-        kwargs = {key: _fetch(item, values) for key, item in step.kwargs.items()}
-        if step.kind == "output":
-            return args[0]
-        if step.kind == "get_attr":
-            return operator.attrgetter(step.target)(network)
-        if _in_place(step, network):  # its input may be the iterate, or be used again
-            args[0] = args[0].clone()
-        if step.kind == "call_module":
-            return network.get_submodule(step.target)(*args, **kwargs)
-        if step.kind == "call_method":
-            return getattr(args[0], step.target)(*args[1:], **kwargs)
-        result = step.target(*args, **kwargs)
-        if step.target in _SUMS:
-            for term, given in zip(args, step.args, strict=True):
-                if (
-                    isinstance(given, _Value)
-                    and program[given.index].moves
-                    and term.shape != result.shape
-                ):
-                    raise ValueError(
-                        f"a sum repeats a term of shape {tuple(term.shape)} to "
-                        f"{tuple(result.shape)}, which breaks its Lipschitz bound"
-                    )
-        return result
-
-    for position, step in enumerate(program):
-        if step.kind == "placeholder" and position:
-            given = (*data[position - 1 : position], *step.args)  # the argument, or its default
-            if not given:
-                raise TypeError(f"the network needs {step.target}, as in solver(x0, {step.target})")
-            constants.append(given[0])
-        else:
-            constants.append(None if step.moves else run(step, constants))
-
-    def evaluate(x: Tensor) -> Tensor:
-        values = [x, *constants[1:]]
-        for position, step in enumerate(program):
-            if position and step.moves:
-                values[position] = run(step, values)
-        return values[-1]
-
-    return evaluate
+    Each must be one number per sample: with a weight per entry, ‖w·a + (1 − w)·b‖ can exceed both
+    ‖a‖ and ‖b‖. A share that only scales one term has no such limit.
+    """
+    proof, uses, found = _Proof(network, program), dict[str, list[tuple[int, int]]](), []
+    for step in program:
+        for item in step.args if step.moves and step.target in (*PRODUCTS, *BLENDS) else ():
+            if (share := proof.share(item)) is None:
+                continue
+            uses.setdefault(share.simplex, []).append((share.corner, item.index))
+            if step.target in BLENDS and proof.moves(step.args[0]) and proof.moves(step.args[1]):
+                found.append(item.index)
+    mixed = [used for used in uses.values() if len({corner for corner, _ in used}) > 1]
+    return found + [index for used in mixed for _, index in used]

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torchfp import _parameters
-from torchfp.lipschitz.bounds import convolution_norm, matrix_norm, rounding_allowance
+from torchfp.lipschitz.bounds import convolution_norm, matrix_norm, rescaled, rounding_allowance
 
 CONVOLUTIONS = (
     nn.Conv1d,
@@ -106,7 +106,7 @@ class SpectralNorm(nn.Module):
 
     def _normalise(self, weight: Tensor) -> Tensor:
         scale = self.bound * (1 - 1e-12) / self.norm_bound(weight).clamp_min(1e-30)
-        return (weight.to(torch.promote_types(weight.dtype, scale.dtype)) * scale).to(weight.dtype)
+        return rescaled(weight, scale)
 
     def forward(self, weight: Tensor) -> Tensor:
         solve = None if torch.compiler.is_compiling() else _solve.get()

@@ -1,15 +1,28 @@
 """The operator interface, and the wrapper for a user's own callable."""
 
+import functools
 import inspect
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from torch import Tensor, nn
 
 from torchfp import _state
 from torchfp._state import State
-from torchfp.operators.facts import Facts, unknown
+from torchfp._subclasses import is_ours, overridden
+from torchfp.operators.facts import Facts, assuming, unknown
+
+
+class WithoutErrors(int):
+    """A step index that asks an inexact operator for its exact value, or one within `accuracy`."""
+
+    accuracy: float
+
+    def __new__(cls, n: int, accuracy: float) -> Self:
+        step = super().__new__(cls, n)
+        step.accuracy = accuracy
+        return step
 
 
 @dataclass(frozen=True)
@@ -21,16 +34,45 @@ class Bound:
         start: turns the caller's x0 into the state, for methods that iterate more than x.
         answer: (state, n) -> the result, for methods that iterate a shadow of it.
         linearize: (x, n) -> (u -> Jᵀu), an optional shortcut past autograd.
+        distance: state -> a proved bound on ‖answer − x*‖ per sample, such as from a duality gap.
+        settled: (state, T x̄ − x̄, n) -> which samples may stop, as a test beside the tolerance.
     """
 
     apply: Callable[[State, int], State]
     start: Callable[[State], State] | None = None
     answer: Callable[[State, int], State] | None = None
     linearize: Callable[[State, int], Callable[[State], State]] | None = None
+    distance: Callable[[State], Tensor] | None = None
+    settled: Callable[[State, State, int], Tensor] | None = None
+
+
+def _taken_on_trust(kind: "type[Operator]") -> Callable[..., Facts]:
+    """`kind.facts`, less what our proofs said of the code that `kind` has replaced."""
+    inherited, restated = kind.facts, "facts" in vars(kind)
+
+    @functools.wraps(inherited)
+    def facts(self: "Operator", n: int = 0) -> Facts:
+        known = inherited(self, n)
+        if known.alpha is None:
+            return known
+        known = replace(
+            known,
+            evidence="declared" if known.evidence == "proved" else known.evidence,
+            contraction=known.contraction if restated else None,
+        )
+        return assuming(known, f"{kind.__name__} keeps the constants of the class that it alters")
+
+    return facts
 
 
 class Operator(nn.Module):
     """A layer Tᵢ of the iteration. Subclasses implement `facts` and `bind`."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        builds_on_ours = any(is_ours(base) and base is not Operator for base in cls.__mro__)
+        if builds_on_ours and overridden(cls):
+            cls.facts = _taken_on_trust(cls)  # type: ignore[method-assign]
 
     def facts(self, n: int = 0) -> Facts:
         """What is known of the operator at step n."""
@@ -56,7 +98,7 @@ class Operator(nn.Module):
         return self.bind(*data).apply(x, 0)
 
 
-def keep(module: nn.Module, name: str, value: float | Tensor | None) -> None:
+def store(module: nn.Module, name: str, value: float | Tensor | None) -> None:
     """Store `value` so that a tensor follows `.to()` and `state_dict`, and a parameter trains."""
     if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
         module.register_buffer(name, value)
@@ -95,14 +137,26 @@ class Averaged(Operator):
 
     T is α-averaged when T = (1 − α) Id + α R for a nonexpansive R. With `quasi`, R need only be
     quasinonexpansive. `alpha=None` declares nothing. `fn(x, ...)` receives as many of the solve's
-    further arguments as it has required parameters.
+    further arguments as it has required parameters. `contraction` declares a Lipschitz constant
+    below 1, which gives the solve an error bound.
 
     >>> Averaged(lambda x, y: (x + y) / 2, alpha=0.5).alpha
     0.5
     """
 
-    def __init__(self, fn: Callable[..., State], alpha: float | None, quasi: bool = False):
+    def __init__(
+        self,
+        fn: Callable[..., State],
+        alpha: float | None,
+        quasi: bool = False,
+        contraction: float | None = None,
+    ):
         super().__init__()
+        if contraction is not None:
+            if quasi or not 0 <= contraction < 1:
+                raise ValueError(f"contraction must be in [0, 1), without quasi, got {contraction}")
+            alpha = (1 + contraction) / 2 if alpha is None else alpha
+        self.contraction = None if contraction is None else float(contraction)
         if alpha is not None and not 0 < alpha <= 1:
             raise ValueError(f"alpha must be in (0, 1], got {alpha}; use None to run uncertified")
         self._data_count = data_count(fn, 1)
@@ -116,7 +170,16 @@ class Averaged(Operator):
             return unknown(f"{self._name} has no known averaging constant")
         kind = "quasinonexpansive" if self.quasi else "nonexpansive"
         claim = f"{self._name} is {self._alpha}-averaged {kind}, as declared"
-        return Facts(self._alpha, "declared", quasi=self.quasi, assumptions=(claim,))
+        claims = [claim]
+        if self.contraction is not None:
+            claims.append(f"{self._name} is {self.contraction}-Lipschitz, as declared")
+        return Facts(
+            self._alpha,
+            "declared",
+            quasi=self.quasi,
+            assumptions=tuple(claims),
+            contraction=self.contraction,
+        )
 
     def bind(self, *data: Any) -> Bound:
         given = data[: self._data_count]
@@ -127,4 +190,22 @@ class Averaged(Operator):
 
 
 def as_operator(layer: Callable[..., State]) -> Operator:
-    return layer if isinstance(layer, Operator) else Averaged(layer, None)
+    if not isinstance(layer, Operator):
+        return Averaged(layer, None)
+    if set(overridden(type(layer))) - {"facts"} == {"forward"}:
+        raise TypeError(
+            f"{type(layer).__name__} overrides forward, which a solver never calls; override bind, "
+            "or wrap the function in fp.Averaged"
+        )
+    return layer
+
+
+def runs_foreign_code(operator: nn.Module) -> bool:
+    """Whether `operator` calls a function or module that a user wrote."""
+    if getattr(operator, "keeps_samples_apart", False):
+        return False
+    if not (is_ours(type(operator)) or isinstance(operator, nn.ModuleList)):
+        return True
+    return any(map(callable, vars(operator).values())) or any(
+        map(runs_foreign_code, operator.children())
+    )

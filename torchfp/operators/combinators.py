@@ -10,8 +10,8 @@ from torch import nn
 from torchfp import _parameters, _state
 from torchfp._parameters import Learnable, Scalar
 from torchfp._state import State
-from torchfp.operators.base import Bound, Operator, as_operator, latest
-from torchfp.operators.facts import Facts, assuming, composed, derived, unknown
+from torchfp.operators.base import Bound, Operator, WithoutErrors, as_operator, latest
+from torchfp.operators.facts import Facts, assuming, composed, derived, if_below_one, lipschitz, unknown
 
 
 class _Group(Operator):
@@ -90,6 +90,9 @@ class ConvexCombination(_Group):
             prox=all(m.prox for m in members),
             gradient_step=all(m.gradient_step for m in members),
             bounded_range=all(m.bounded_range for m in members),
+            contraction=if_below_one(
+                sum(w * lipschitz(m) for w, m in zip(self.weights, members, strict=True))
+            ),
         )
 
     def bind(self, *data: Any) -> Bound:
@@ -120,6 +123,18 @@ class Untied(_Group):
             apply=lambda x, n: members[min(n, len(members) - 1)].apply(x, n),
             linearize=None,
         )
+
+
+def _relaxed_lipschitz(inner: Facts, xi: float) -> float:
+    """Of Id + ξ(T − Id). Past ξ = 1, averagedness bounds ‖x − Tx‖² by α/(1 − α)·(‖x‖² − ‖Tx‖²)."""
+    q, alpha = lipschitz(inner), inner.alpha or 1.0
+    if q >= 1:
+        return q
+    triangle = abs(1 - xi) + xi * q
+    if xi <= 1 or alpha >= 1:
+        return triangle
+    lost = xi * (1 - (xi - 1) * alpha / (1 - alpha)) * (1 - q * q)
+    return min(triangle, math.sqrt(max(1 - lost, 0.0)))
 
 
 class Relaxed(Operator):
@@ -154,6 +169,9 @@ class Relaxed(Operator):
             prox=inner.prox and relaxation <= 1,
             gradient_step=inner.gradient_step or inner.prox,
             bounded_range=False,
+            contraction=if_below_one(
+                max(_relaxed_lipschitz(inner, xi) for xi in _parameters.extremes(self.relaxation, n))
+            ),
         )
 
     def settles_at(self) -> int | None:
@@ -200,13 +218,19 @@ class Perturbed(Operator):
         claim = "summable" if self.decay is None else f"O(n^−{self.decay})"
         if inner.error_decay is not None:
             decay = min(decay, inner.error_decay)
-        return assuming(replace(inner, error_decay=decay), f"the errors are {claim}, as declared")
+        removable = inner.error_decay is None or inner.errors_removable
+        known = replace(inner, error_decay=decay, errors_removable=removable)
+        if known.evidence == "proved":
+            known = replace(known, evidence="declared")
+        return assuming(known, f"the errors are {claim}, as declared")
 
     def bind(self, *data: Any) -> Bound:
         inner = self.operator.bind(*data)
 
         def apply(x: State, n: int) -> State:
             exact = inner.apply(x, n)
-            return _state.add(exact, self.error(exact, n))
+            if isinstance(n, WithoutErrors):
+                return exact
+            return _state.add(exact, self.error(_state.clone(exact), n))
 
         return replace(inner, apply=apply, linearize=None)

@@ -5,8 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
+from torchfp._subclasses import is_ours
+
 Evidence: TypeAlias = Literal["proved", "declared", "estimated", "unknown"]
 _STRENGTH: tuple[Evidence, ...] = ("unknown", "estimated", "declared", "proved")
+
+ROUNDING_UNITS = 8
+"""Error bounds allow one evaluation of T to be off by this many eps of the state's norm."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,8 @@ class Facts:
         metric: the norm in which `alpha` holds, if not the Euclidean one.
         assumptions: what the constant rests on that no program checks.
         why_unknown: why `alpha` is None.
+        contraction: a Lipschitz constant below 1, in the same norm as `alpha`, or None.
+        errors_removable: at a `WithoutErrors` step it computes the exact operator.
     """
 
     alpha: float | None
@@ -36,10 +43,24 @@ class Facts:
     metric: str | None = None
     assumptions: tuple[str, ...] = ()
     why_unknown: str = ""
+    contraction: float | None = None
+    errors_removable: bool = False
 
 
 def unknown(why: str) -> Facts:
     return Facts(None, "unknown", why_unknown=why)
+
+
+def if_below_one(lipschitz: float) -> float | None:
+    """`lipschitz` as a contraction factor, if it is one by more than rounding."""
+    return lipschitz if lipschitz < 1 - 1e-12 else None
+
+
+def lipschitz(facts: Facts) -> float:
+    """The best known Lipschitz constant."""
+    if facts.alpha is None or facts.quasi:
+        return math.inf
+    return 1.0 if facts.contraction is None else facts.contraction
 
 
 def derived(alpha: float, sources: Sequence[Facts]) -> Facts:
@@ -56,14 +77,15 @@ def derived(alpha: float, sources: Sequence[Facts]) -> Facts:
         _STRENGTH[min(_STRENGTH.index(source.evidence) for source in sources)],
         quasi=any(source.quasi for source in sources),
         error_decay=min(decays) if decays else None,
+        errors_removable=all(s.errors_removable or s.error_decay is None for s in sources),
         metric=sources[0].metric,
         assumptions=tuple(dict.fromkeys(a for source in sources for a in source.assumptions)),
     )
 
 
-def vouched(thing: object, alpha: float, claim: str) -> Facts:
+def proved_if_ours(thing: object, alpha: float, claim: str) -> Facts:
     """Proved for our own classes. A subclass may override anything, so there it is declared."""
-    if type(thing).__module__.startswith("torchfp."):
+    if is_ours(type(thing)):
         return Facts(alpha)
     return Facts(alpha, "declared", assumptions=(f"{type(thing).__name__} {claim}, as declared",))
 
@@ -87,7 +109,11 @@ def composed(layers: Sequence[Facts]) -> Facts:
         if alphas[0] >= 1:
             return unknown("a quasinonexpansive first layer needs α < 1 (Problem 1.1b)")
         facts = assuming(facts, "the layers have a fixed point in common (Problem 1.1b)")
-    return replace(facts, bounded_range=layers[-1].bounded_range)
+    return replace(
+        facts,
+        bounded_range=layers[-1].bounded_range,
+        contraction=if_below_one(math.prod([lipschitz(layer) for layer in layers])),
+    )
 
 
 def is_proximal_gradient(layers: Sequence[Facts]) -> bool:

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchfp import _parameters
-from torchfp.operators.base import Bound, Operator, keep
-from torchfp.operators.facts import Facts, assuming, vouched
+from torchfp.operators.base import Bound, Operator, store
+from torchfp.operators.facts import Facts, assuming, proved_if_ours
 
 _FROZEN_GUIDE = (
     "the guide is frozen: the iteration converges for that guide, but the map from measurement "
@@ -21,7 +21,7 @@ class ProxNetwork(nn.Module):
     needs_guide = False
 
     def facts(self) -> Facts:
-        known = replace(vouched(self, 0.5, "is the prox of a convex function"), prox=True)
+        known = replace(proved_if_ours(self, 0.5, "is the prox of a convex function"), prox=True)
         return assuming(known, _FROZEN_GUIDE) if self.needs_guide else known
 
     def bind_prox(self, sigma: float | Tensor, guide: Tensor | None = None) -> Bound:
@@ -46,12 +46,12 @@ class LearnedProx(Operator):
                 "fp.priors or fp.load, or declare its constant with fp.Averaged(module, alpha)"
             )
         self.denoiser = denoiser
-        keep(
+        store(
             self,
             "sigma",
             sigma if isinstance(sigma, Tensor) else _parameters.positive(sigma, "sigma"),
         )
-        keep(self, "guide", guide)
+        store(self, "guide", guide)
 
     def facts(self, n: int = 0) -> Facts:
         return self.denoiser.facts()

@@ -1,23 +1,28 @@
 """A user's own network as a proved averaged operator."""
 
-from typing import Any
+import contextlib
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchfp import _state
-from torchfp.lipschitz.network import bind_program, lipschitz_bound, trace
+from torchfp.lipschitz.network import blend_weights, lipschitz_bound
+from torchfp.lipschitz.program import BoundProgram, under_autocast
+from torchfp.lipschitz.tracing import is_single_layer, trace
 from torchfp.operators.base import Bound, Operator, data_count
-from torchfp.operators.facts import Facts
+from torchfp.operators.facts import Facts, if_below_one
 
 
 class AveragedNetwork(Operator):
     """T = (1 − α) Id + α N, proved α-averaged for a network N of 1-Lipschitz parts.
 
     N may be a `Sequential` or have its own `forward(x, ...)`, made of layers under
-    `spectral_norm`, common activations, sums, concatenations and constant factors. What depends
-    only on the further arguments is unconstrained, and computed once per solve. Anything else
-    raises `ValueError` naming the layer.
+    `spectral_norm`, the blocks of `fp.priors`, common activations, average pooling, frozen batch
+    norms, reshapes, slices, sums, concatenations, constant factors, and convex combinations whose
+    weight is a sigmoid, a softmax or a `Learnable`. What depends only on the further arguments is
+    unconstrained, and computed once per solve, dropout included. Anything else raises `ValueError`
+    naming the layer. If N's bound is below 1, T is a contraction.
 
     >>> import torchfp as fp
     >>> net = nn.Sequential(fp.spectral_norm(nn.Linear(3, 3)), nn.ReLU())
@@ -29,29 +34,49 @@ class AveragedNetwork(Operator):
         super().__init__()
         if not 0 < alpha <= 1:
             raise ValueError(f"alpha must be in (0, 1], got {alpha}")
-        is_layer = torch.fx.Tracer().is_leaf_module(
-            network, ""
-        ) or torch.nn.utils.parametrize.is_parametrized(network)
-        self.network = nn.Sequential(network) if is_layer else network
-        self._alpha, self._program = float(alpha), trace(self.network)
+        self.network = nn.Sequential(network) if is_single_layer(network) else network
+        self._alpha = float(alpha)
         self._data_count = data_count(self.network, 1)
         self.facts()
 
-    def facts(self, n: int = 0) -> Facts:
-        # Proved afresh each time, in case a layer has been swapped or lost its spectral_norm.
-        bound = lipschitz_bound(self.network, self._program)
-        if not bound <= 1 + 1e-12:
-            raise ValueError(
-                f"the network's Lipschitz bound is {bound:.6g}, above 1; lower the bound of a "
-                "spectral_norm, or scale its sums, as in (x + branch) / 2"
+    def _prove(self) -> float:
+        """Trace and bound the network as it is now: modes, buffers, hooks and layers all change.
+
+        Compiled code cannot trace, and runs the program of the last call outside it.
+        """
+        if not torch.compiler.is_compiling():
+            self._program = trace(self.network)
+            self._bound = lipschitz_bound(self.network, self._program)
+            self._blends = blend_weights(self.network, self._program)
+            self._modes = [module.training for module in self.network.modules()]
+        elif self._modes != [module.training for module in self.network.modules()]:
+            raise RuntimeError(
+                "the network changed between train and eval since it was traced; call "
+                "solver.certificate() once before compiling it"
             )
-        return Facts(self._alpha)
+        if not self._bound <= 1 + 1e-12:
+            raise ValueError(
+                f"the network's Lipschitz bound is {self._bound:.6g}, above 1; lower the bound of "
+                "a spectral_norm, or scale its sums, as in (x + branch) / 2"
+            )
+        return self._bound
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        with contextlib.suppress(ValueError):  # a solve in this mode will say why
+            self._prove()
+        return self
+
+    def facts(self, n: int = 0) -> Facts:
+        lipschitz = 1 - self._alpha + self._alpha * self._prove()
+        return Facts(self._alpha, contraction=if_below_one(lipschitz))
 
     def bind(self, *data: Any) -> Bound:
-        evaluate = bind_program(self.network, self._program, data[: self._data_count])
+        self._prove()
+        evaluate = BoundProgram(self.network, self._program, self._blends, data[: self._data_count])
 
         def apply(x: Tensor, n: int) -> Tensor:
-            image = evaluate(x)
+            image = evaluate(under_autocast(x, self.network))
             if image.shape != x.shape:
                 raise ValueError(f"the network turns {tuple(x.shape)} into {tuple(image.shape)}")
             return _state.towards(x, self._alpha, image)

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchfp import _parameters, _state
 from torchfp._state import matched
-from torchfp.operators.base import keep
+from torchfp.operators.base import store
 from torchfp.operators.facts import Facts
 from torchfp.operators.proxes import nonnegative, shrink
 from torchfp.operators.resolvents import BuiltInProx, Resolve
 
 
-class _BuiltInProjection(BuiltInProx):
+class BuiltInProjection(BuiltInProx):
     _bounded = False
 
     def _facts(self) -> Facts:
@@ -30,7 +30,7 @@ class _BuiltInProjection(BuiltInProx):
         return ""
 
 
-class Box(_BuiltInProjection):
+class Box(BuiltInProjection):
     """The projection onto {lower ≤ x ≤ upper}."""
 
     lower: float | Tensor
@@ -43,14 +43,14 @@ class Box(_BuiltInProjection):
             if not (width >= 0).all():
                 raise ValueError("the box is empty: lower must not exceed upper")
             self._bounded = bool(width.isfinite().all())
-        keep(self, "lower", lower)
-        keep(self, "upper", upper)
+        store(self, "lower", lower)
+        store(self, "upper", upper)
 
     def _project(self, x: Tensor) -> Tensor:
         return x.clamp(min=matched(self.lower, x)).clamp(max=matched(self.upper, x))
 
 
-class Ball(_BuiltInProjection):
+class Ball(BuiltInProjection):
     """The projection onto {‖x − center‖ ≤ radius}."""
 
     _bounded = True
@@ -60,8 +60,8 @@ class Ball(_BuiltInProjection):
     def __init__(self, radius: float | Tensor = 1.0, center: float | Tensor = 0.0):
         super().__init__()
         nonnegative(radius, "radius")
-        keep(self, "radius", radius)
-        keep(self, "center", center)
+        store(self, "radius", radius)
+        store(self, "center", center)
 
     def _project(self, x: Tensor) -> Tensor:
         offset, radius = x - matched(self.center, x), nonnegative(matched(self.radius, x), "radius")
@@ -70,7 +70,7 @@ class Ball(_BuiltInProjection):
         return x - shrink(offset, _state.per_sample(_state.norm(offset), x), radius).to(x.dtype)
 
 
-class HalfSpace(_BuiltInProjection):
+class HalfSpace(BuiltInProjection):
     """The projection onto {⟨normal, x⟩ ≤ offset}."""
 
     normal: Tensor
@@ -80,16 +80,18 @@ class HalfSpace(_BuiltInProjection):
         super().__init__()
         if _state.has_values(normal) and not normal.any():
             raise ValueError("the normal of a half-space must not be zero")
-        keep(self, "normal", normal)
-        keep(self, "offset", offset)
+        store(self, "normal", normal)
+        store(self, "offset", offset)
 
     def _project(self, x: Tensor) -> Tensor:
-        normal = self.normal.to(x).expand_as(x)
-        excess = (_state.inner(normal, x) - matched(self.offset, x)).clamp_min(0)
-        return _state.add_scaled(x, -excess / _state.inner(normal, normal), normal)
+        normal = (self.normal if x.is_complex() else self.normal.real).to(x).expand_as(x)
+        size = _state.norm(normal)
+        normal = normal / _state.per_sample(size, x)
+        excess = (_state.inner(normal, x) - matched(self.offset, x) / size).clamp_min(0)
+        return _state.add_scaled(x, -excess, normal)
 
 
-class AffineSet(_BuiltInProjection):
+class AffineSet(BuiltInProjection):
     """The projection onto {matrix @ x = target}, with each sample flattened.
 
     Redundant rows are fine. If the equations conflict, the set is that of least squares.
@@ -105,13 +107,16 @@ class AffineSet(_BuiltInProjection):
                 f"need an m×n matrix and m targets, got {tuple(matrix.shape)} "
                 f"and {tuple(target.shape)}"
             )
-        keep(self, "matrix", matrix)
-        keep(self, "target", target)
+        store(self, "matrix", matrix)
+        store(self, "target", target)
 
     def _resolver(self, *data: Any) -> Resolve:
-        inverse = torch.linalg.pinv(self.matrix)
+        with _state.full_precision(self.matrix):
+            inverse = torch.linalg.pinv(self.matrix)
 
         def project(x: Tensor, step_size: Any, n: int) -> Tensor:
+            if self.matrix.is_complex() and not x.is_complex():
+                raise TypeError("a complex AffineSet needs a complex state")
             with _state.full_precision(x):
                 miss = x.flatten(1) @ self.matrix.to(x).T - self.target.to(x)
                 return x - (miss @ inverse.to(x).T).reshape(x.shape)
@@ -119,7 +124,7 @@ class AffineSet(_BuiltInProjection):
         return project
 
 
-class Simplex(_BuiltInProjection):
+class Simplex(BuiltInProjection):
     """The projection onto {x ≥ 0, Σx = total}."""
 
     _bounded = True

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfp import _state
 from torchfp._parameters import Scalar
 from torchfp._state import matched
-from torchfp.operators.base import keep
+from torchfp.operators.base import store
 from torchfp.operators.resolvents import BuiltInProx, Resolve
 
 
@@ -33,7 +33,7 @@ class WeightedProx(BuiltInProx):
     def __init__(self, weight: float | Tensor = 1.0, *, step_size: Scalar = 1.0):
         super().__init__(step_size)
         nonnegative(weight, "weight")
-        keep(self, "weight", weight)
+        store(self, "weight", weight)
 
     def _prox(self, x: Tensor, strength: Any) -> Tensor:
         raise NotImplementedError
@@ -76,7 +76,7 @@ class L21(WeightedProx):
         if self.dim % x.dim() == 0:
             raise ValueError("dim 0 is the batch, and samples must stay independent")
         _constant_along(strength, x, (self.dim,))
-        return shrink(x, torch.linalg.vector_norm(x, dim=self.dim, keepdim=True), strength)
+        return shrink(x, _state.length(x, self.dim), strength)
 
 
 class SquaredL2(WeightedProx):
@@ -95,7 +95,10 @@ class SquaredL2(WeightedProx):
         if isinstance(center, str) and center != "data":
             raise ValueError(f'center must be a number, a tensor or "data", got {center!r}')
         self._from_data = isinstance(center, str)
-        keep(self, "center", 0.0 if isinstance(center, str) else center)
+        store(self, "center", 0.0 if isinstance(center, str) else center)
+
+    def _modulus(self) -> float:
+        return 0.0 if isinstance(self.weight, Tensor) else self.weight
 
     def _resolver(self, *data: Any) -> Resolve:
         if self._from_data and not data:
@@ -120,5 +123,6 @@ class Nuclear(WeightedProx):
         # One NaN would make the batched SVD raise for every sample.
         finite = torch.isfinite(x).all(-1, keepdim=True).all(-2, keepdim=True)
         left, values, right = torch.linalg.svd(torch.where(finite, x, 0), full_matrices=False)
-        shrunk = (left * (values.unsqueeze(-2) - strength).clamp_min(0)) @ right
+        with _state.full_precision(x):
+            shrunk = (left * (values.unsqueeze(-2) - strength).clamp_min(0)) @ right
         return torch.where(finite, shrunk, math.nan)

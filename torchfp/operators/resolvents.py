@@ -8,21 +8,29 @@ from torchfp import _parameters, _state
 from torchfp._parameters import Scalar
 from torchfp._state import State
 from torchfp.operators.base import Bound, Operator, data_count
-from torchfp.operators.facts import Facts
+from torchfp.operators.facts import Facts, if_below_one, lipschitz
 
 Resolve: TypeAlias = Callable[[State, Any, int], State]
 """(x, γ, n) -> J_γA x. The step n matters only to an inexact resolvent."""
 
 
 class Resolvent(Operator):
-    """J_γA = (Id + γA)⁻¹ for a maximally monotone A, given as `fn(x, step_size, ...)`."""
+    """J_γA = (Id + γA)⁻¹ for a maximally monotone A, given as `fn(x, step_size, ...)`.
+
+    `strong_convexity` declares that A is strongly monotone with that modulus μ, which makes this a
+    contraction by 1/(1 + γμ).
+    """
 
     _claim = "{} is the resolvent of a maximally monotone operator, as declared"
     _is_prox = False
     _own_arguments = 2
+    strong_convexity = 0.0
 
-    def __init__(self, fn: Callable[..., State], step_size: Scalar = 1.0):
+    def __init__(
+        self, fn: Callable[..., State], step_size: Scalar = 1.0, *, strong_convexity: float = 0.0
+    ):
         super().__init__()
+        self.strong_convexity = _parameters.at_least_zero(strong_convexity, "strong_convexity")
         self._data_count = data_count(fn, self._own_arguments)
         self.fn = fn
         self._name = getattr(fn, "__name__", type(fn).__name__)
@@ -33,12 +41,21 @@ class Resolvent(Operator):
         _parameters.positive(_parameters.largest(self.step_size, 0), "step_size")
 
     def _facts(self) -> Facts:
-        claim = self._claim.format(self._name)
-        return Facts(0.5, "declared", prox=self._is_prox, assumptions=(claim,))
+        claims = [self._claim.format(self._name)]
+        if self.strong_convexity:
+            claims.append(f"its modulus of strong convexity is {self.strong_convexity}, as declared")
+        return Facts(0.5, "declared", prox=self._is_prox, assumptions=tuple(claims))
 
     def facts(self, n: int = 0) -> Facts:
         _parameters.positive(_parameters.largest(self.step_size, n), "step_size")
-        return self._facts()
+        return replace(self._facts(), contraction=self._contraction(self._modulus(), n))
+
+    def _modulus(self) -> float:
+        """How strongly monotone A is known to be, without reading a tensor."""
+        return self.strong_convexity
+
+    def _contraction(self, modulus: float, n: int) -> float | None:
+        return if_below_one(1 / (1 + _parameters.extremes(self.step_size, n)[0] * modulus))
 
     def settles_at(self) -> int | None:
         return None if _parameters.is_schedule(self.step_size) else super().settles_at()
@@ -115,17 +132,12 @@ class Stepped(Resolvent):
 
     def facts(self, n: int = 0) -> Facts:
         _parameters.positive(_parameters.largest(self.step_size, n), "step_size")
-        return self.resolvent.facts(n)
+        inner = self.resolvent.facts(n)
+        modulus = 1 / max(min(lipschitz(inner), 1.0), 1e-300) - 1
+        return replace(inner, contraction=self._contraction(modulus, n))
 
     def _resolver(self, *data: Any) -> Resolve:
         return self.resolvent._scaled_resolver(*data)
-
-
-def with_step(operator: Operator, step_size: Scalar) -> Operator:
-    """`operator` at step size γ. One without a step, such as a learned prox, stays as it is."""
-    if isinstance(operator, Resolvent) and not (isinstance(step_size, float) and step_size == 1):
-        return Stepped(operator, step_size)
-    return operator
 
 
 class Conjugate(Prox):
@@ -142,7 +154,7 @@ class Conjugate(Prox):
 
     def facts(self, n: int = 0) -> Facts:
         _parameters.positive(_parameters.largest(self.step_size, n), "step_size")
-        return replace(self.prox.facts(n), bounded_range=False)
+        return replace(self.prox.facts(n), bounded_range=False, contraction=None)
 
     def _resolver(self, *data: Any) -> Resolve:
         resolve = self.prox._scaled_resolver(*data)

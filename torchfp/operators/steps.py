@@ -10,15 +10,16 @@ from torch import Tensor
 from torchfp import _parameters, _state
 from torchfp._parameters import Learnable, Scalar
 from torchfp._state import State
-from torchfp.operators.base import Bound, Operator, data_count, keep
-from torchfp.operators.facts import Facts, unknown
+from torchfp.operators.base import Bound, Operator, data_count, store
+from torchfp.operators.facts import Facts, if_below_one, unknown
 
 
 class CocoerciveStep(Operator):
     """x − γ B(x) for a β-cocoercive B. It is γ/2β-averaged for 0 < γ ≤ 2β.
 
     `step_size` (γ) defaults to `cocoercivity` (β). `strict=False` lets a longer step run,
-    uncertified.
+    uncertified. `strong_convexity` declares that B is strongly monotone with that modulus, which
+    makes a step below 2β a contraction.
     """
 
     _is_gradient = False
@@ -30,6 +31,7 @@ class CocoerciveStep(Operator):
         *,
         cocoercivity: float,
         strict: bool = True,
+        strong_convexity: float = 0.0,
     ):
         super().__init__()
         self._data_count = data_count(fn, 1)
@@ -39,6 +41,12 @@ class CocoerciveStep(Operator):
             self.cocoercivity if step_size is None else step_size, "step_size"
         )
         self.strict = strict
+        self.strong_convexity = _parameters.at_least_zero(strong_convexity, "strong_convexity")
+        if self.strong_convexity * self.cocoercivity > 1 + 1e-12:
+            raise ValueError(
+                f"strong_convexity cannot exceed the Lipschitz constant {1 / self.cocoercivity:g}, "
+                f"got {strong_convexity}"
+            )
         if isinstance(self.step_size, Learnable) and strict:
             self.step_size.confine(2 * self.cocoercivity, "step_size")
         self.facts()
@@ -55,9 +63,24 @@ class CocoerciveStep(Operator):
             if self.strict:
                 raise ValueError(f"{problem}; pass strict=False to run it uncertified")
             return unknown(problem)
+        claims, contraction = [self._claim()], None
+        if self.strong_convexity:
+            claims.append(f"its modulus of strong convexity is {self.strong_convexity}, as declared")
+            sizes = _parameters.extremes(self.step_size, n)
+            contraction = if_below_one(max(self._lipschitz(size) for size in sizes))
         return Facts(
-            alpha, "declared", gradient_step=self._is_gradient, assumptions=(self._claim(),)
+            alpha,
+            "declared",
+            gradient_step=self._is_gradient,
+            assumptions=tuple(claims),
+            contraction=contraction,
         )
+
+    def _lipschitz(self, step_size: float) -> float:
+        share, pull = step_size / self.cocoercivity, step_size * self.strong_convexity
+        if self._is_gradient:  # the Hessian is symmetric, with eigenvalues from μ to 1/β
+            return max(abs(1 - pull), abs(1 - share))
+        return math.sqrt(max(1 - pull * (2 - share), 0.0))
 
     def settles_at(self) -> int | None:
         return None if _parameters.is_schedule(self.step_size) else 0
@@ -76,7 +99,8 @@ class CocoerciveStep(Operator):
 class GradientStep(CocoerciveStep):
     """x − γ∇g(x) for a convex g whose gradient is `lipschitz`-Lipschitz.
 
-    With β = 1/lipschitz it is γ/2β-averaged. `step_size` (γ) defaults to β.
+    With β = 1/lipschitz it is γ/2β-averaged. `step_size` (γ) defaults to β. If g is declared
+    `strong_convexity`-strongly convex, a step below 2β is a contraction.
 
     >>> GradientStep(lambda x, y: x - y, step_size=0.5, lipschitz=1.0).alpha
     0.25
@@ -91,9 +115,10 @@ class GradientStep(CocoerciveStep):
         *,
         lipschitz: float,
         strict: bool = True,
+        strong_convexity: float = 0.0,
     ):
         cocoercivity = 1 / _parameters.positive(lipschitz, "lipschitz")
-        super().__init__(gradient, step_size, cocoercivity=cocoercivity, strict=strict)
+        super().__init__(gradient, step_size, cocoercivity=cocoercivity, strict=strict, strong_convexity=strong_convexity)
 
     def _claim(self) -> str:
         return (
@@ -122,7 +147,7 @@ class SubgradientProjector(Operator):
             raise ValueError(f"level must be finite, got {level}")
         self._counts = data_count(function, 1), data_count(subgradient or function, 1)
         self.function, self.subgradient = function, subgradient
-        keep(self, "level", level)
+        store(self, "level", level)
 
     def facts(self, n: int = 0) -> Facts:
         claim = "the function is convex and continuous, and reaches its level, as declared"
@@ -130,16 +155,18 @@ class SubgradientProjector(Operator):
 
     def bind(self, *data: Any) -> Bound:
         def value(x: State) -> Tensor:
-            return self.function(x, *data[: self._counts[0]])
+            return self.function(_state.clone(x), *data[: self._counts[0]])
 
         def apply(x: State, n: int) -> State:
             if self.subgradient is None:
                 height, pull = torch.func.vjp(value, x)[:2]
                 (direction,) = pull(torch.ones_like(height))
             else:
-                height, direction = value(x), self.subgradient(x, *data[: self._counts[1]])
+                height, direction = value(x), self.subgradient(_state.clone(x), *data[: self._counts[1]])
+            unit = _state.unit_of(_state.norm(direction))
+            direction = _state.each(lambda part: part / _state.per_sample(unit, part), direction)
             squared = _state.inner(direction, direction)
             excess = (height.reshape(-1) - _state.matched(self.level, height)).clamp_min(0)
-            return _state.add_scaled(x, -excess / squared.masked_fill(squared == 0, 1), direction)
+            return _state.add_scaled(x, -excess / unit / squared.masked_fill(squared == 0, 1), direction)
 
         return Bound(apply)

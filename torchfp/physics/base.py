@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfp import _state
-from torchfp.operators.facts import Facts, vouched
+from torchfp.operators.facts import Facts, proved_if_ours
 
 Linear: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -69,7 +69,7 @@ class Physics(nn.Module):
 
     def facts(self) -> Facts:
         """How well founded the adjoint and the norm bound are."""
-        return vouched(self, 1.0, "has an exact adjoint, a true norm bound and Q ⪰ AᵀA")
+        return proved_if_ours(self, 1.0, "has an exact adjoint, a true norm bound and Q ⪰ AᵀA")
 
 
 def check_image(x: Tensor) -> None:

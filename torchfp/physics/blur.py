@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfp import _parameters, _state
 from torchfp._padding import mirror
-from torchfp.operators.base import keep
+from torchfp.operators.base import store
 from torchfp.physics.base import BoundPhysics, Linear, Physics, aligned, as_batch, check_image
 from torchfp.physics.kernels import bicubic_kernel
 
@@ -50,7 +50,7 @@ class Downsample(Physics):
         kernel = bicubic_kernel(scale) if kernel is None else as_batch(kernel, "kernel")
         if _state.has_values(kernel) and not kernel.flatten(-2).any(-1).all():
             raise ValueError("the kernel is all zeros")
-        keep(self, "kernel", kernel)
+        store(self, "kernel", kernel)
 
     def _margins(self) -> tuple[int, int, int, int]:
         """Measured pixels (top, bottom, left, right) that would see the scene wrap around."""

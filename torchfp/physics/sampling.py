@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp.operators.base import keep
+from torchfp.operators.base import store
 from torchfp.physics.base import (
     BoundPhysics,
     Linear,
@@ -69,7 +69,7 @@ class Inpainting(Physics):
 
     def __init__(self, observed: Any):
         super().__init__()
-        keep(self, "observed", as_batch(observed, "mask"))
+        store(self, "observed", as_batch(observed, "mask"))
 
     def bind(self, x: Tensor) -> BoundPhysics:
         mask = fitting(self.observed, x)
@@ -155,7 +155,7 @@ class Fourier(Physics):
     def __init__(self, mask: Any, *, real: bool = False, centered: bool = False):
         super().__init__()
         self.real, self.centered = real, centered
-        keep(self, "mask", as_batch(mask, "mask"))
+        store(self, "mask", as_batch(mask, "mask"))
 
     def blank(self, y: Tensor) -> Tensor:
         dtype = torch.promote_types(y.dtype, torch.complex64)

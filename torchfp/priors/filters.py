@@ -7,14 +7,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp._cosines import cosines
-from torchfp.lipschitz.bounds import convolution_norm, rounding_allowance
+from torchfp.lipschitz.bounds import convolution_norm, rescaled, rounding_allowance
 
 
 def normalised(filters: Tensor) -> tuple[Tensor, Tensor]:
     """The filters rescaled so that ‖W‖ ≤ 1 at every image size, and the bound divided by."""
     bound = convolution_norm(filters, slack=0.015) + rounding_allowance(filters, True)
     bound = bound.clamp_min(1e-30)
-    return (filters.double() / bound).to(filters.dtype), bound
+    return rescaled(filters, 1 / bound), bound
 
 
 def in_colour(luma: Tensor, chroma: Tensor, channels: int) -> Tensor:

@@ -10,9 +10,10 @@ from torchfp import _parameters, _state
 from torchfp._parameters import Scalar
 from torchfp.hulls import Nesterov
 from torchfp.iteration import adjoint
-from torchfp.iteration.loop import Plan, iterate
+from torchfp.iteration.loop import iterate
+from torchfp.iteration.plan import Plan, Trial
 from torchfp.iteration.solution import Backward, ConvergenceWarning
-from torchfp.operators.base import Bound, keep
+from torchfp.operators.base import Bound, WithoutErrors, store
 from torchfp.operators.facts import Facts
 from torchfp.operators.proxes import nonnegative
 from torchfp.operators.resolvents import BuiltInProx, Resolve
@@ -54,7 +55,7 @@ class TotalVariation(BuiltInProx):
     `coupled` takes one norm across the channels, which keeps colour edges aligned.
 
     It is also a prox operator. An inner solve then runs until its duality gap proves an error
-    below accuracy·‖x‖/(n + 1)^decay at step n, or below what the dtype resolves.
+    below accuracy·‖x − mean‖/(n + 1)^decay at step n, or below what the dtype resolves.
     """
 
     weight: float | Tensor | None
@@ -76,7 +77,7 @@ class TotalVariation(BuiltInProx):
             raise ValueError("weight must be one value, or one for each sample")
         if not decay > 1:
             raise ValueError(f"decay must be above 1 for the errors to be summable, got {decay}")
-        keep(self, "weight", weight)
+        store(self, "weight", weight)
         self.coupled, self.decay = coupled, decay
         self.accuracy = _parameters.positive(accuracy, "accuracy")
         self.max_iter = _parameters.count(max_iter, "max_iter")
@@ -86,7 +87,7 @@ class TotalVariation(BuiltInProx):
         squares = (down * down).addcmul_(right, right)
         return squares.sum(1, keepdim=True) if self.coupled else squares
 
-    def _project(self, field: Field, radius: Tensor) -> Field:
+    def project(self, field: Field, radius: Tensor) -> Field:
         """Shorten each pixel's vector to `radius`. Without gradients it reuses `field`."""
         floor = radius.square().clamp_min(1e-30)
         if torch.is_grad_enabled():
@@ -95,8 +96,8 @@ class TotalVariation(BuiltInProx):
         factor = self._squares(field).clamp_min_(floor).rsqrt_().mul_(radius)
         return field[0].mul_(factor), field[1].mul_(factor)
 
-    def _dual_step(self, field: Field, x: Tensor, radius: Tensor) -> Field:
-        return self._project(ascend(field, x, 1 / _GRADIENT_NORM_SQUARED), radius)
+    def dual_step(self, field: Field, x: Tensor, radius: Tensor) -> Field:
+        return self.project(ascend(field, x, 1 / _GRADIENT_NORM_SQUARED), radius)
 
     def value(self, x: Tensor) -> Tensor:
         """TV(x) for each sample, without the weight."""
@@ -116,34 +117,57 @@ class TotalVariation(BuiltInProx):
             if v.dim() != 4:
                 raise ValueError(f"total variation needs (B, C, H, W), got {tuple(v.shape)}")
             radius = v.real.new_ones(()) * _state.matched(step_size * weight, v)
-            radius = radius.reshape(-1, 1, 1, 1)
-            dual = Bound(lambda field, _: self._dual_step(field, descend(v, field), radius))
+            # The prox commutes with scaling. In a unit near its radius no square leaves the range.
+            unit = _state.per_sample(_state.unit_of(radius), v)
+            v, radius = v / unit, _state.per_sample(radius, v) / unit
+            accuracy = self.accuracy / (n + 1) ** self.decay
+            exact = isinstance(n, WithoutErrors)
+            accuracy = min(accuracy, n.accuracy) if isinstance(n, WithoutErrors) else accuracy
+            dual = Bound(lambda field, _: self.dual_step(field, descend(v, field), radius))
             with torch.no_grad():
-                plan = self._plan(v, radius.flatten(), self.accuracy / (n + 1) ** self.decay)
-                outcome = iterate(dual.apply, warm.pop() if warm else zero_field(v), plan)
-            if outcome.failed:
+                plan = self._plan(v, radius, accuracy)
+                start = self.project(warm.pop(), radius) if warm else zero_field(v)
+                outcome = iterate(dual.apply, start, plan)
+            if outcome.failed and not exact:
                 message = f"the total-variation prox missed its accuracy in {self.max_iter} steps"
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
             field = outcome.state
             if torch.is_grad_enabled():
                 tol = torch.finfo(v.dtype).eps ** 0.5
-                field = adjoint.attach(dual, field, 0, plan, tol, Backward())
-            warm.append(_state.detach(field))
-            return descend(v, field)
+                field = adjoint.attach(dual, field, 0, plan=plan, tol=tol, report=Backward())
+            warm.append(_state.clone(_state.detach(field)))
+            return descend(v, field) * unit
 
         return resolve
 
-    def _plan(self, v: Tensor, weight: Tensor, accuracy: float) -> Plan:
-        wanted = (accuracy * _state.norm(v)).square() / 2  # ‖x − prox‖² ≤ 2·gap
+    def gap(self, x: Tensor, field: Field, radius: Tensor) -> tuple[Tensor, Tensor]:
+        """radius·TV(x) − ⟨∇x, field⟩ for a field within `radius`, and what rounding can hide of it.
 
-        def accurate(field: Field, size: Tensor, scale: Tensor) -> Tensor:
-            x = descend(v, field)
-            total = weight * self.value(x)
-            gap = total - _state.inner(ascend(zero_field(x), x), field)
-            rounding = 4 * torch.finfo(v.dtype).eps * (total + weight * v.abs().flatten(1).sum(1))
-            return gap <= torch.maximum(wanted, rounding)
+        It is summed pixel by pixel, where no term is negative.
+        """
+        gradient = ascend(zero_field(x), x)
+        lengths = self._squares(gradient).sqrt() * radius
+        aligned = (gradient[0].conj() * field[0] + gradient[1].conj() * field[1]).real
+        aligned = aligned.sum(1, keepdim=True) if self.coupled else aligned
+        total = lengths.flatten(1).sum(1)
+        return (lengths - aligned).flatten(1).sum(1), 4 * torch.finfo(x.dtype).eps * total
 
-        return Plan(Nesterov(), lambda _: 1.0, 2 / 3, self.max_iter, accurate)
+    def _plan(self, v: Tensor, radius: Tensor, accuracy: float) -> Plan:
+        scale = _state.norm(_state.centred(v))
+        wanted = (accuracy * scale).square() / 2  # ‖x − prox‖² ≤ 2·gap
+        coarseness = 4 * torch.finfo(v.dtype).eps * (radius * v.abs()).flatten(1).sum(1)
+
+        def accurate(trial: Trial) -> Tensor:
+            gap, rounding = self.gap(descend(v, trial.image), trial.image, radius)
+            return gap <= torch.maximum(wanted, rounding + coarseness)
+
+        return Plan(
+            hull=Nesterov(),
+            relaxation=lambda _: 1.0,
+            alpha=2 / 3,
+            max_iter=self.max_iter,
+            stop=accurate,
+        )
 
     def extra_repr(self) -> str:
         weight = "tensor" if isinstance(self.weight, Tensor) else self.weight

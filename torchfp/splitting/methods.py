@@ -11,27 +11,21 @@ from torchfp._state import State
 from torchfp.hulls import Hull, Inertial, Memoryless, Nesterov, Window
 from torchfp.iteration.solver import AffineHullIteration
 from torchfp.operators import (
-    CocoerciveStep,
     Conjugate,
     Operator,
     Relaxed,
     Resolvent,
     SubgradientProjector,
 )
-from torchfp.operators.base import as_operator
-from torchfp.operators.resolvents import with_step
 from torchfp.splitting.saddle import PrimalDual
 from torchfp.splitting.shadow import ThreeOperator
+from torchfp.splitting.step_size import explicit_step, with_step
 
 Layer: TypeAlias = Callable[..., State]
 
 
 def _mean(hull: Hull | None) -> Hull:
     return Window([0.5, 0.5]) if hull is None else hull
-
-
-def _stepped(layer: Layer, step_size: Scalar) -> Operator:
-    return with_step(as_operator(layer), _parameters.checked(step_size, "step_size"))
 
 
 def _fixed(step_size: Scalar) -> Scalar:
@@ -68,17 +62,18 @@ def inertial_mann(
     )
 
 
-def forward_backward(step: CocoerciveStep, resolvent: Layer, **options: Any) -> AffineHullIteration:
+def forward_backward(step: Operator, resolvent: Layer, **options: Any) -> AffineHullIteration:
     """J_γA(x − γBx) with any hull (Proposition 4.9). The resolvent takes γ from `step`."""
-    return AffineHullIteration([step, _stepped(resolvent, step.step_size)], **options)
+    return AffineHullIteration([step, with_step(resolvent, explicit_step(step).step_size)], **options)
 
 
 def fista(
-    step: CocoerciveStep, prox: Layer, offset: float = 3.0, **options: Any
+    step: Operator, prox: Layer, offset: float = 3.0, **options: Any
 ) -> AffineHullIteration:
     """Forward–backward with Nesterov's inertia and γ ≤ β (Remark 4.12(ii))."""
-    if isinstance(step.step_size, Learnable):
-        step.step_size.confine(step.cocoercivity, "FISTA's step_size")
+    plain = explicit_step(step)
+    if isinstance(plain.step_size, Learnable):
+        plain.step_size.confine(plain.cocoercivity, "FISTA's step_size")
     return forward_backward(step, prox, hull=Nesterov(offset, safeguard=False), **options)
 
 
@@ -87,7 +82,7 @@ def proximal_point(
 ) -> AffineHullIteration:
     """The inertial proximal point method, certified for inertia below ⅓ (Remark 4.12(v))."""
     hull = Inertial(inertia, safeguard=False)
-    return AffineHullIteration([_stepped(resolvent, step_size)], hull, **options)
+    return AffineHullIteration([with_step(resolvent, step_size)], hull, **options)
 
 
 def polyak(
@@ -112,7 +107,7 @@ def peaceman_rachford(
     first: Layer, second: Layer, step_size: Scalar = 1.0, hull: Hull | None = None, **options: Any
 ) -> AffineHullIteration:
     """Mean-value Peaceman–Rachford (Proposition 4.6). The answer is `first` of the fixed point."""
-    resolvents = [_stepped(layer, _fixed(step_size)) for layer in (first, second)]
+    resolvents = [with_step(layer, _fixed(step_size)) for layer in (first, second)]
     return AffineHullIteration(
         [ThreeOperator(resolvents[0], resolvents[1], None, 2.0)], _mean(hull), **options
     )
@@ -122,15 +117,15 @@ def douglas_rachford(
     first: Layer, second: Layer, step_size: Scalar = 1.0, **options: Any
 ) -> AffineHullIteration:
     """Douglas–Rachford, or ADMM with penalty 1/γ. The answer is `first` of the fixed point."""
-    resolvents = [_stepped(layer, _fixed(step_size)) for layer in (first, second)]
+    resolvents = [with_step(layer, _fixed(step_size)) for layer in (first, second)]
     return AffineHullIteration([ThreeOperator(resolvents[0], resolvents[1], None)], **options)
 
 
 def davis_yin(
-    step: CocoerciveStep, first: Layer, second: Layer, **options: Any
+    step: Operator, first: Layer, second: Layer, **options: Any
 ) -> AffineHullIteration:
     """Two resolvents and a step, which sets γ. The answer is `first` of the fixed point."""
-    resolvents = [_stepped(layer, _fixed(step.step_size)) for layer in (first, second)]
+    resolvents = [with_step(layer, _fixed(explicit_step(step).step_size)) for layer in (first, second)]
     return AffineHullIteration([ThreeOperator(resolvents[0], resolvents[1], step)], **options)
 
 
@@ -141,7 +136,7 @@ def primal_dual(
     *,
     norm: float,
     adjoint: Callable[[Tensor], Tensor] | None = None,
-    step: CocoerciveStep | None = None,
+    step: Operator | None = None,
     step_size: float | None = None,
     dual_step_size: float | None = None,
     **options: Any,
@@ -153,14 +148,14 @@ def primal_dual(
     chosen to fit. x0 may be x alone, and the answer is x.
     """
     norm = _parameters.positive(norm, "norm")
-    if step is not None and (step_size is not None or not isinstance(step.step_size, float)):
+    if step is not None and (step_size is not None or not isinstance(explicit_step(step).step_size, float)):
         raise ValueError("with `step`, τ is that step's own size, and it must be a plain number")
     chosen = 1 / norm if step_size is None else _parameters.positive(step_size, "step_size")
-    tau = chosen if step is None else _parameters.largest(step.step_size, 0)
+    tau = chosen if step is None else _parameters.largest(explicit_step(step).step_size, 0)
     if dual_step_size is None:
         share = 0.99 if step is None else 0.7 * max(1 - (step.alpha or 1), 1e-3)
         dual_step_size = share / (tau * norm**2)
     sizes = tau, _parameters.positive(dual_step_size, "dual_step_size")
     dual, strict = Conjugate(composed, sizes[1]), options.get("strict", True)
-    operator = PrimalDual(_stepped(prox, tau), dual, linear, adjoint, norm, sizes, step, strict)
+    operator = PrimalDual(with_step(prox, tau), dual, linear, adjoint, norm, sizes, step, strict)
     return AffineHullIteration([operator], **options)

@@ -11,7 +11,6 @@ from torchfp import _state
 from torchfp._adjoint import transposed
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts, assuming, derived, unknown
-from torchfp.operators.steps import CocoerciveStep
 from torchfp.splitting.shadow import splitting_facts
 
 
@@ -30,7 +29,7 @@ class PrimalDual(Operator):
         adjoint: Callable[[Tensor], Tensor] | None,
         norm: float,
         step_sizes: tuple[float, float],
-        step: CocoerciveStep | None,
+        step: Operator | None,
         strict: bool,
     ):
         super().__init__()

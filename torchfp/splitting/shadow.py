@@ -7,7 +7,6 @@ from torchfp import _state
 from torchfp._state import State
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts, derived, unknown
-from torchfp.operators.steps import CocoerciveStep
 
 
 def _resolvent_facts(operator: Operator, n: int) -> Facts:
@@ -19,7 +18,7 @@ def _resolvent_facts(operator: Operator, n: int) -> Facts:
 
 
 def splitting_facts(
-    first: Operator, second: Operator, step: CocoerciveStep | None, n: int
+    first: Operator, second: Operator, step: Operator | None, n: int
 ) -> tuple[list[Facts], float]:
     """The facts of two resolvents and an optional explicit step, and that step's γ/2β."""
     known = [_resolvent_facts(first, n), _resolvent_facts(second, n)]
@@ -37,7 +36,7 @@ class ThreeOperator(Operator):
     """
 
     def __init__(
-        self, first: Operator, second: Operator, step: CocoerciveStep | None, reach: float = 1.0
+        self, first: Operator, second: Operator, step: Operator | None, reach: float = 1.0
     ):
         super().__init__()
         self.first, self.second, self.step, self.reach = first, second, step, reach

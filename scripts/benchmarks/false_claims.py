@@ -1,0 +1,164 @@
+"""Search for a false "converged" or a false error bound, on operators with a known fixed point.
+
+A case is one sample. It has its own operator, fixed point z, start, scale and offset; the cases of
+one solve share a family, a wrapping, a hull and a dtype. Every layer fixes z by construction, and
+nothing else, so the truth needs no solver.
+"""
+
+import argparse
+import random
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+import torchfp as fp
+from torchfp import hulls
+from torchfp import operators as ops
+
+BATCH = 10
+FAR = 0.02  # a converged result may be this share of the first distance from z, and no more
+Map = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Moves a map that fixes 0 to the point `z`, and into the unit `scale`."""
+
+    z: Tensor
+    scale: Tensor
+
+    def local(self, x: Tensor) -> Tensor:
+        return (x - self.z) / self.scale
+
+    def point_map(self, fn: Map) -> Map:
+        return lambda x: self.z + self.scale * fn(self.local(x))
+
+    def gradient(self, fn: Map) -> Map:
+        return lambda x: self.scale * fn(self.local(x))
+
+
+def turning(z: Tensor) -> Callable[[Tensor, bool], Tensor]:
+    matrices = torch.linalg.qr(torch.randn(len(z), z.shape[1], z.shape[1], dtype=z.dtype)).Q
+    return lambda u, back: ((matrices.mT if back else matrices) @ u[..., None])[..., 0]
+
+
+def network(rng: random.Random, frame: Frame) -> fp.Operator:
+    turn, q, alpha = turning(frame.z), rng.choice([0.3, 0.9, 0.98]), rng.uniform(0.3, 0.9)
+    bend = rng.choice([torch.tanh, torch.relu, torch.sin, torch.clone])
+    fn = frame.point_map(lambda u: u.lerp(q * turn(bend(u), False), alpha))
+    return fp.Averaged(fn, alpha, contraction=rng.choice([None, 1 - alpha + alpha * q]))
+
+
+def quadratic(rng: random.Random, frame: Frame) -> fp.Operator:
+    turn, least = turning(frame.z), rng.choice([0.3, 0.03, 0.01])
+    curvatures = least ** torch.rand_like(frame.z)
+    gradient = frame.gradient(lambda u: turn(curvatures * turn(u, False), True))
+    modulus = rng.choice([0, least])
+    return fp.GradientStep(gradient, rng.uniform(0.5, 1.8), lipschitz=1, strong_convexity=modulus)
+
+
+def logistic(rng: random.Random, frame: Frame) -> fp.Operator:
+    """Flat on both sides of z, and far flatter on one."""
+    level = rng.choice([0.3, 0.05, 0.01]) * (1 + torch.rand_like(frame.z))
+    gradient = frame.gradient(lambda u: torch.sigmoid(u + level.logit()) - level)
+    return fp.GradientStep(gradient, lipschitz=0.25)
+
+
+def vee(rng: random.Random, frame: Frame) -> fp.Operator:
+    """The prox of a lopsided |u|. The memoryless hull lands on z exactly, and a leap can miss it."""
+    turn = turning(frame.z) if rng.random() < 0.5 else lambda u, back: u
+    gentle = -(rng.choice([1.0, 0.1, 0.001]) ** torch.rand_like(frame.z))
+    fn = frame.point_map(lambda u: u - turn(turn(u, False).clamp(max=1).maximum(gentle), True))
+    return fp.Averaged(fn, 0.5)
+
+
+def wrapped(rng: random.Random, frame: Frame) -> fp.Operator:
+    layer = rng.choice([network, quadratic, logistic, vee])(rng, frame)
+    error = frame.scale * torch.randn_like(frame.z)
+    return rng.choice(
+        [
+            lambda: layer,
+            lambda: layer,
+            lambda: ops.Relaxed(layer, rng.uniform(0.3, 0.95 / layer.alpha)),
+            lambda: ops.Perturbed(layer, lambda x, n: error / (n + 1) ** 3, 3),
+            lambda: ops.Untied([fp.Averaged(torch.zeros_like, 0.5), layer]),
+            lambda: ops.Composition([layer, ops.SquaredL2(rng.uniform(0.02, 1), frame.z)]),
+            lambda: ops.Composition([layer, ops.Box(frame.z - frame.scale * rng.choice([0, 9]))]),
+            lambda: ops.ConvexCombination([layer, network(rng, frame)], [0.8, 0.2]),
+        ]
+    )()
+
+
+def draw(seed: int, offsets: bool = True) -> tuple[fp.Operator, Tensor, Tensor]:
+    """An operator, the fixed point of each sample, and a start."""
+    rng = random.Random(seed)
+    torch.manual_seed(seed)
+    dtype, size = rng.choice([torch.float32, torch.float64]), rng.choice([1, 2, 5, 20])
+    scale = torch.tensor([[rng.choice([1e-24, 1e-3, 1, 1, 65535, 1e20])] for _ in range(BATCH)])
+    farthest = 0 if not offsets else 30 if dtype == torch.float32 else 1e6
+    offset = torch.tensor([[rng.choice([0, 0.03, 1]) * farthest] for _ in range(BATCH)])
+    offset = offset * (torch.randn(BATCH, size) if rng.random() < 0.5 else 1)
+    scale = scale.to(dtype)
+    z = scale * (offset + 3 + torch.randn(BATCH, size)).to(dtype)
+    away = torch.randn_like(z) * rng.choice([1, 10, 30])
+    away = away.abs() if rng.random() < 0.7 else away
+    return wrapped(rng, Frame(z, scale)), z, z + scale * (away + away.sign())
+
+
+def solve(operator: fp.Operator, hull: hulls.Hull | None, x0: Tensor, steps: int) -> fp.Solution:
+    with warnings.catch_warnings(action="ignore"), torch.no_grad():
+        return fp.AffineHullIteration([operator], hull, max_iter=steps).solve(x0)
+
+
+def distance(a: Tensor, b: Tensor) -> Tensor:
+    return (a.double() - b.double()).norm(dim=1)
+
+
+def audit(seed: int) -> dict[str, int]:
+    """Counts over the cases of one solve."""
+    operator, z, x0 = draw(seed)
+    hull = random.Random(f"hull {seed}").choice(
+        [
+            *(None, hulls.Memoryless(), hulls.Window([0.6, 0.4]), hulls.Segmenting(0.7)),
+            *(hulls.Inertial(0.9), hulls.Nesterov(), hulls.Anderson(2), hulls.Anderson(8)),
+        ]
+    )
+    solution = solve(operator, hull, x0, 400)
+    error, claimed = distance(solution.x, z), solution.converged & solution.certificate.guaranteed
+    return {
+        "cases": len(z),
+        "converged": int(claimed.sum()),
+        "bounded": int(solution.error_bound.isfinite().sum()),
+        "false convergence": int((claimed & ~(error <= FAR * distance(x0, z))).sum()),
+        "false bounds": int((~(error <= solution.error_bound)).sum()),
+    }
+
+
+def lag(seed: int, hull: hulls.Hull) -> dict[str, int]:
+    """Of the cases that the memoryless hull solves, those on which `hull` is late or elsewhere."""
+    operator, z, x0 = draw(seed, offsets=False)
+    plain = solve(operator, hulls.Memoryless(), x0, 150)
+    allowed = (3 * plain.iterations + 10) * plain.converged
+    guarded = solve(operator, hull, x0, int(allowed.max()) + 1)
+    right = distance(guarded.x, z) <= FAR * distance(x0, z)
+    on_time = guarded.converged & right & (guarded.iterations <= allowed)
+    return {"races": int(plain.converged.sum()), "late": int((plain.converged & ~on_time).sum())}
+
+
+GUARDED = hulls.Anderson(), hulls.Nesterov(), hulls.Inertial(0.9), hulls.Anderson(1)
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=10_000)
+    parser.add_argument("--seed", type=int, default=0, help="of the first solve")
+    arguments, totals = parser.parse_args(), dict[str, int]()
+    for seed in range(arguments.seed, arguments.seed + arguments.cases // BATCH):
+        counts = audit(seed) | (lag(seed, GUARDED[seed // 2 % 4]) if seed % 2 else {})
+        totals = totals | {name: totals.get(name, 0) + count for name, count in counts.items()}
+        if any(counts.get(name) for name in ("false convergence", "false bounds", "late")):
+            print(f"seed {seed}: {counts}")
+    print(totals)
+    raise SystemExit(any(totals[name] for name in ("false convergence", "false bounds", "late")))

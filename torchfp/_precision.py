@@ -1,0 +1,60 @@
+"""What each device can compute exactly, and keeping it to that."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def wide_device(device: torch.device) -> torch.device:
+    """Where float64 work on the tensors of `device` runs. Apple's MPS, for one, has no float64."""
+    return device if device.type in ("cpu", "cuda") else torch.device("cpu")
+
+
+def widened(x: Tensor) -> Tensor:
+    """`x` in double precision, on `wide_device`. Meta tensors have no values to move."""
+    dtype = torch.promote_types(x.dtype, torch.float64)
+    if x.is_meta:
+        return _without_values(x, dtype)
+    return x.to(wide_device(x.device)).to(dtype)
+
+
+def _without_values(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return torch.ones(x.shape, dtype=dtype, device="cpu")
+
+
+def _own_setting(level: Any, parent: Any) -> str:
+    """Reading a setting gives what it inherits. Writing that back would cut it off its parent."""
+    found, above = level.fp32_precision, parent.fp32_precision
+    parent.fp32_precision = "tf32" if found == "ieee" else "ieee"
+    follows = level.fp32_precision != found
+    parent.fp32_precision = above
+    return "none" if follows else found
+
+
+@contextlib.contextmanager
+def _ieee() -> Iterator[None]:
+    backends: Any = torch.backends
+    with contextlib.ExitStack() as undo:
+
+        def demand(level: Any, before: str) -> None:
+            undo.callback(setattr, level, "fp32_precision", before)
+            level.fp32_precision = "ieee"
+
+        operations = backends.cudnn.conv, backends.cudnn.rnn, backends.cuda.matmul
+        if any(level.fp32_precision == "tf32" for level in operations):
+            demand(backends.cudnn, _own_setting(backends.cudnn, backends))
+        for level in operations:
+            if level.fp32_precision == "tf32":  # it did not follow its parent, so this is its own
+                demand(level, "tf32")
+        yield
+
+
+def no_tf32(x: Tensor) -> contextlib.AbstractContextManager[None]:
+    """Full float32 products on CUDA: TF32 puts a floor near 1e-3 under a residual.
+
+    The global flags come back exactly as they were, also those that were never set.
+    """
+    return _ieee() if x.is_cuda and not torch.compiler.is_compiling() else contextlib.nullcontext()

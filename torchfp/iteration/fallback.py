@@ -1,0 +1,79 @@
+"""The memoryless orbit, kept in reserve for a safeguarded hull that stalls.
+
+No test at the landing point can tell every bad leap from a good one: a leap into a flat region
+lowers the residual, and can cost any number of steps. So a sample whose residual stops falling, or jumps,
+shares its steps with the memoryless orbit from the same start, and ends with whichever orbit
+converges first. Each of the two is a run of Algorithm 1 by itself.
+"""
+
+import torch
+from torch import Tensor
+
+from torchfp import _state
+from torchfp._state import State
+from torchfp.hulls.base import Advance
+from torchfp.iteration.plan import Plan
+
+_SHORTEST_TURN = 5
+_SHARE = 0.42  # of all steps. A turn lengthens the run by a sixth, so this stays above a third
+_JOLT = 1.2  # a rise of the residual by this factor in one step shows a kink
+_EARLY_JOLT = 0.98  # in the first two turns, even a step that gains nothing does
+_STALL = 0.93  # the factor by which a turn lowers the best residual
+
+
+class _TwoOrbits:
+    """Turns are decided per sample, at steps that all samples share."""
+
+    def __init__(self, advance: Advance, n: int, x: State, size: Tensor, plan: Plan):
+        self.hull_advance, self.plan = advance, plan
+        self.plain = x
+        self.plain_steps = torch.ones_like(size)
+        self.waiting: tuple[State, State, Tensor] | None = None  # the hull's last step
+        self.on_plain = self.stalled = torch.zeros_like(size, dtype=torch.bool)
+        self.best = self.best_before = self.last_size = size
+        self.turn_ends = n + _SHORTEST_TURN
+
+    def _end_turn(self, n: int) -> None:
+        self.stalled = self.stalled | (self.best > _STALL * self.best_before)
+        self.best_before = self.best
+        self.on_plain = (self.stalled | (n < self.plan.hull.doubted_steps)) & (self.plain_steps < _SHARE * n)
+        self.turn_ends = n + max(_SHORTEST_TURN, n // 6)
+
+    def advance(self, n: int, x: State, residual: State, size: Tensor) -> State:
+        if self.waiting is not None:
+            # A waiting hull is shown its last step again, which to it is a standstill.
+            self.plain = _state.where(self.on_plain, x, self.plain)
+            self.plain_steps = self.plain_steps + self.on_plain
+            x, residual, size = (
+                _state.where(self.on_plain, old, new)
+                for old, new in zip(self.waiting, (x, residual, size), strict=True)
+            )
+        jolt = _EARLY_JOLT if n <= self.plan.min_iter + 2 * _SHORTEST_TURN else _JOLT
+        self.stalled = self.stalled | (size > jolt * self.last_size)
+        self.best, self.last_size = torch.minimum(self.best, size), size
+        point = self.hull_advance(n, x, residual, size)
+        if n == self.turn_ends:
+            self._end_turn(n)
+        elif self.waiting is None:
+            return point
+        self.waiting = x, residual, size
+        return point if n + 1 == self.plan.max_iter else _state.where(self.on_plain, self.plain, point)
+
+
+def with_plain_orbit(x0: State, plan: Plan) -> Advance:
+    """The plan's hull with its reserve. The last step is always the hull's.
+
+    Until the operator has settled the steps are plain, and both orbits start from there.
+    """
+    start, orbits = x0, None
+
+    def advance(n: int, x: State, residual: State, size: Tensor) -> State:
+        nonlocal start, orbits
+        if n <= plan.min_iter:
+            start = x
+            return x
+        if orbits is None:
+            orbits = _TwoOrbits(plan.hull.start(start, plan.alpha), n, x, size, plan)
+        return orbits.advance(n, x, residual, size)
+
+    return advance

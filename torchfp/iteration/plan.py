@@ -1,0 +1,104 @@
+"""What the loop is told, what it shows to a stopping test, and what it returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchfp._state import State
+from torchfp.hulls import Hull
+from torchfp.iteration.solution import Step
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trial:
+    """Step `n`, as a stopping test sees it. The norms are per sample.
+
+    Attributes:
+        x: the new iterate, which is returned if the test passes.
+        image: T x̄.
+        residual: T x̄ − x̄.
+        size: ‖T x̄ − x̄‖.
+        scale: ‖T x̄‖.
+        first: the `size` of step 0.
+    """
+
+    n: int
+    x: State
+    image: State
+    residual: State
+    size: Tensor
+    scale: Tensor
+    first: Tensor
+
+
+Test: TypeAlias = Callable[[Trial], Tensor]
+"""Which samples may stop."""
+
+
+def never(trial: Trial) -> Tensor:
+    return torch.zeros_like(trial.size, dtype=torch.bool)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """How to run the loop.
+
+    Attributes:
+        relaxation: n -> λₙ.
+        alpha: the averaging constant λφ of one relaxed step.
+        stop: the test that runs every `test_every` steps, from step `min_iter` on.
+        confirm: costlier tests that must pass too. They may be skipped while `stop` fails.
+        early: False takes exactly `max_iter` steps, and never reads a tensor.
+        check_every: steps between reads of the tests' results.
+        gradient_from: the first step that autograd records.
+        fallback: whether a stalled hull shares its steps with the memoryless orbit.
+        alarm: a flag on the device. It is read with the first check, and ends the solve if set.
+    """
+
+    hull: Hull
+    relaxation: Callable[[int], float | Tensor]
+    alpha: float
+    max_iter: int
+    stop: Test = never
+    confirm: Sequence[Test] = ()
+    early: bool = True
+    min_iter: int = 0
+    test_every: int = 1
+    check_every: int | None = None
+    callback: Callable[[Step], object] | None = None
+    gradient_from: int = 0
+    fallback: bool = False
+    alarm: Tensor | None = None
+
+    def tests(self, n: int) -> bool:
+        """Whether a sample may stop at step n."""
+        due = self.early and n >= self.min_iter and (n + 1) % self.test_every == 0
+        return due or n + 1 == self.max_iter
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """Each sample as of the step at which it stopped.
+
+    Attributes:
+        size, scale: ‖T x̄ − x̄‖ and ‖T x̄‖ at that step.
+        last: the index of the last step that any sample took.
+        precision: the dtype in which T answered.
+        failed, blew_up: the samples that missed the test, and that left the finite numbers. Both
+            are empty if the device was never read.
+        alarmed: whether `Plan.alarm` ended the solve.
+    """
+
+    state: State
+    converged: Tensor
+    iterations: Tensor
+    size: Tensor
+    scale: Tensor
+    last: int
+    precision: torch.dtype
+    failed: Sequence[int] = ()
+    blew_up: Sequence[int] = ()
+    alarmed: bool = False

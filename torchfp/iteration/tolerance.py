@@ -1,0 +1,72 @@
+"""What `tol` asks of a residual r = T x̄ − x̄.
+
+‖r‖ ≤ tol·‖T x̄‖ alone is easy to pass far from the answer, whenever the state is large for a reason
+that has nothing to do with the problem. Each further test here closes one such way. None asks for
+less than rounding leaves, and ‖r‖ ≤ atol always suffices.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfp import _state
+from torchfp._state import State
+from torchfp.iteration.plan import Trial
+
+_RUNG = 1.5  # a fall of the residual by this factor counts as progress
+_HEAD_START = 10.0  # a start this many times nearer than the origin still gets all of `tol`
+_LARGEST_DROP = 30.0  # per step, from the last rung to the tolerance
+
+
+def _rounding(trial: Trial) -> Tensor:
+    return torch.finfo(_state.parts(trial.image)[0].dtype).eps * trial.scale
+
+
+class Tolerance:
+    """The tests of one solve from `x0`.
+
+    Args:
+        plain: skip the further tests, as `x0` ended an earlier solve or the operator has a test of its own.
+        test_every: steps between tests, or None if only the last step is tested.
+    """
+
+    def __init__(self, tol: float, atol: float, x0: State, *, plain: bool, test_every: int | None):
+        self.tol, self.atol, self.x0 = tol, atol, _state.detach(x0)
+        self.plain, self.test_every = plain, test_every
+        self.rungs: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def reached(self, trial: Trial) -> Tensor:
+        """‖r‖ is small against the state, has fallen far, and was still falling on its way here."""
+        small = trial.size <= self.atol + self.tol * trial.scale
+        if self.plain:
+            return small
+        progressed = trial.size <= math.sqrt(self.tol) * trial.first
+        if self.test_every is not None:
+            progressed = progressed & self._came_gradually(trial, self.test_every)
+        return small & (progressed | (trial.size <= self.atol + 16 * _rounding(trial)))
+
+    def _came_gradually(self, trial: Trial, steps: int) -> Tensor:
+        """In a flat region the residual drops at once and then stays, however far the answer is."""
+        ratio = trial.size / trial.scale
+        if self.rungs is None:
+            self.rungs = trial.size, ratio, torch.full_like(ratio, math.inf)
+        size, last_ratio, _ = self.rungs
+        self.rungs = _state.where(
+            trial.size * _RUNG <= size, (trial.size, ratio, last_ratio), self.rungs
+        )
+        return self.rungs[2] <= (self.tol + self.atol / trial.scale) * _LARGEST_DROP ** min(steps, 4)
+
+    def reached_without_offset(self, trial: Trial) -> Tensor:
+        """‖r‖ is also small against what an offset cannot inflate.
+
+        That is the state's variation about its mean, and the way that it has come from `x0`.
+        """
+        if self.plain:
+            return torch.ones_like(trial.size, dtype=torch.bool)
+        image, rounding = _state.detach(trial.image), _rounding(trial)
+        variation = _state.norm(_state.each(_state.centred, image))
+        travel = _state.norm(_state.subtract(image, self.x0))
+        by_variation = torch.maximum(self.tol * torch.maximum(variation, travel), 4 * rounding)
+        by_travel = torch.maximum(self.tol * _HEAD_START * travel, 16 * rounding)
+        return trial.size <= self.atol + torch.minimum(by_variation, by_travel)

@@ -1,0 +1,228 @@
+"""A user's network as a straight program without side effects."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, fx, nn
+
+from torchfp._parameters import Learnable
+from torchfp._subclasses import is_ours
+
+_AUGMENTED = {
+    operator.iadd: operator.add,
+    operator.isub: operator.sub,
+    operator.imul: operator.mul,
+    operator.itruediv: operator.truediv,
+}
+_SHAPE_QUERIES = ("shape", "size", "dim", "ndim", "numel", "dtype", "device")
+# What may return its argument's own memory.
+_VIEWS = (
+    *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "permute", "transpose"),
+    *("movedim", "squeeze", "unsqueeze", "narrow", "getitem", "getattr", "chunk", "split"),
+    *("contiguous", "expand", "expand_as", "to", "float", "detach", "t", "dropout", "dropout2d"),
+    *("Identity", "Flatten", "Unflatten", "Dropout", "Dropout1d", "Dropout2d", "Dropout3d"),
+)
+
+
+class ProvedLayer(nn.Module):
+    """One of our layers, which is 1-Lipschitz in its first argument for any weights."""
+
+    def bind(self, *conditions: Any) -> Callable[[Tensor], Tensor]:
+        """The layer for given further arguments, with the work that depends only on them done."""
+        raise NotImplementedError
+
+    def why_unproved(self) -> str | None:
+        """What a member that the user supplied takes from the proof, if anything."""
+        return None
+
+    def forward(self, x: Tensor, *conditions: Any) -> Tensor:
+        return self.bind(*conditions)(x)
+
+
+@dataclass(frozen=True)
+class Value:
+    """The result of an earlier instruction."""
+
+    index: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Instruction:
+    """One node of a `torch.fx` graph.
+
+    Attributes:
+        moves: whether the result depends on the iterate's values.
+        per_step: whether it needs the iterate at all, if only for its shape.
+        copies: whether its first argument must be copied, because it would write into it.
+    """
+
+    kind: str
+    target: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    moves: bool
+    per_step: bool
+    copies: bool = False
+
+    @property
+    def name(self) -> str:
+        return str(getattr(self.target, "__name__", self.target))
+
+    def label(self, network: nn.Module) -> str:
+        if self.kind != "call_module":
+            return self.name
+        return f"{self.target} ({_module_type(network, self.target).__name__})"
+
+
+@dataclass(frozen=True)
+class _Constant:
+    """A tensor that the forward method made or closed over. `fx` would store it on the network."""
+
+    tensor: Tensor
+
+
+def walk(item: Any, leaf: Callable[[Any], Any]) -> Any:
+    """`item` with `leaf` applied to all that its tuples, lists and slices hold."""
+    if isinstance(item, slice):
+        return slice(*(walk(part, leaf) for part in (item.start, item.stop, item.step)))
+    if isinstance(item, tuple):
+        return tuple(walk(part, leaf) for part in item)
+    return [walk(part, leaf) for part in item] if isinstance(item, list) else leaf(item)
+
+
+def values_in(item: Any) -> list[Value]:
+    found: list[Any] = []
+    walk(item, found.append)
+    return [part for part in found if isinstance(part, Value)]
+
+
+def _module_type(network: nn.Module, name: str) -> type:
+    return nn.utils.parametrize.type_before_parametrizations(network.get_submodule(name))
+
+
+def _recorded(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda self, other: self.tracer.create_proxy(
+        "call_function", function, (self, other), {}
+    )
+
+
+class _Proxy(fx.Proxy):
+    """`fx` would read `a += b` as `a = a + b`, which differs wherever `a` has a second name."""
+
+    __iadd__, __isub__, __imul__, __itruediv__ = map(_recorded, _AUGMENTED)
+
+
+class _Tracer(fx.Tracer):
+    def proxy(self, node: fx.Node) -> fx.Proxy:
+        return _Proxy(node, self)
+
+    def is_leaf_module(self, m: nn.Module, module_qualified_name: str) -> bool:
+        ours = isinstance(m, ProvedLayer | Learnable) and is_ours(type(m))
+        return ours or super().is_leaf_module(m, module_qualified_name)
+
+    def create_arg(self, a: Any) -> Any:
+        return _Constant(a) if isinstance(a, Tensor) else super().create_arg(a)
+
+
+def is_single_layer(network: nn.Module) -> bool:
+    return _Tracer().is_leaf_module(network, "")
+
+
+def _graph(network: nn.Module) -> fx.Graph:
+    for buffers_by_name in (True, False):  # a network that branches on a buffer needs its value
+        tracer = _Tracer(autowrap_modules=())
+        tracer.proxy_buffer_attributes = buffers_by_name
+        try:
+            return tracer.trace(network)
+        except Exception as error:
+            problem = str(error)
+    raise ValueError(f"cannot trace {type(network).__name__} to bound it: {problem}")
+
+
+def _operation(node: fx.Node, network: nn.Module) -> str:
+    if node.op == "call_module":
+        return _module_type(network, str(node.target)).__name__
+    return str(getattr(node.target, "__name__", node.target))
+
+
+def _writes_in_place(node: fx.Node, network: nn.Module) -> bool:
+    if node.op == "call_module":
+        return bool(getattr(network.get_submodule(str(node.target)), "inplace", False))
+    return node.target in _AUGMENTED or bool(node.kwargs.get("inplace"))
+
+
+def _asks_for_shape(node: fx.Node) -> bool:
+    asked = node.args[1] if node.target is getattr else node.target
+    return isinstance(asked, str) and asked in _SHAPE_QUERIES and node.op != "call_module"
+
+
+class _Memory:
+    """Which nodes may share memory, so that a write in place can become a new value."""
+
+    def __init__(self, graph: fx.Graph, network: nn.Module):
+        self.network, self.order = network, {node: i for i, node in enumerate(graph.nodes)}
+        self.owner: dict[fx.Node, fx.Node] = {}
+        self.latest: dict[fx.Node, fx.Node] = {}
+
+    def current(self, node: fx.Node) -> fx.Node:
+        while node in self.latest:
+            node = self.latest[node]
+        return node
+
+    def note(self, node: fx.Node) -> None:
+        source = node.args[0] if node.args and isinstance(node.args[0], fx.Node) else None
+        writes, name = _writes_in_place(node, self.network), _operation(node, self.network)
+        shares = writes or (name in _VIEWS and not _asks_for_shape(node))
+        self.owner[node] = self.owner[source] if source is not None and shares else node
+        if not writes or source is None:
+            return
+        owner, written = self.owner[node], self.current(source)
+        lasting = owner.op == "get_attr" or (owner.op == "placeholder" and self.order[owner] > 0)
+        read_elsewhere = any(
+            self.owner[other] is owner
+            and self.current(other) not in (written, node)
+            and any(self.order[user] > self.order[node] for user in other.users)
+            for other in self.owner
+        )
+        if read_elsewhere or (lasting and node.target in _AUGMENTED):
+            raise ValueError(
+                f"cannot bound layer {name}: it works in place on memory that is read again"
+            )
+        self.latest[written] = node
+
+
+def trace(network: nn.Module) -> list[Instruction]:
+    """The program that `network` runs now. Its first argument is the iterate."""
+    hooked = nn.modules.module
+    if network._forward_hooks or network._forward_pre_hooks or "forward" in vars(network):
+        raise ValueError(
+            f"cannot bound {type(network).__name__}: a hook could change what it computes"
+        )
+    if hooked._global_forward_hooks or hooked._global_forward_pre_hooks:
+        raise ValueError("cannot bound a network while a global forward hook could change it")
+    graph = _graph(network)
+    memory, program = _Memory(graph, network), list[Instruction]()
+
+    def refer(item: Any) -> Any:
+        if isinstance(item, fx.Node):
+            return Value(memory.order[memory.current(item)])
+        return item.tensor if isinstance(item, _Constant) else item
+
+    for node in graph.nodes:
+        args, kwargs = walk(node.args, refer), {k: walk(v, refer) for k, v in node.kwargs.items()}
+        inputs = [program[value.index] for value in values_in((args, tuple(kwargs.values())))]
+        step = Instruction(
+            kind=node.op,
+            target=_AUGMENTED.get(node.target, node.target),
+            args=args,
+            kwargs=kwargs,
+            moves=not program or (any(i.moves for i in inputs) and not _asks_for_shape(node)),
+            per_step=not program or any(i.per_step for i in inputs),
+        )
+        copies = _writes_in_place(node, network) and node.target not in _AUGMENTED
+        program.append(replace(step, copies=copies))
+        memory.note(node)
+    return program

@@ -1,0 +1,69 @@
+"""How a splitting method's step size γ gets from its explicit step to its resolvents."""
+
+import copy
+from collections.abc import Callable
+
+from torch import nn
+
+from torchfp import _parameters
+from torchfp._parameters import Scalar
+from torchfp._state import State
+from torchfp._subclasses import overridden
+from torchfp.operators import CocoerciveStep, Composition, Operator, Perturbed, Resolvent, Untied
+from torchfp.operators.base import as_operator
+from torchfp.operators.projections import BuiltInProjection
+from torchfp.operators.resolvents import Projection, Stepped
+
+
+def _passes_through(operator: Operator) -> bool:
+    """Whether `operator` is, at every step and up to its error, just one of its members."""
+    return type(operator) in (Perturbed, Untied) or (
+        type(operator) is Composition and len(operator.layers) == 1
+    )
+
+
+def _members(wrapper: Operator) -> list[Operator]:
+    return [wrapper.operator] if isinstance(wrapper, Perturbed) else list(wrapper.layers)  # type: ignore[arg-type]
+
+
+def _depends_on_step(module: nn.Module) -> bool:
+    return isinstance(module, Resolvent) and not isinstance(module, Projection | BuiltInProjection)
+
+
+def with_step(layer: Callable[..., State], step_size: Scalar) -> Operator:
+    """`layer` at step size γ. One that has no step, such as a learned prox, stays as it is."""
+    operator, step_size = as_operator(layer), _parameters.checked(step_size, "step_size")
+    if isinstance(step_size, float) and step_size == 1:
+        return operator
+    if isinstance(operator, Resolvent) and "bind" not in overridden(type(operator)):
+        return Stepped(operator, step_size)
+    if _passes_through(operator):
+        members = [with_step(member, step_size) for member in _members(operator)]
+        stepped = copy.copy(operator)
+        stepped._modules = dict(operator._modules)  # the user's wrapper keeps its own members
+        if isinstance(stepped, Perturbed):
+            stepped.operator = members[0]
+        else:
+            stepped.layers = nn.ModuleList(members)
+        return stepped
+    if any(map(_depends_on_step, operator.modules())):
+        raise ValueError(
+            f"the method's step size cannot reach the prox inside {type(operator).__name__}, so "
+            "another problem would be solved. Pass the prox itself, or set its step_size and list "
+            "the layers in fp.AffineHullIteration"
+        )
+    return operator
+
+
+def explicit_step(step: Operator) -> CocoerciveStep:
+    """The step that sets γ, inside any `Perturbed` or `Untied`."""
+    if isinstance(step, CocoerciveStep):
+        return step
+    if not (isinstance(step, Operator) and _passes_through(step)):
+        raise TypeError(
+            f"step must be a GradientStep or CocoerciveStep, got {type(step).__name__}"
+        )
+    first, *others = map(explicit_step, _members(step))
+    if any(other.step_size != first.step_size for other in others):
+        raise ValueError("untied steps must share one step_size; give it a schedule to vary it")
+    return first
