@@ -1,6 +1,9 @@
 """Small problems with known answers."""
 
 import math
+import runpy
+import socket
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +13,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchfp as fp
 from torchfp.cli import main
+from torchfp.restoration.choice import choose_prior
+from torchfp.restoration.formulations import Formulations
+from torchfp.restoration.measurement import Measurement
+from torchfp.restoration.piece import Options, Piece
+from torchfp.restoration.pipeline import Pipeline
 
 
 def rotation(angle, alpha=0.5):
@@ -57,11 +65,14 @@ def photo(side=64, colour=False, top=60, left=170):
 
 def tiny(kind, channels=1):
     """A small denoiser with weights well away from their start."""
-    model = (
-        fp.priors.GuidedDenoiser(channels, 5, (4, 4, 4), guide_steps=2)
-        if kind == "guided"
-        else fp.priors.ConvexDenoiser(channels, 5, softness=0.2)
-    )
+    model = {
+        "guided": lambda: fp.priors.GuidedDenoiser(channels, 5, (4, 4, 4), guide_steps=2),
+        "pulled": lambda: fp.priors.GuidedDenoiser(
+            channels, 5, (4, 4, 4), 2, blocks=(2, 1, 1), pull=0.1
+        ),
+        "convex": lambda: fp.priors.ConvexDenoiser(channels, 5, softness=0.2),
+        "averaged": lambda: fp.priors.AveragedDenoiser(channels, 5, layers=2),
+    }[kind]()
     with torch.no_grad():
         for weight in model.parameters():
             weight.add_(0.03 * torch.randn_like(weight))
@@ -93,3 +104,28 @@ def pixels(side=32, colour=False, dtype=np.uint8, white=255, sigma=0.0):
     image = photo(side, colour)[0].permute(1, 2, 0).squeeze(2).double()
     values = (image + sigma * torch.randn_like(image)).numpy() * white
     return (values if np.dtype(dtype).kind == "f" else values.clip(0, white).round()).astype(dtype)
+
+
+def operator_for(y, physics, model, sigma):
+    """The operator that `restore` iterates, and its first guess."""
+    prior, full = choose_prior(model, physics.blank(y)), y.new_ones(len(y))
+    options = Options(max_iter=1, mode="unrolled", reads=False)
+    pipeline = Pipeline(physics=physics, prior=prior, options=options, full_range=full)
+    context, _ = pipeline._context(Measurement(y=y), physics, fp.noise.Gaussian(sigma))
+    problem = Piece(Measurement(y=y), physics, context).problem(None)
+    return prior.method(Formulations(problem)).operator, problem.start
+
+
+def noisy(clean, sigma):
+    return clean + sigma * torch.randn_like(clean)
+
+
+def script(name):
+    """The names that a file of `scripts/` defines."""
+    return runpy.run_path(str(Path(__file__).parents[1] / "scripts" / name))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]

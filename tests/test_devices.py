@@ -1,8 +1,12 @@
 """What can be shown about CUDA without a GPU, and the comparisons that run where there is one."""
 
+import functools
+import subprocess
+import sys
+
 import pytest
 import torch
-from helpers import photo, tiny
+from helpers import operator_for, photo, tiny
 from torch import nn
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -10,8 +14,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchfp as fp
 from torchfp import hulls, physics
 from torchfp import operators as ops
-from torchfp.imaging.half_quadratic import HalfQuadratic
-from torchfp.imaging.primal_dual import PrimalDualTV
 from torchfp.iteration.tally import check_interval
 
 HULLS = [
@@ -140,11 +142,9 @@ def test_cpu_tricks_are_not_used_on_cuda():
 @pytest.mark.parametrize("kind", ["tv", "convex", "guided"])
 def test_a_step_compiles_as_one_graph(kind):
     torch.compiler.reset()
-    y, sigma = torch.rand(1, 1, 10, 10), torch.tensor([0.05])
+    y = torch.rand(1, 1, 10, 10)
     with torch.no_grad():
-        bound = (PrimalDualTV if kind == "tv" else HalfQuadratic)(PHYSICS[1], prior(kind)).bind(
-            y, sigma
-        )
+        bound = operator_for(y, PHYSICS[1], prior(kind), 0.05)[0].bind()
         state = bound.start(y) if kind == "tv" else y
         compiled = torch.compile(bound.apply, fullgraph=True, backend="aot_eager")
         torch.testing.assert_close(compiled(state, 0), bound.apply(state, 0))
@@ -192,3 +192,98 @@ def test_hulls_on_cuda_agree_with_cpu_and_do_not_sync(hull):
     finally:
         torch.cuda.set_sync_debug_mode("default")
     torch.testing.assert_close(x.cpu(), solver(x0), atol=1e-4, rtol=0)
+
+
+class Copies(TorchDispatchMode):
+    """Counts copies from the host to a device, and notes any float64 made on the device."""
+
+    uploads, wide = 0, False
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and result.device.type != "cpu":
+            self.uploads += function is torch.ops.aten._to_copy.default and args[0].is_cpu
+            self.wide |= result.dtype in (torch.float64, torch.complex128)
+        return result
+
+
+@pytest.mark.parametrize("model", ["guided", "convex", "averaged", "tv"])
+def test_a_named_model_is_uploaded_only_by_the_first_call(model):
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        y = torch.empty(1, 1, 16, 16, device="cuda")
+        blur = physics.Blur(torch.empty(3, 3, device="cuda"), "open")
+        for _ in range(2):
+            with Copies() as copies:
+                fp.restore(y, blur, 0.02, model=model, max_iter=2)
+    assert copies.uploads == 0
+
+
+@pytest.mark.parametrize("model", ["guided", "convex", "averaged", "tv"])
+def test_no_float64_is_made_on_a_device_that_may_lack_it(model):
+    """Meta stands in for Apple's MPS."""
+    y, layer = (
+        torch.empty(1, 1, 16, 16, device="meta"),
+        fp.spectral_norm(nn.Linear(16, 16)).to("meta"),
+    )
+    with Copies() as copies, torch.no_grad():
+        fp.ssim(fp.restore(y, model=model, max_iter=2).x, layer(y))
+    assert not copies.wide
+
+
+def test_the_noise_estimate_is_deterministic_on_cuda():
+    torch.use_deterministic_algorithms(True)
+    try:
+        with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+            assert fp.restore(
+                torch.empty(1, 3, 40, 40, device="cuda"), model="tv", max_iter=2
+            ).x.is_cuda
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+TF32_SCRIPT = """
+import torch, torchfp as fp
+from torch._subclasses import FakeTensorMode
+b = torch.backends
+{setting}
+def flags():
+    found = []
+    for parent in ("tf32", "ieee", b.fp32_precision):  # also whether each still follows its parent
+        b.fp32_precision = parent
+        levels = b.cudnn, b.cudnn.conv, b.cudnn.rnn, b.cuda.matmul
+        found += [level.fp32_precision for level in levels]
+    return found
+before, seen = flags(), set()
+def layer(x):
+    seen.update((b.cudnn.conv.fp32_precision, b.cuda.matmul.fp32_precision))
+    return x / 2
+with FakeTensorMode(), torch.no_grad():
+    fp.AffineHullIteration([layer], max_iter=2).solve(torch.empty(1, 2, device="cuda"))
+assert seen and "tf32" not in seen, seen
+assert flags() == before, (before, flags())
+"""
+
+
+@pytest.mark.parametrize(
+    "setting",
+    ["", "b.cudnn.allow_tf32 = b.cuda.matmul.allow_tf32 = True", "b.fp32_precision = 'tf32'"],
+)
+def test_a_users_layer_runs_without_tf32_and_the_flags_come_back_exactly(setting):
+    subprocess.run([sys.executable, "-c", TF32_SCRIPT.format(setting=setting)], check=True)
+
+
+def test_a_compiled_step_gives_the_same_equilibrium(monkeypatch):
+    graphs = []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    torch.compiler.reset()
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
+    y, options = photo(16), {"model": tiny("pulled").requires_grad_(False), "tol": 1e-6}
+    plain = fp.restore(y, PHYSICS[2], 0.05, **options)
+    torch.testing.assert_close(
+        fp.restore(y, PHYSICS[2], 0.05, compiled=True, **options).x, plain.x, atol=1e-4, rtol=0
+    )
+    assert 1 <= len(graphs) <= 3 < plain.iterations

@@ -1,10 +1,10 @@
 """The examples at small size, and every Python snippet of the manual."""
 
 import re
-import runpy
 from pathlib import Path
 
 import pytest
+from helpers import script
 from PIL import Image
 
 ROOT = Path(__file__).parents[1]
@@ -16,7 +16,7 @@ PAGES = [
 
 
 def example(name):
-    return runpy.run_path(str(ROOT / f"scripts/example_{name}.py"))["main"]
+    return script(f"examples/{name}.py")["main"]
 
 
 def test_averaged_denoiser():

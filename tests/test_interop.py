@@ -72,3 +72,87 @@ def test_our_model_trains_under_their_trainer():
         show_progress_bar=False,
     ).train()
     assert (model(y, theirs) - images).norm() < 0.97 * before
+
+
+def test_their_inpainting_is_as_good_as_ours():
+    x, theirs = (
+        photo(48),
+        dinv.physics.Inpainting((1, 48, 48), 0.3, noise_model=dinv.physics.GaussianNoise(0.01)),
+    )
+    y = theirs(x)
+    ours = fp.restore(y, fp.physics.Inpainting(theirs.mask), 0.01).x
+    assert fp.psnr(Reconstructor()(y, theirs), x) > fp.psnr(ours, x) - 0.1
+
+
+def test_multi_coil_mri_is_certified_by_its_coil_maps():
+    x = torch.cat([photo(32), 0.2 * photo(32)], 1)
+    ramps = torch.stack(
+        [
+            torch.linspace(0.2, 1.5, 32).expand(32, 32),
+            torch.linspace(1, 0.1, 32)[:, None].expand(32, 32),
+        ]
+    )
+    theirs = dinv.physics.MultiCoilMRI(
+        mask=mri().mask, coil_maps=torch.polar(ramps, 2 * ramps)[None]
+    )
+    ours, y = from_deepinv_physics(theirs, (2, 32, 32)), theirs.A(x)
+    assert theirs.compute_sqnorm(x, verbose=False) ** 0.5 <= ours.norm_bound(x)
+    solution = fp.restore(y + 0.003 * torch.randn_like(y), ours, 0.003)
+    assert (solution.certificate.guaranteed, bool(solution.converged)) == (True, True)
+    assert (solution.x - x).norm() < 0.05 * x.norm()
+
+
+def test_stacked_physics_with_a_noise_for_each_part():
+    x, theirs = photo(32, top=110, left=230), dinv.physics
+    holes = theirs.Inpainting((1, 32, 32), 0.3, noise_model=theirs.GaussianNoise(0.02))
+    blur = theirs.Blur(KERNEL, noise_model=theirs.PoissonNoise(0.001))
+    both = theirs.stack(holes, blur)
+    y = both(x)
+    assert fp.restore(y, from_deepinv_physics(both, (1, 32, 32)), 0.02).certificate.guaranteed
+    alone = [
+        fp.psnr(Reconstructor()(part, each), x) for part, each in zip(y, (holes, blur), strict=True)
+    ]
+    assert fp.psnr(Reconstructor()(y, both), x) > max(alone) + 0.5
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda p: p.GaussianNoise(0.1),
+        lambda p: p.UniformNoise(0.2),
+        lambda p: p.LaplaceNoise(0.1),
+        lambda p: p.PoissonNoise(0.02),
+        lambda p: p.PoissonGaussianNoise(0.02, 0.1),
+        lambda p: p.GammaNoise(20.0),
+        lambda p: p.LogPoissonNoise(2000.0, 2.0),
+    ],
+)
+def test_their_noise_models_map_to_ours(build):
+    theirs, signal = build(dinv.physics), torch.full((1, 1, 150, 150), 0.6)
+    ours = fp.interop.from_deepinv_noise(theirs)
+    assert float(ours.deviation(signal).mean()) == pytest.approx(
+        float(theirs(signal).std()), rel=0.03
+    )
+
+
+@pytest.mark.parametrize("kind", ["Blur", "BlurFFT"])
+def test_a_solve_keeps_the_parameters_that_it_began_with(kind):
+    x, model, found = photo(16), tiny("pulled"), []
+    for change in (False, True):
+        theirs = (
+            dinv.physics.Blur(KERNEL.clone(), "circular")
+            if kind == "Blur"
+            else dinv.physics.BlurFFT((1, 16, 16), KERNEL.clone())
+        )
+        result = Reconstructor(model, 0.02)(theirs.A(x), theirs)
+        if change:
+            theirs.update_parameters(filter=KERNEL.mT.clone())
+        found.append(torch.autograd.grad((result - x).square().sum(), model.filters)[0])
+    torch.testing.assert_close(*found)
+
+
+def test_the_trainers_convergence_curves():
+    x, theirs = photo(32), PHYSICS["fft blur"]()
+    result, curves = Reconstructor(sigma=0.01)(theirs.A(x), theirs, x_gt=x, compute_metrics=True)
+    assert curves["psnr"] == [[pytest.approx(float(fp.psnr(result, x)))]]
+    assert curves["residual"][0][-1] < curves["residual"][0][0]

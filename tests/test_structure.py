@@ -1,6 +1,7 @@
 """The public names, which never change, and the direction of imports."""
 
 import ast
+import functools
 import inspect
 import re
 import subprocess
@@ -8,20 +9,26 @@ import sys
 import types
 from pathlib import Path
 
+import pytest
 from torch import nn
 
 import torchfp as fp
 
 PACKAGE = Path(fp.__file__).parent
+PINNED = (Path(__file__).parent / "public_api.txt").read_text("utf-8").splitlines()
 ROWS = [
-    ("_state", "_parameters", "_padding", "_adjoint"),
+    [path.stem for path in PACKAGE.glob("_[a-z]*.py")],
     ("hulls", "operators", "lipschitz"),
     ("iteration",),
-    ("priors", "physics", "splitting"),
-    ("imaging", "monitoring"),
+    ("physics", "splitting"),
+    ("noise", "priors"),
+    ("restoration",),
+    ("files", "monitoring"),
     ("training",),
     ("cli", "interop", "__init__", "__main__"),
 ]
+# The one import that points up. It runs only when a model is given by name or path.
+LAZY_LOADER = PACKAGE / "restoration/choice.py", ["files", "models", "load"]
 LEVEL = {name: level for level, row in enumerate(ROWS) for name in row}
 
 
@@ -46,12 +53,35 @@ def public_api(module=fp, prefix="fp"):
                     yield f"{label}.{member}{signature(value)}"
 
 
-def test_the_public_api_is_as_pinned():
-    """Lines may be added, and may gain optional arguments. Nothing else may change."""
-    assert (
-        list(public_api())
-        == (Path(__file__).parent / "public_api.txt").read_text("utf-8").splitlines()
+def parameters(line):
+    arguments = ast.parse(f"def f{line[line.index('(') :].replace('…', '...')}: pass").body[0].args
+    defaults = [None] * (len(arguments.args) - len(arguments.defaults)) + arguments.defaults
+    return (
+        [(a.arg, d and ast.unparse(d)) for a, d in zip(arguments.args, defaults, strict=True)],
+        {
+            a.arg: d and ast.unparse(d)
+            for a, d in zip(arguments.kwonlyargs, arguments.kw_defaults, strict=True)
+        },
     )
+
+
+def test_every_public_signature_is_pinned():
+    assert not set(public_api()) - set(PINNED)
+
+
+@pytest.mark.parametrize("line", PINNED)
+def test_every_pinned_call_still_works(line):
+    """Lines are only ever added. A later signature may have more optional arguments."""
+    item = functools.reduce(getattr, line[3 : line.index("(")].split("."), fp)
+    if line.endswith("()") and inspect.isclass(item):
+        assert not inspect.isabstract(item)
+        return
+    (old, old_named), (new, new_named) = parameters(line), parameters(signature(item))
+    assert new[: len(old)] == old
+    assert old_named.items() <= new_named.items()
+    assert None not in [d for _, d in new[len(old) :]] + [
+        new_named[n] for n in new_named.keys() - old_named.keys()
+    ]
 
 
 def imports(path):
@@ -67,9 +97,15 @@ def test_imports_point_one_way_and_the_core_needs_only_torch():
         level = LEVEL[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
         for top, *rest in imports(path):
             if top == "torchfp":
-                assert LEVEL.get(rest[0], 0) <= level, (path, rest)
-            elif level <= LEVEL["priors"]:
+                assert LEVEL.get(rest[0], 0) <= level or (path, rest) == LAZY_LOADER, (path, rest)
+            elif level <= LEVEL["restoration"]:
                 assert top == "torch" or top in sys.stdlib_module_names, (path, top)
+
+
+def test_the_layout_has_no_other_package_and_no_folder_of_one_file():
+    folders = [path.parent for path in PACKAGE.rglob("*/__init__.py")]
+    assert {folder.relative_to(PACKAGE).parts[0] for folder in folders} <= LEVEL.keys()
+    assert all(len(list(folder.glob("*.py"))) > 2 for folder in folders)
 
 
 def test_using_the_library_loads_nothing_heavier_than_torch():

@@ -7,19 +7,31 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from torchfp import hulls, interop, lipschitz, monitoring, operators, physics, priors, splitting
+    from torchfp import (
+        hulls,
+        interop,
+        lipschitz,
+        monitoring,
+        noise,
+        operators,
+        physics,
+        priors,
+        splitting,
+    )
     from torchfp._parameters import Learnable
-    from torchfp.imaging.metrics import psnr, ssim
-    from torchfp.imaging.models import load, save
-    from torchfp.imaging.restore import restore
+    from torchfp.files.models import load, save
     from torchfp.iteration import gradients
     from torchfp.iteration.certificate import Certificate
     from torchfp.iteration.solution import ConvergenceWarning, Solution, Step
     from torchfp.iteration.solver import AffineHullIteration
     from torchfp.lipschitz.parametrization import spectral_norm
     from torchfp.operators import Averaged, GradientStep, LearnedProx, Operator, Projection, Prox
+    from torchfp.restoration.metrics import psnr, ssim
+    from torchfp.restoration.restore import restore
+    from torchfp.restoration.result import MismatchWarning, Restoration
+    from torchfp.training.api import train
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "AffineHullIteration",
@@ -29,9 +41,11 @@ __all__ = [
     "GradientStep",
     "Learnable",
     "LearnedProx",
+    "MismatchWarning",
     "Operator",
     "Projection",
     "Prox",
+    "Restoration",
     "Solution",
     "Step",
     "gradients",
@@ -40,6 +54,7 @@ __all__ = [
     "lipschitz",
     "load",
     "monitoring",
+    "noise",
     "operators",
     "physics",
     "priors",
@@ -49,13 +64,14 @@ __all__ = [
     "spectral_norm",
     "splitting",
     "ssim",
+    "train",
 ]
 
 _HOMES = {
     "_parameters": ("Learnable",),
-    "imaging.metrics": ("psnr", "ssim"),
-    "imaging.models": ("load", "save"),
-    "imaging.restore": ("restore",),
+    "restoration.metrics": ("psnr", "ssim"),
+    "files.models": ("load", "save"),
+    "restoration.restore": ("restore",),
     "iteration.certificate": ("Certificate",),
     "iteration.solution": ("ConvergenceWarning", "Solution", "Step"),
     "iteration.solver": ("AffineHullIteration",),

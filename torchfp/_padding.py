@@ -1,12 +1,14 @@
 """Mirror padding of any width, for images of any size."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 
-def mirror(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
-    """Extend the last two axes symmetrically, repeating the edge: … b a | a b c | c b …"""
-    for dim, before, after in ((-2, top, bottom), (-1, left, right)):
+def mirror_axes(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
+    """Extend the last axes by (before, after), repeating the edge: … b a | a b c | c b …"""
+    for dim, (before, after) in enumerate(margins, -len(margins)):
         size = x.shape[dim]
         if before == after == 0:
             continue
@@ -17,3 +19,7 @@ def mirror(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
             index = torch.arange(-before, size + after, device=x.device) % (2 * size)
             x = x.index_select(dim, torch.minimum(index, 2 * size - 1 - index))
     return x
+
+
+def mirror(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
+    return mirror_axes(x, ((top, bottom), (left, right)))

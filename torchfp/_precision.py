@@ -58,3 +58,11 @@ def no_tf32(x: Tensor) -> contextlib.AbstractContextManager[None]:
     The global flags come back exactly as they were, also those that were never set.
     """
     return _ieee() if x.is_cuda and not torch.compiler.is_compiling() else contextlib.nullcontext()
+
+
+def has_fast_bfloat16(x: Tensor) -> bool:
+    """Whether the device of `x` multiplies bfloat16 natively, so that it beats float32."""
+    if x.is_cuda:
+        return torch.cuda.is_available() and torch.cuda.get_device_capability(x.device)[0] >= 8
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    return x.device.type == "cpu" and not torch.compiler.is_compiling() and native()

@@ -125,6 +125,20 @@ def cosine(a: State, b: State) -> Tensor:
     return inner(direction(a), direction(b))
 
 
+def masked_quantile(values: Tensor, chosen: Tensor, share: float) -> Tensor:
+    """Along the last axis, of the chosen entries alone; inf where there are none.
+
+    It sorts, since `median` and `nanmedian` have no deterministic form on CUDA.
+    """
+    ordered = values.masked_fill(~chosen, torch.inf).sort(-1).values
+    rank = ((chosen.sum(-1, keepdim=True) - 1).clamp_min(0) * share).long()
+    return ordered.gather(-1, rank)[..., 0]
+
+
+def masked_median(values: Tensor, chosen: Tensor) -> Tensor:
+    return masked_quantile(values, chosen, 0.5)
+
+
 def has_values(x: Tensor) -> bool:
     """Whether `x` can be read: it cannot while tracing, or as a meta or fake tensor."""
     if torch.compiler.is_compiling():

@@ -27,10 +27,14 @@ def test_restore_estimates_noise_reports_and_keeps_alpha(capsys):
     imagecodecs.imwrite(
         "été 1.PNG", np.dstack([pixels(64, True, np.uint16, 65535, 0.08), alpha]), codec="png"
     )
-    code, out, _ = command(capsys, "restore", "été 1.PNG", "--out", "new/é.png", "--logdir", "logs")
+    code, out, _ = command(
+        capsys, "restore", "été 1.PNG", "--out", "new/é.png", "--logdir", "logs", "--verbose"
+    )
     result = imagecodecs.imread("new/é.png")
     assert code == 0
-    assert all(word in out for word in ("is guaranteed", "converged", "iterations", "residual"))
+    assert all(
+        word in out for word in ("Nothing is iterated", "one pass", "iterations", "residual")
+    )
     assert float(re.search(r"estimated sigma ([\d.]+)", out)[1]) == pytest.approx(0.08, rel=0.15)
     assert result.dtype == np.uint16
     np.testing.assert_array_equal(result[..., 3:], alpha)
@@ -154,17 +158,19 @@ def test_evaluate_is_repeatable_and_scores_what_it_restored(capsys):
     assert 28 < scores[0] == scores[1] < scores[2] - 5
 
 
-@pytest.mark.parametrize("model", ["guided-gray", "convex-color"])
+@pytest.mark.parametrize("model", ["guided-gray", "convex-gray", "averaged-color"])
 def test_certify_prints_bounds_certificate_and_audit(capsys, model):
     code, out, _ = command(capsys, "certify", model)
     assert code == 0
     assert float(re.search(r"in use: ([\d.]+)", out)[1]) <= 1 + 1e-6
     assert "is guaranteed" in out
     assert out.count("No violation") == 3
+    gain = float(re.search(r"not proved: .* up to ([\d.]+) times", out)[1])
+    assert 0.8 < gain < (4 if "guided" in model else 1.02)
 
 
 def test_demo(capsys, folder):
-    code, out, _ = command(capsys, "demo", "--out", "demo")
+    code, out, _ = command(capsys, "demo", "--out", "demo", "--verbose")
     before, after = map(float, re.search(r"PSNR ([\d.]+) dB -> ([\d.]+)", out).groups())
     assert code == 0
     assert after > before + 7

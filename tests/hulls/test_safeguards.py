@@ -49,7 +49,7 @@ def test_the_enforced_sum_is_the_one_of_the_proof(hull, monkeypatch):
     first = (orbit[1] - x0).norm()
     jumps = [(point - x).norm() for point, x in zip(points, orbit, strict=False)]
     assert any(jumps)
-    assert all(jump <= 3 * first / n**1.5 + 1e-12 for n, jump in enumerate(jumps) if n)
+    assert all(jump <= 3 * first / n**2 + 1e-12 for n, jump in enumerate(jumps) if n)
 
 
 def test_nesterov_needs_more_than_averagedness():

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 from helpers import random_averaged, rotation
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import torchfp as fp
@@ -148,10 +148,11 @@ def test_no_parameter_value_voids_the_certificate(raw, guarded):
 
 @given(st.floats(0.1, 1), st.floats(0.02, 0.99), st.floats(0, 0.95))
 def test_admitted_inertia_is_stable_on_every_averaged_rotation(phi, share, eta):
-    if _admits(eta, Setting((phi,), (share / phi,), 1)):
-        t = 1 + share * (torch.exp(1j * torch.linspace(0.01, math.pi, 200)) - 1)
-        root = torch.sqrt(((1 + eta) * t) ** 2 - 4 * eta * t)
-        assert torch.stack([(1 + eta) * t + root, (1 + eta) * t - root]).abs().max() / 2 < 1
+    while not _admits(eta, Setting((phi,), (share / phi,), 1)):
+        eta *= 0.9  # down to just inside the admitted range, where the claim is hardest
+    t = 1 + share * (torch.exp(1j * torch.linspace(0.01, math.pi, 200)) - 1)
+    root = torch.sqrt(((1 + eta) * t) ** 2 - 4 * eta * t)
+    assert torch.stack([(1 + eta) * t + root, (1 + eta) * t - root]).abs().max() / 2 < 1
 
 
 HULLS = st.one_of(
@@ -171,8 +172,9 @@ def test_whatever_is_certified_converges(alphas, hull, share, seed):
     layers = [random_averaged(4, alpha, generator, fixed)[0] for alpha in alphas]
     phi = operators.Composition(layers).alpha
     solver = fp.AffineHullIteration(layers, hull, share / phi, max_iter=20_000, tol=1e-6)
-    if solver.certificate().guaranteed:
-        assert solver.solve(10 * torch.randn(2, 4, generator=generator)).converged.all()
+    assume(solver.certificate().guaranteed)
+    x = solver(10 * torch.randn(2, 4, generator=generator))
+    torch.testing.assert_close(x, fixed.expand(2, 4), atol=0.01, rtol=0)
 
 
 @given(

@@ -4,8 +4,7 @@ import torch.nn.functional as F
 from helpers import tiny
 
 import torchfp as fp
-from torchfp.priors import tiled
-from torchfp.priors.bank import FilterBank
+from torchfp.priors.bank import FilterBank, strips
 
 pytestmark = pytest.mark.usefixtures("double")
 KINDS = [("guided", 1), ("guided", 3), ("convex", 1), ("convex", 3)]
@@ -33,8 +32,8 @@ def test_the_jacobian_is_that_of_a_prox_for_any_weights(kind, channels, shape):
 @pytest.mark.parametrize("tile_bytes", [1, 768 * 1024])
 @pytest.mark.parametrize(("batch", "channels", "size"), [(1, 1, 7), (3, 3, 5), (2, 1, 9)])
 def test_fast_paths_equal_plain_convolutions(batch, channels, size, tile_bytes, monkeypatch):
-    monkeypatch.setattr(tiled, "_TILE_BYTES", tile_bytes)
-    monkeypatch.setattr(tiled, "_STRIP", 16 if tile_bytes == 1 else 272)
+    monkeypatch.setattr(strips, "_TILE_BYTES", tile_bytes)
+    monkeypatch.setattr(strips, "_STRIP", 16 if tile_bytes == 1 else 272)
     filters, limits = (
         torch.randn(6, channels, size, size, requires_grad=True),
         torch.rand(6, requires_grad=True),

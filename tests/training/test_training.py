@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import command, events, pixels
+from helpers import command, events, free_port, pixels
 from PIL import Image
 
 import torchfp as fp
-from torchfp.training import data, run
+from torchfp.training import batches, folders
 from torchfp.training.checkpoint import read_checkpoint
 from torchfp.training.recipe import read_recipe
 
@@ -112,17 +112,15 @@ def test_a_killed_run_resumes_to_the_same_weights_and_curves(train, tmp_path, ho
     assert curves[0] == curves[1]
 
 
-def test_two_processes_equal_one_with_the_same_global_batch(train, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+def test_any_number_of_processes_equals_one_with_the_same_global_batch(train, tmp_path):
+    """Three share a batch of two, so one of them has no sample."""
     launcher = [
         sys.executable,
         "-m",
         "torch.distributed.run",
-        "--nproc-per-node=2",
+        "--nproc-per-node=3",
         "--master-addr=127.0.0.1",
-        f"--master-port={port}",
+        f"--master-port={free_port()}",
     ]
     arguments = [
         "-m",
@@ -150,14 +148,14 @@ def test_two_processes_equal_one_with_the_same_global_batch(train, tmp_path):
 
 
 def test_a_non_finite_loss_leaves_the_last_good_checkpoint(train, tmp_path, monkeypatch):
-    real = run.training_problem
+    real = batches.Batches.batch
 
-    def poisoned(*arguments):
-        problem = real(*arguments)
-        problem.y.mul_(torch.nan if arguments[3] == 5 else 1)
-        return problem
+    def poisoned(self, step):
+        batch = real(self, step)
+        batch.y.mul_(torch.nan if step == 5 else 1)
+        return batch
 
-    monkeypatch.setattr(run, "training_problem", poisoned)
+    monkeypatch.setattr(batches.Batches, "batch", poisoned)
     code, _, err = train("run")
     assert (code, "not finite at step 6" in err) == (1, True)
     assert read_checkpoint(tmp_path / "run/checkpoint.safetensors").step == 4
@@ -209,14 +207,14 @@ def test_fine_tuning_a_shipped_model_in_mixed_precision(train, tmp_path, name):
 def test_a_large_folder_is_read_lazily_and_validation_is_held_out(tmp_path, monkeypatch):
     import random
 
-    monkeypatch.setattr(data, "_CACHE_BYTES", 3000)
+    monkeypatch.setattr(folders, "_CACHE_BYTES", 800)
     for i in range(30):
         Image.new("L", (16, 16), i).save(tmp_path / f"{i}.png")
-    folder = data.ImageFolder(tmp_path, 1, 3)
-    seen = {float(folder.patch(random.Random(i), 16).max()) for i in range(300)}
+    folder = folders.ImageFolder(tmp_path, 1, 3)
+    seen = {float(folder.example(rng := random.Random(i), 16, rng).clean.max()) for i in range(300)}
     assert len(folder._cache) <= 3
     assert len(seen) == 27
-    assert not seen & {float(image.max()) for image in folder.validation}
+    assert not seen & {float(example.clean.max()) for example in folder.validation}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -235,7 +233,11 @@ def test_a_recipe_saved_on_windows_reads_the_same(tmp_path, encoding):
         ("[[stage]]\nsteps = -1", "steps: must be an integer of at least 1"),
         ("[[stage]]\nsigma = [5, 50]", "sigma: .*5/255"),
         ("[model]\nkind = 'convex'\nwidths = [1, 2, 3]", "widths does not apply"),
-        ("version = 2", "newer"),
+        ("version = 3", "newer"),
+        ("", "the recipe is empty"),
+        ("[[stage]]\nmode = 'EQUILIBRIUM'", "nearest is equilibrium"),
+        ("[model]\nwidths = [100000, 1, 1]", "widths: must be at most 512"),
+        ("[[stage]]\nbatch = 60000\npatch = 4000", "batch·patch²"),
         ("seed = ", "r.toml: Invalid value"),
     ],
 )

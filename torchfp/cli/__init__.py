@@ -1,32 +1,89 @@
 """The `torchfp` command. Nothing heavy is imported until the arguments have parsed."""
 
+import codecs
 import importlib
 import sys
 import warnings
 from collections.abc import Sequence
 
+from torchfp._plain_text import plain
 from torchfp.cli.arguments import build_parser
+
+_SPELLED = {
+    **{"φ": "phi", "λ": "lambda", "σ": "sigma", "α": "alpha", "γ": "gamma", "χ": "chi", "ψ": "psi"},
+    **{
+        "ε": "eps",
+        "μ": "mu",
+        "τ": "tau",
+        "β": "beta",
+        "Σ": "sum ",
+        "∇": "grad ",
+        "ᵀ": "^T",
+        "ₙ": "_n",
+    },
+    **{
+        "‖": "|",
+        "−": "-",
+        "≤": "<=",
+        "≥": ">=",
+        "⪰": ">=",
+        "×": "x",
+        "·": "*",
+        "–": "-",
+        "…": "...",
+        "\u0304": "bar",
+    },
+}
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    """For a console that lacks the paper's symbols."""
+    assert isinstance(error, UnicodeEncodeError)
+    missing = error.object[error.start : error.end]
+    return "".join(
+        _SPELLED.get(c) or c.encode("unicode_escape").decode() for c in missing
+    ), error.end
+
+
+def say(text: object) -> None:
+    """One line of the report. File names in it stay plain text."""
+    print(plain(text), flush=True)
+
+
+def caution(text: object, level: str = "warning") -> None:
+    print(f"torchfp: {level}: {plain(text)}", file=sys.stderr, flush=True)
 
 
 def complain(error: BaseException) -> None:
-    print("torchfp: error: " + " ".join(str(error).split()), file=sys.stderr)
+    caution(str(error) or "out of memory", "error")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """On a CPU, and on Apple's GPUs, torch says so only in the text of a RuntimeError."""
+    words = ("out of memory", "can't allocate memory", "not enough memory", "bad_alloc")
+    return isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError) and any(w in str(error) for w in words)
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    for stream in (sys.stdout, sys.stderr):  # φ and λ must not crash a legacy console
+    codecs.register_error("torchfp", _spell)
+    for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors="torchfp")
     arguments = build_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: print(
-                f"torchfp: warning: {text}", file=sys.stderr
-            )
+            warnings.showwarning = lambda text, *_, **__: caution(text)
             command = importlib.import_module(f"torchfp.cli.{arguments.command}")
             return int(command.run(arguments))
     except KeyboardInterrupt as error:
-        print(f"torchfp: {str(error) or 'interrupted'}", file=sys.stderr)
+        print(f"torchfp: {plain(error) or 'interrupted'}", file=sys.stderr)
         return 130
-    except (OSError, ValueError, FloatingPointError, MemoryError) as error:
-        complain(error if str(error) else MemoryError("out of memory"))
-        return 1
+    except (OSError, ValueError, FloatingPointError) as error:
+        complain(error)
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        complain(MemoryError("out of memory; use a smaller batch, patch, model or --tile"))
+    return 1

@@ -3,33 +3,69 @@
 import argparse
 
 import torch
+from torch import Tensor
 
-from torchfp.imaging.demo import photograph
-from torchfp.imaging.restore import choose_prior, restore
+from torchfp.cli import say
+from torchfp.cli.figures import photograph
+from torchfp.files.models import load
 from torchfp.lipschitz import audit
-from torchfp.physics import Blur, gaussian_kernel
-from torchfp.priors import LearnedDenoiser
-from torchfp.priors.filters import normalised
+from torchfp.physics import Blur, Identity, Physics, gaussian_kernel
+from torchfp.priors.bank.filters import normalised
+from torchfp.priors.learned import FAMILIES, LearnedPrior
+from torchfp.restoration.restore import restore
+
+_SENSITIVITY_STEPS, _TOL = 8, 1e-7
+
+
+def sensitivity(model: LearnedPrior, y: Tensor, physics: Physics, sigma: float) -> float:
+    """The largest ‖Δx‖/‖Δy‖ that power iteration finds at `y`. The true one may be larger."""
+    point = y.clone().requires_grad_()
+    x = restore(point, physics, sigma, model=model, tol=_TOL).x
+    direction, step = torch.randn(x.shape, generator=torch.Generator().manual_seed(1)).to(x), sigma
+    for _ in range(_SENSITIVITY_STEPS):
+        (change,) = torch.autograd.grad(x, point, direction, retain_graph=True)
+        change = change * (step / change.norm())
+        direction = (
+            restore(y + change, physics, sigma, model=model, tol=_TOL).x.detach() - x.detach()
+        )
+    return float(direction.norm()) / step
 
 
 def run(arguments: argparse.Namespace) -> int:
-    model = choose_prior(arguments.model, False)
-    if not isinstance(model, LearnedDenoiser):
-        raise ValueError(f"{arguments.model}: certify takes a learned model")
-    filters, divisor = normalised(model.raw_filters())
-    print(f"{arguments.model}: {model.kind} denoiser, {model.extra_repr()}")
-    print(f"Norm bound of the stored filters: {divisor:.6f}, derived from the weights.")
-    print(f"Norm bound of the filters in use: {normalised(filters)[1]:.6f}, at every image size.")
-    print("Hence D(x) = x − Wᵀ∇ψ(Wx) is the prox of a convex function, with α = 0.5.\n")
+    if arguments.model == "tv":
+        raise ValueError("tv: certify takes a learned model")
+    name = f"{arguments.model}-gray" if arguments.model in FAMILIES else arguments.model
+    model = load(name).requires_grad_(False)
+    banks = [
+        normalised(part.raw_filters()) for part in model.modules() if hasattr(part, "raw_filters")
+    ]
+    stored, in_use = (
+        max(bound for _, bound in banks),
+        max(normalised(filters)[1] for filters, _ in banks),
+    )
+    say(f"{arguments.model}: {model.kind} denoiser, {model.extra_repr()}")
+    say(f"Norm bound of the stored filters: {stored:.6f}, derived from the weights.")
+    say(f"Norm bound of the filters in use: {in_use:.6f}, at every image size.")
+    facts = model.facts()
+    what = "the prox of a convex function" if facts.prox else "averaged"
+    print(f"Hence its step D is {what}, with α = {facts.alpha:g}.\n")
 
-    clean = photograph()[:, : model.channels, 100:148, 200:248].double()
+    clean, blur = (
+        photograph()[:, : model.channels, 100:132, 200:232].double(),
+        Blur(gaussian_kernel(1.0)),
+    )
     noise = torch.randn(clean.shape, dtype=clean.dtype, generator=torch.Generator().manual_seed(0))
-    print(restore(clean, Blur(gaussian_kernel(1.0)), 0.01, model=model).certificate, end="\n\n")
+    print(restore(blur(clean) + 0.01 * noise, blur, 0.01, model=model).certificate, end="\n\n")
     refuted = False
     for level in (5, 25, 50):
         noisy = clean + level / 255 * noise
-        prox = model.bind_prox(level / 255, noisy).apply
-        found = audit(lambda x, prox=prox: prox(x, 0), 0.5, noisy, steps=20)  # type: ignore[misc]
+        step = model.bind_prox(level / 255, noisy).apply
+        found = audit(lambda x, step=step: step(x, 0), facts.alpha, noisy, steps=10)  # type: ignore[misc]
         refuted |= found.violated
-        print(f"Audit at sigma {level}/255. {found}")
+        say(f"Audit at sigma {level}/255. {found}")
+    gain = sensitivity(model.double(), clean + 25 / 255 * noise, Identity(), 25 / 255)
+    say(
+        f"Measured, not proved: denoising at sigma 25/255 moves up to {gain:.2f} times "
+        "as far as its input."
+    )
     return int(refuted)

@@ -4,14 +4,15 @@ import argparse
 
 import torch
 
-from torchfp.cli.options import device_from, outcome
-from torchfp.imaging import demo
-from torchfp.imaging.atomic import check_writable, write_atomically
-from torchfp.imaging.metrics import psnr
-from torchfp.imaging.restore import restore
+from torchfp._devices import choose_device
+from torchfp.cli import figures, say
+from torchfp.cli.summary import what_is_proved
+from torchfp.files.atomic import check_writable, write_atomically
 from torchfp.iteration.solution import Step
 from torchfp.monitoring import TensorBoard
 from torchfp.physics import Blur
+from torchfp.restoration.metrics import psnr
+from torchfp.restoration.restore import restore
 
 _SIGMA, _TOL = 0.01, 1e-5
 
@@ -20,9 +21,9 @@ def run(arguments: argparse.Namespace) -> int:
     pictures, plot, logs = (
         arguments.out / name for name in ("before-after.png", "convergence.png", "logs")
     )
-    device = device_from(arguments.device)
+    device = choose_device(arguments.device)
     check_writable(pictures)
-    scene, blur = demo.photograph().to(device), Blur(demo.shake(), boundary="open")
+    scene, blur = figures.photograph().to(device), Blur(figures.shake(), boundary="open")
     blurred, truth = blur(scene), blur.frame(scene)
     y = blurred + _SIGMA * torch.randn(
         blurred.shape, generator=torch.Generator().manual_seed(0)
@@ -43,9 +44,10 @@ def run(arguments: argparse.Namespace) -> int:
 
     before, after = float(psnr(y, truth)), float(psnr(solution.x, truth))
     panels = {f"before: {before:.1f} dB": y, f"after: {after:.1f} dB": solution.x}
-    write_atomically(pictures, demo.side_by_side(panels))
-    write_atomically(plot, demo.convergence_plot(residuals, _TOL))
-    print(solution.certificate)
-    print(f"PSNR {before:.2f} dB -> {after:.2f} dB; {outcome(solution)}")
-    print(f"wrote {pictures} and {plot}; see the curves with: tensorboard --logdir {logs}")
+    write_atomically(pictures, figures.side_by_side(panels))
+    write_atomically(plot, figures.convergence_plot(residuals, _TOL))
+    if arguments.verbose:
+        print(solution.certificate)
+    print(f"PSNR {before:.2f} dB -> {after:.2f} dB; {what_is_proved(solution, solution.x.numel())}")
+    say(f"wrote {pictures} and {plot}; see the curves with: tensorboard --logdir {logs}")
     return 0 if solution.converged.all() else 3

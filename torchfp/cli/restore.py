@@ -1,123 +1,177 @@
 """`torchfp restore`."""
 
 import argparse
+import contextlib
 import sys
+import time
 import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from torchfp.cli import complain
-from torchfp.cli.options import board_for, job_from, outcome
-from torchfp.imaging import files
-from torchfp.imaging.atomic import check_writable
-from torchfp.imaging.jobs import Job, Restored, restore_picture
+from torchfp._devices import choose_device, place_in_launch
+from torchfp.cli import caution, complain, is_out_of_memory, say
+from torchfp.cli.destinations import plan
+from torchfp.cli.job import Job
+from torchfp.cli.planes import Done, SeriesWork, Watchers
+from torchfp.cli.settings import board_for, job_from
+from torchfp.cli.summary import noise_found, what_is_proved
+from torchfp.files import images
+from torchfp.files.atomic import check_writable
+from torchfp.files.formats import output_format
+from torchfp.files.units import full_scale
 from torchfp.iteration.solution import ConvergenceWarning, Step
 from torchfp.monitoring import ProgressBar, TensorBoard
 
 
-def _pairs(source: Path, out: Path) -> list[tuple[Path, Path]]:
-    if source.is_dir():
-        if out.exists() and not out.is_dir():
-            raise ValueError(f"{out}: the input is a folder, so --out must be one too")
-        inside = out.resolve() != source.resolve() and out.resolve().is_relative_to(
-            source.resolve()
-        )
-        found = files.list_images(source)
-        found = [
-            path for path in found if not (inside and path.resolve().is_relative_to(out.resolve()))
-        ]
-        if not found:
-            raise ValueError(f"{source}: no images here outside {out}")
-        return [(path, out / path.relative_to(source)) for path in found]
-    if not source.exists():
-        raise FileNotFoundError(f"{source}: no such file or folder")
-    return [(source, out / source.name if out.is_dir() or not out.suffix else out)]
+@dataclass(kw_only=True)
+class _Session:
+    """What the files of one run share."""
 
+    job: Job
+    board: TensorBoard | None
+    quiet: bool
+    verbose: bool
+    shown: set[str] = field(default_factory=set)
+    solves: int = 0
 
-def _refuse_overwriting(pairs: list[tuple[Path, Path]], others: list[Path]) -> None:
-    def identity(path: Path) -> tuple[int, int]:
-        status = path.stat()
-        return status.st_dev, status.st_ino
+    @contextlib.contextmanager
+    def _watchers(self, name: str) -> Iterator[Watchers]:
+        if self.quiet or not sys.stderr.isatty():
+            yield Watchers(callback=self.board, progress=None)
+            return
+        with ProgressBar(name) as bar:
 
-    inputs = {identity(path) for path in (*(pair[0] for pair in pairs), *others) if path.is_file()}
-    for _, target in pairs:
-        if target.is_file() and identity(target) in inputs:
-            raise ValueError(f"{target}: the output would replace an input; choose another --out")
-
-
-def _describe(result: Restored, job: Job, nominal: float) -> str:
-    origin = "estimated sigma" if job.sigma is None else "sigma"
-    text = f"{origin} {result.sigma:.4f} ({255 * result.sigma:.1f}/255)"
-    if (result.units.black, result.units.span) != (0, nominal):
-        black, white = result.units.black, result.units.black + result.units.span
-        text += f" of the range {black:.6g} to {white:.6g}"
-    return f"{text}; {outcome(result.solution)}"
-
-
-def _restore_file(
-    source: Path, target: Path, job: Job, board: TensorBoard | None, shown: set[str]
-) -> bool:
-    """Returns whether every page converged."""
-    kind = files.output_format(target)
-    pages = files.read(source)
-    notes = files.check_fits(target, pages, job.scale)
-    check_writable(target)
-    done, lines, converged = [], [], True
-    for number, page in enumerate(pages, 1):
-        with ProgressBar(source.name) as bar:
-
-            def watch(step: Step, bar: ProgressBar = bar) -> None:
+            def watch(step: Step) -> None:
                 bar(step)
-                if board is not None:
-                    board(step)
+                if self.board is not None:
+                    self.board(step)
 
-            try:
-                result = restore_picture(
-                    page, job, files.storable_dtype(kind, page), watch, bar.tiles
-                )
-            except ValueError as error:
-                raise ValueError(f"{source}: {error}") from error
-        done.append(result.picture)
-        converged &= bool(result.solution.converged.all())
-        label = f" page {number}" if len(pages) > 1 else ""
-        lines.append(
-            f"{source}{label} -> {target}: {_describe(result, job, files.full_scale(page.pixels))}"
-        )
-        if (certificate := str(result.solution.certificate)) not in shown:
-            shown.add(certificate)
+            yield Watchers(callback=watch, progress=bar.tiles)
+
+    def _describe(self, done: Done, nominal: float, seconds: float) -> str:
+        job, result = self.job, done.result
+        parts = [
+            noise_found(result.noise, done.units, nominal, job.sigma is None and job.gain is None)
+        ]
+        if result.ignored is not None:
+            parts.append(f"{int(result.ignored.sum())} pixels not taken as data")
+        parts += [f"{seconds:.1f} s on {job.device.type}", what_is_proved(result, done.values)]
+        if self.verbose:
+            parts.append(
+                f"iterations {int(result.iterations.max())}, residual "
+                f"{float(result.residual.max()):.1e}"
+            )
+        return "; ".join(parts)
+
+    def _log(self, name: str, done: Done) -> None:
+        self.solves += 1
+        if self.board is not None:
+            self.board.log_solution(done.result, self.solves)
+            self.board.log_image(f"{name}/input", done.measured, self.solves)
+            self.board.log_image(f"{name}/result", done.result.x, self.solves)
+        if self.verbose and (certificate := str(done.result.certificate)) not in self.shown:
+            self.shown.add(certificate)
             print(certificate)
-        if board is not None:
-            board.log_solution(result.solution, number)
-            board.log_image(f"{source.name}/input", result.measured, number)
-            board.log_image(f"{source.name}/result", result.solution.x, number)
-    files.write(target, done)
-    print(*lines, *(f"{target}: note: {note}" for note in notes), sep="\n", flush=True)
+
+    def restore(self, source: Path, target: Path) -> bool:
+        """Returns whether every solve converged."""
+        kind, job, lines, converged = output_format(target), self.job, list[str](), True
+        with (
+            images.opened(source, job.is_volumetric) as contents,
+            contextlib.ExitStack() as resources,
+        ):
+            notes = images.check_fits(target, contents, job.scale)
+            notes += ["it replaces an earlier file"] * target.exists()
+            check_writable(target)
+            watchers, works = resources.enter_context(self._watchers(source.name)), []
+            try:
+                for number, series in enumerate(contents, 1):
+                    dtype = images.storable_dtype(
+                        kind, series.plane(0).pixels.dtype, series.metadata.cmyk
+                    )
+                    works.append(work := SeriesWork(series, job, dtype, target.parent, resources))
+                    start, label = time.perf_counter(), f" series {number}" * (len(contents) > 1)
+                    for done in work.run(watchers):
+                        summary = self._describe(
+                            done, full_scale(work.own_dtype), time.perf_counter() - start
+                        )
+                        lines.append(f"{source}{label}{done.label} -> {target}: {summary}")
+                        converged &= bool(done.result.converged.all())
+                        self._log(source.name, done)
+                        start = time.perf_counter()
+            except ValueError as error:
+                raise ValueError(f"{source}: {str(error).removeprefix(f'{source}: ')}") from error
+            images.write(target, [work.restored() for work in works])
+        if clipped := sum(work.clipped for work in works):
+            notes.append(f"{clipped} values were clipped at the limit of {works[0].dtype}")
+        # What was done to the kernel or the mask changes the result, so it is said even when quiet.
+        while job.notes:
+            say(f"note: {job.notes.pop(0)}")
+        for line in () if self.quiet else (*lines, *(f"{target}: note: {note}" for note in notes)):
+            say(line)
+        return converged
+
+
+def _attempt(session: _Session, source: Path, target: Path) -> bool | None:
+    """Whether it converged, or None if it failed. Its warnings name the file."""
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        try:
+            converged = session.restore(source, target)
+        except (OSError, ValueError) as error:
+            complain(error)
+            return None
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            complain(MemoryError(f"{source}: out of memory; use --device cpu, or split the image"))
+            return None
+    for text in dict.fromkeys(str(warning.message) for warning in raised):
+        caution(
+            f"{source}: {text}".replace('give the physics boundary="open"', "use --boundary open")
+        )
     return converged
 
 
 def run(arguments: argparse.Namespace) -> int:
-    job = job_from(arguments)
-    if job.task == "inpaint" and job.missing is None:
+    rank, processes, device = place_in_launch(choose_device(arguments.device))
+    job = job_from(arguments, device)
+    named = [Path(name) for name in (arguments.kernel, arguments.mask, arguments.model) if name]
+    destinations = plan(arguments.input, arguments.out, named)
+    pairs = destinations.pairs[rank::processes]
+    if job.task == "inpaint" and job.missing is None and not _marks_its_gaps(pairs):
         raise ValueError("inpainting needs --mask, whose nonzero pixels are the ones to fill")
-    pairs, is_folder = _pairs(arguments.input, arguments.out), arguments.input.is_dir()
-    named = (arguments.kernel, arguments.mask, arguments.model)
-    _refuse_overwriting(pairs, [Path(name) for name in named if name is not None])
-    if is_folder:
-        check_writable(arguments.out / "image")
-    failed, unconverged, shown = [], [], set[str]()
-    with (
-        board_for(arguments.logdir) as board,
-        warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
-    ):
+    if arguments.skip_existing:
+        waiting = [pair for pair in pairs if not pair[1].exists()]
+        destinations.skip("already restored", len(pairs) - len(waiting))
+        pairs = waiting
+    if len(destinations.pairs) > 1:
+        check_writable(Path(arguments.out) / "image")
+    logdir = arguments.logdir and arguments.logdir / (f"process-{rank}" if processes > 1 else "")
+    outcomes = {}
+    with board_for(logdir) as board:
+        session = _Session(job=job, board=board, quiet=arguments.quiet, verbose=arguments.verbose)
         for source, target in pairs:
-            try:
-                if not _restore_file(source, target, job, board, shown):
-                    unconverged.append(source)
-            except (OSError, ValueError) as error:
-                complain(error)
-                failed.append(source)
-    for source in unconverged:
-        advice = "its last iterate was written; raise --max-iter or --tol"
-        print(f"torchfp: warning: {source} did not converge; {advice}", file=sys.stderr)
-    if failed and is_folder:
-        print(f"{len(failed)} of {len(pairs)} files failed:", *failed, sep="\n  ", file=sys.stderr)
-    return 1 if failed else 3 if unconverged else 0
+            outcomes[source] = _attempt(session, source, target)
+            if outcomes[source] is not None:
+                destinations.note_result(target)
+    if destinations.skipped and not arguments.quiet:
+        say("skipped " + ", ".join(f"{n} {reason}" for reason, n in destinations.skipped.items()))
+    failed = [str(source) for source, outcome in outcomes.items() if outcome is None]
+    for source in (source for source, outcome in outcomes.items() if outcome is False):
+        caution(
+            f"{source} did not converge; its last iterate was written; raise --max-iter or --tol"
+        )
+    if failed and len(destinations.pairs) > 1:
+        caution(f"{len(failed)} of {len(pairs)} files failed: {', '.join(failed)}", "error")
+    return 1 if failed else 3 if False in outcomes.values() else 0
+
+
+def _marks_its_gaps(pairs: list[tuple[Path, Path]]) -> bool:
+    """Whether the first input can have NaN or NoData, which need no mask."""
+    if not pairs:
+        return True
+    picture, metadata = images.read_first(pairs[0][0])
+    return picture.pixels.dtype.kind == "f" or metadata.no_data is not None

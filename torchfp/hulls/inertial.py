@@ -45,8 +45,8 @@ def _guarded(
 
     `inertia(n, streak)` gives ηₙ per sample; the streak grows by one with every good step and
     halves with every miss. It ends when the residual points against the motion, and a leap that
-    plainly overshot is taken back. With a `ramp` it starts there and counts no further. All decisions are
-    piecewise constant in the iterates, so unrolled gradients stay exact.
+    plainly overshot is taken back. With a `ramp` it starts there and counts no further. All
+    decisions are piecewise constant in the iterates, so unrolled gradients stay exact.
     """
     previous, curvature = x0, max(1 / alpha - 1, 0.0)
     initial, longest = (0.0, math.inf) if ramp is None else (ramp, ramp)

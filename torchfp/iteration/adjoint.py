@@ -70,7 +70,9 @@ class _Equilibrium(torch.autograd.Function):
         return None, None, *ctx.solve(saved[:size], saved[size:], gradient)
 
 
-def attach(bound: Bound, fixed: State, n: int, *, plan: Plan, tol: float, report: Backward) -> State:
+def attach(
+    bound: Bound, fixed: State, n: int, *, plan: Plan, tol: float, report: Backward
+) -> State:
     """`fixed`, differentiable with respect to everything that the operator depends on."""
     point = tuple(part.detach().requires_grad_() for part in _state.parts(fixed))
     image = _state.parts(bound.apply(_state.like(fixed, point), n))
@@ -86,11 +88,13 @@ def attach(bound: Bound, fixed: State, n: int, *, plan: Plan, tol: float, report
             pull, gradient = linearize(point[0].detach(), n), gradient[0]
         cap = _LARGEST_GAIN * _state.norm(gradient)
         with _precision.no_tf32(_state.parts(gradient)[0]):
-          outcome = iterate(
-            lambda u, _: _state.add(pull(u), gradient),
-            gradient,
-            replace(plan, stop=lambda trial: trial.size <= tol * torch.minimum(trial.scale, cap)),
-        )
+            outcome = iterate(
+                lambda u, _: _state.add(pull(u), gradient),
+                gradient,
+                replace(
+                    plan, stop=lambda trial: trial.size <= tol * torch.minimum(trial.scale, cap)
+                ),
+            )
         report.converged, report.iterations = outcome.converged, outcome.iterations
         if failed := [*outcome.failed, *outcome.blew_up]:
             warnings.warn(

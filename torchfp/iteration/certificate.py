@@ -10,7 +10,14 @@ from torchfp._parameters import Learnable, Scalar
 from torchfp._subclasses import definer, is_ours, overridden
 from torchfp.hulls.base import Hull, Setting, Verdict
 from torchfp.operators.base import Operator, latest
-from torchfp.operators.facts import ROUNDING_UNITS, Evidence, Facts, composed, derived, is_proximal_gradient
+from torchfp.operators.facts import (
+    ROUNDING_UNITS,
+    Evidence,
+    Facts,
+    composed,
+    derived,
+    is_proximal_gradient,
+)
 
 _LAST_DIGITS = 1e-14  # 1/φ typed by hand may round differently from ours
 
@@ -18,7 +25,9 @@ _LAST_DIGITS = 1e-14  # 1/φ typed by hand may round differently from ours
 def _rounded_up(factor: float) -> str:
     """With three digits of its distance from 1."""
     digits = 2 - math.floor(math.log10(1 - factor))
-    return f"{math.ceil(factor * 10**digits - 1e-6) / 10**digits:.{digits}f}".rstrip("0").rstrip(".")
+    return f"{math.ceil(factor * 10**digits - 1e-6) / 10**digits:.{digits}f}".rstrip("0").rstrip(
+        "."
+    )
 
 
 @dataclass(frozen=True)
@@ -59,7 +68,8 @@ class Certificate:
             lines.append(f"The layers are φ-averaged{where}, with φ = {self.phi:.4g} ({footing}).")
         if self.contraction is not None:
             lines.append(
-                f"They are a contraction with q = {_rounded_up(self.contraction)}, so the fixed point "
+                f"They are a contraction with q = {_rounded_up(self.contraction)}, so "
+                "the fixed point "
                 "exists and is unique, and each plain step shrinks the distance to it by that rate."
             )
         return lines

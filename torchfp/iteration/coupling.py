@@ -43,7 +43,9 @@ def samples_interact(apply: Map, x: State) -> Tensor:
 
 
 def is_random(apply: Map, x: State) -> bool:
-    """A layer with dropout differs from call to call, which `samples_interact` cannot tell apart."""
+    """A layer with dropout differs from call to call, which `samples_interact` cannot
+    tell apart.
+    """
     return bool(_differs(apply(x), apply(x)).any())
 
 

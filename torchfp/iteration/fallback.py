@@ -1,8 +1,8 @@
 """The memoryless orbit, kept in reserve for a safeguarded hull that stalls.
 
 No test at the landing point can tell every bad leap from a good one: a leap into a flat region
-lowers the residual, and can cost any number of steps. So a sample whose residual stops falling, or jumps,
-shares its steps with the memoryless orbit from the same start, and ends with whichever orbit
+lowers the residual, and can cost any number of steps. So a sample whose residual stops falling, or
+jumps, shares its steps with the memoryless orbit from the same start, and ends with whichever orbit
 converges first. Each of the two is a run of Algorithm 1 by itself.
 """
 
@@ -17,7 +17,8 @@ from torchfp.iteration.plan import Plan
 _SHORTEST_TURN = 5
 _SHARE = 0.42  # of all steps. A turn lengthens the run by a sixth, so this stays above a third
 _JOLT = 1.2  # a rise of the residual by this factor in one step shows a kink
-_EARLY_JOLT = 0.98  # in the first two turns, even a step that gains nothing does
+# At the start, a step that gains nothing or a slow turn earns the memoryless orbit one turn.
+_HESITATION, _BRISK = 0.98, 0.3
 _STALL = 0.93  # the factor by which a turn lowers the best residual
 
 
@@ -29,14 +30,18 @@ class _TwoOrbits:
         self.plain = x
         self.plain_steps = torch.ones_like(size)
         self.waiting: tuple[State, State, Tensor] | None = None  # the hull's last step
-        self.on_plain = self.stalled = torch.zeros_like(size, dtype=torch.bool)
-        self.best = self.best_before = self.last_size = size
-        self.turn_ends = n + _SHORTEST_TURN
+        self.on_plain = self.stalled = self.hesitated = torch.zeros_like(size, dtype=torch.bool)
+        self.best = self.best_before = size
+        self.last_size = torch.full_like(size, torch.inf)
+        self.turn_ends, self.start_ends = n + _SHORTEST_TURN, n + 2 * _SHORTEST_TURN
 
     def _end_turn(self, n: int) -> None:
-        self.stalled = self.stalled | (self.best > _STALL * self.best_before)
+        self.stalled = self.stalled | ((self.best > _STALL * self.best_before) & ~self.on_plain)
+        if n <= self.start_ends:
+            self.hesitated = self.hesitated | (self.best > _BRISK * self.best_before)
         self.best_before = self.best
-        self.on_plain = (self.stalled | (n < self.plan.hull.doubted_steps)) & (self.plain_steps < _SHARE * n)
+        doubted = (self.hesitated & (self.plain_steps == 1)) | (n < self.plan.hull.doubted_steps)
+        self.on_plain = (self.stalled | doubted) & (self.plain_steps < _SHARE * n)
         self.turn_ends = n + max(_SHORTEST_TURN, n // 6)
 
     def advance(self, n: int, x: State, residual: State, size: Tensor) -> State:
@@ -48,8 +53,9 @@ class _TwoOrbits:
                 _state.where(self.on_plain, old, new)
                 for old, new in zip(self.waiting, (x, residual, size), strict=True)
             )
-        jolt = _EARLY_JOLT if n <= self.plan.min_iter + 2 * _SHORTEST_TURN else _JOLT
-        self.stalled = self.stalled | (size > jolt * self.last_size)
+        self.stalled = self.stalled | (size > _JOLT * self.last_size)
+        if n <= self.start_ends:
+            self.hesitated = self.hesitated | (size > _HESITATION * self.last_size)
         self.best, self.last_size = torch.minimum(self.best, size), size
         point = self.hull_advance(n, x, residual, size)
         if n == self.turn_ends:
@@ -57,7 +63,9 @@ class _TwoOrbits:
         elif self.waiting is None:
             return point
         self.waiting = x, residual, size
-        return point if n + 1 == self.plan.max_iter else _state.where(self.on_plain, self.plain, point)
+        return (
+            point if n + 1 == self.plan.max_iter else _state.where(self.on_plain, self.plain, point)
+        )
 
 
 def with_plain_orbit(x0: State, plan: Plan) -> Advance:

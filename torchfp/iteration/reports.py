@@ -17,7 +17,11 @@ def warn_about(outcome: Outcome, tol: float, atol: float, max_error: float | Non
     if outcome.blew_up:
         problems.append(f"samples {outcome.blew_up} became NaN or infinite; check their data")
     if outcome.failed:
-        goal = ("tol", tol, "residual") if max_error is None else ("max_error", max_error, "error_bound")
+        goal = (
+            ("tol", tol, "residual")
+            if max_error is None
+            else ("max_error", max_error, "error_bound")
+        )
         problems.append(
             f"samples {outcome.failed} did not converge to {goal[0]}={goal[1]:g} in "
             f"{outcome.last + 1} steps; see Solution.{goal[2]}, and raise max_iter or {goal[0]}"

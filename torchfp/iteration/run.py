@@ -30,7 +30,8 @@ from torchfp.operators.combinators import chain
 
 # The adjoint map is linear and averaged with the same φ, whichever hull the forward solve used.
 _ADJOINT_HULL = Anderson()
-# Marks a `Solution.state`. By its values alone, a warm start looks like a start with a large offset.
+# Marks a `Solution.state`. By its values alone, a warm start looks like a start with a large
+# offset.
 _RESUMABLE = "_torchfp_end_of_solve"
 
 
@@ -49,6 +50,7 @@ class Settings:
     test_every: int
     check_every: int | None
     batched: bool
+    compiled: bool
     callback: Callable[[Step], object] | None
 
 
@@ -68,7 +70,10 @@ class Run:
         compiling = torch.compiler.is_compiling()
         self.resumed = not compiling and hasattr(_state.parts(x0)[0], _RESUMABLE)
         self.like = _state.parts(x0)[0]
-        with contextlib.nullcontext() if compiling else normalise_once(), _precision.no_tf32(self.like):
+        with (
+            contextlib.nullcontext() if compiling else normalise_once(),
+            _precision.no_tf32(self.like),
+        ):
             bound = chain([layer.bind(*data) for layer in layers])
             self.outcome = self._solve(bound, x0 if bound.start is None else bound.start(x0))
             x, answer = self.outcome.state, self.accuracy.bound.answer
@@ -107,7 +112,7 @@ class Run:
         start = _state.detach(state)
         with torch.no_grad():
             alarm = coupling.samples_interact(once, start) if self._may_couple(start) else None
-            outcome = iterate(bound.apply, start, replace(plan, alarm=alarm))
+            outcome = iterate(self._step(bound), start, replace(plan, alarm=alarm))
             if outcome.alarmed and coupling.is_random(once, start):
                 outcome = iterate(bound.apply, start, self._plan(bound, state))
         if outcome.alarmed:
@@ -123,6 +128,17 @@ class Run:
         if not torch.is_grad_enabled():
             return outcome
         return replace(outcome, state=self._differentiable(bound, outcome))
+
+    def _step(self, bound: Bound) -> Callable[[State, int], State]:
+        if not self.settings.compiled:
+            return bound.apply
+        compiled, settled = (
+            torch.compile(bound.apply),
+            latest([layer.settles_at() for layer in self.layers]),
+        )
+        if settled is None or self.accuracy.inexact:
+            return compiled
+        return lambda x, n: compiled(x, min(n, settled))  # one graph serves all later steps
 
     def _may_couple(self, state: State) -> bool:
         first, facts = _state.parts(state)[0], self.found.facts

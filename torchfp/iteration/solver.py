@@ -42,6 +42,8 @@ class AffineHullIteration(nn.Module):
             The layers must be a contraction.
         batched: False says that the whole state is one sample, such as the nodes of a graph. The
             layers get it as it is, and the report has one entry.
+        compiled: run each step of an equilibrium through `torch.compile`, which fuses its many
+            small operations. The first solve at each shape waits for the compiler.
 
     >>> import torchfp as fp
     >>> step = fp.GradientStep(lambda x, y: x - y, step_size=0.5, lipschitz=1.0)
@@ -68,6 +70,7 @@ class AffineHullIteration(nn.Module):
         strict: bool = True,
         max_error: float | None = None,
         batched: bool = True,
+        compiled: bool = False,
     ):
         super().__init__()
         listed = layers if isinstance(layers, Iterable) else [layers]
@@ -80,7 +83,7 @@ class AffineHullIteration(nn.Module):
         self.mode, self.max_iter, self.tol, self.atol = mode, max_iter, tol, atol
         self.gradient, self.strict = gradient, strict
         self.test_every, self.check_every = test_every, check_every
-        self.max_error, self.batched = max_error, batched
+        self.max_error, self.batched, self.compiled = max_error, batched, compiled
         self._check_options()
 
         known = survey(operators, 1.0, max_iter)
@@ -163,14 +166,23 @@ class AffineHullIteration(nn.Module):
             test_every=self.test_every,
             check_every=self.check_every,
             batched=self.batched,
+            compiled=self.compiled,
             callback=callback,
         )
-        return Run(self.layers, settings, found, x0, data)
+        run: Callable[..., Run] = Run
+        if torch.compiler.is_compiling() and not settings.unrolled and _state.parts(x0)[0].is_cuda:
+            # A graph can neither stop early nor turn TF32 off, so an equilibrium stays outside it.
+            run = torch.compiler.disable(_start_run)
+        return run(self.layers, settings, found, x0, data)
 
     def extra_repr(self) -> str:
         text = f"mode={self.mode!r}, relaxation={_parameters.describe(self.relaxation)}, "
         text += f"max_iter={self.max_iter}, tol={self.tol:g}"
         return text + (f", gradient={self.gradient}" if self.gradient else "")
+
+
+def _start_run(*arguments: Any) -> Run:
+    return Run(*arguments)
 
 
 @contextlib.contextmanager

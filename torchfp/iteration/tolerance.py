@@ -27,7 +27,8 @@ class Tolerance:
     """The tests of one solve from `x0`.
 
     Args:
-        plain: skip the further tests, as `x0` ended an earlier solve or the operator has a test of its own.
+        plain: skip the further tests, as `x0` ended an earlier solve or the operator has a test of
+            its own.
         test_every: steps between tests, or None if only the last step is tested.
     """
 
@@ -55,7 +56,9 @@ class Tolerance:
         self.rungs = _state.where(
             trial.size * _RUNG <= size, (trial.size, ratio, last_ratio), self.rungs
         )
-        return self.rungs[2] <= (self.tol + self.atol / trial.scale) * _LARGEST_DROP ** min(steps, 4)
+        return self.rungs[2] <= (self.tol + self.atol / trial.scale) * _LARGEST_DROP ** min(
+            steps, 4
+        )
 
     def reached_without_offset(self, trial: Trial) -> Tensor:
         """‖r‖ is also small against what an offset cannot inflate.

@@ -17,7 +17,11 @@ class BoundProgram:
     """x -> network(x, *data). What does not depend on x is computed once, here."""
 
     def __init__(
-        self, network: nn.Module, program: list[Instruction], blends: list[int], data: tuple[Any, ...]
+        self,
+        network: nn.Module,
+        program: list[Instruction],
+        blends: list[int],
+        data: tuple[Any, ...],
     ):
         self.network, self.program, self.blends = network, program, blends
         self.constants: list[Any] = []

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor, fx, nn
 
 from torchfp._parameters import Learnable
@@ -133,7 +132,7 @@ def is_single_layer(network: nn.Module) -> bool:
 
 def _graph(network: nn.Module) -> fx.Graph:
     for buffers_by_name in (True, False):  # a network that branches on a buffer needs its value
-        tracer = _Tracer(autowrap_modules=())
+        tracer = _Tracer()
         tracer.proxy_buffer_attributes = buffers_by_name
         try:
             return tracer.trace(network)

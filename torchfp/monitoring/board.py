@@ -1,11 +1,30 @@
 """TensorBoard logging."""
 
+import math
 import os
 from typing import Self
 
 from torch import Tensor
 
+from torchfp import _state
+from torchfp._plain_text import plain
 from torchfp.iteration.solution import Solution, Step
+
+
+def counts(solution: Solution) -> dict[str, float | Tensor]:
+    """What is logged of a solve, each for its worst sample. It reads nothing from the device."""
+    backward, certificate = solution.backward.iterations, solution.certificate
+    size = sum(part[0].numel() if part.dim() else 1 for part in _state.parts(solution.x))
+    found = {
+        "phi": certificate.phi,
+        "contraction": certificate.contraction,
+        "forward_iterations": solution.iterations.max(),
+        "backward_iterations": None if backward is None else backward.max(),
+        "final_residual": solution.residual.max(),
+        "error_bound": solution.error_bound.max(),
+        "error_bound_rms": solution.error_bound.max() / math.sqrt(size),
+    }
+    return {name: value for name, value in found.items() if value is not None}
 
 
 class TensorBoard:
@@ -18,10 +37,16 @@ class TensorBoard:
     def __init__(
         self, logdir: str | os.PathLike[str], tag: str = "solve", *, resume_from: int | None = None
     ):
+        from tensorboard.compat.proto.event_pb2 import Event, SessionLog
         from torch.utils.tensorboard import SummaryWriter  # slow to import, and rarely needed
 
         self.writer = SummaryWriter(os.fspath(logdir), purge_step=resume_from)
-        self.tag, self._steps = tag, 0
+        if resume_from is not None:
+            # TensorBoard ignores a run's first mark of a restart, and the first run may have none.
+            self.writer._get_file_writer().add_event(
+                Event(session_log=SessionLog(status=SessionLog.START)), step=resume_from
+            )
+        self.tag, self._steps = tag, max((resume_from or 0) - 1, 0)
 
     def __call__(self, step: Step) -> None:
         self._steps += 1
@@ -32,28 +57,27 @@ class TensorBoard:
         )
 
     def log_solution(self, solution: Solution, step: int = 0) -> None:
-        """Log the certificate, φ, and the forward and (once it has run) backward step counts."""
+        """Log the certificate, φ, the error bound, and the forward and (once it has run) backward
+        step counts.
+        """
         self.writer.add_text(f"{self.tag}/certificate", str(solution.certificate), step)
         self.log_counts(solution, step)
 
     def log_counts(self, solution: Solution, step: int) -> None:
         """The numbers of `log_solution`, without the text."""
-        backward = solution.backward.iterations
-        values = {
-            "phi": solution.certificate.phi,
-            "forward_iterations": solution.iterations.max(),
-            "backward_iterations": None if backward is None else backward.max(),
-        }
-        for name, value in values.items():
-            if value is not None:
+        for name, value in counts(solution).items():
+            if math.isfinite(value):
                 self.writer.add_scalar(f"{self.tag}/{name}", value, step)
 
     def log_image(self, name: str, image: Tensor, step: int = 0) -> None:
-        """Log the first sample of a (B, C, H, W) batch in [0, 1], thinned to about 1024 pixels."""
+        """Log the first sample of a (B, C, H, W) batch in [0, 1], or its middle slice, thinned."""
+        image = image if image.dim() == 4 else image[:, :, image.shape[2] // 2]
         stride = -(-max(image.shape[-2:]) // 1024)
         shown = image[0, : 3 if image.shape[1] == 3 else 1, ::stride, ::stride].detach()
         shown = shown.abs() if shown.is_complex() else shown
-        self.writer.add_image(f"{self.tag}/{name}", shown.float().nan_to_num().clamp(0, 1), step)
+        self.writer.add_image(
+            f"{self.tag}/{plain(name)}", shown.float().nan_to_num().clamp(0, 1), step
+        )
 
     def close(self) -> None:
         self.writer.close()

@@ -4,6 +4,7 @@ from typing import Self
 
 from torch import Tensor
 
+from torchfp._plain_text import plain
 from torchfp.iteration.solution import Step
 
 
@@ -26,7 +27,9 @@ class ProgressBar:
     def __init__(self, description: str = "solving", delay: float = 2.0):
         from tqdm import tqdm
 
-        self._bar = tqdm(desc=description, unit="step", leave=False, delay=delay, mininterval=0.5)
+        self._bar = tqdm(
+            desc=plain(description), unit="step", leave=False, delay=delay, mininterval=0.5
+        )
 
     def __call__(self, step: Step) -> None:
         self._bar.set_postfix_str(f"residual {step.residual.max():.1e}", refresh=False)

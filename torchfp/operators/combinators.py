@@ -11,7 +11,15 @@ from torchfp import _parameters, _state
 from torchfp._parameters import Learnable, Scalar
 from torchfp._state import State
 from torchfp.operators.base import Bound, Operator, WithoutErrors, as_operator, latest
-from torchfp.operators.facts import Facts, assuming, composed, derived, if_below_one, lipschitz, unknown
+from torchfp.operators.facts import (
+    Facts,
+    assuming,
+    composed,
+    derived,
+    if_below_one,
+    lipschitz,
+    unknown,
+)
 
 
 class _Group(Operator):
@@ -170,7 +178,9 @@ class Relaxed(Operator):
             gradient_step=inner.gradient_step or inner.prox,
             bounded_range=False,
             contraction=if_below_one(
-                max(_relaxed_lipschitz(inner, xi) for xi in _parameters.extremes(self.relaxation, n))
+                max(
+                    _relaxed_lipschitz(inner, xi) for xi in _parameters.extremes(self.relaxation, n)
+                )
             ),
         )
 

@@ -9,7 +9,7 @@ from torchfp import _parameters
 from torchfp.operators.base import Bound, Operator, store
 from torchfp.operators.facts import Facts, assuming, proved_if_ours
 
-_FROZEN_GUIDE = (
+FROZEN_GUIDE = (
     "the guide is frozen: the iteration converges for that guide, but the map from measurement "
     "to result is not certified to be nonexpansive"
 )
@@ -19,10 +19,11 @@ class ProxNetwork(nn.Module):
     """A denoiser whose architecture makes it the prox of a convex function, for any weights."""
 
     needs_guide = False
+    keeps_samples_apart = True
 
     def facts(self) -> Facts:
         known = replace(proved_if_ours(self, 0.5, "is the prox of a convex function"), prox=True)
-        return assuming(known, _FROZEN_GUIDE) if self.needs_guide else known
+        return assuming(known, FROZEN_GUIDE) if self.needs_guide else known
 
     def bind_prox(self, sigma: float | Tensor, guide: Tensor | None = None) -> Bound:
         raise NotImplementedError

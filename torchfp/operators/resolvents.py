@@ -43,7 +43,9 @@ class Resolvent(Operator):
     def _facts(self) -> Facts:
         claims = [self._claim.format(self._name)]
         if self.strong_convexity:
-            claims.append(f"its modulus of strong convexity is {self.strong_convexity}, as declared")
+            claims.append(
+                f"its modulus of strong convexity is {self.strong_convexity}, as declared"
+            )
         return Facts(0.5, "declared", prox=self._is_prox, assumptions=tuple(claims))
 
     def facts(self, n: int = 0) -> Facts:

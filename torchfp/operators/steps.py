@@ -65,7 +65,9 @@ class CocoerciveStep(Operator):
             return unknown(problem)
         claims, contraction = [self._claim()], None
         if self.strong_convexity:
-            claims.append(f"its modulus of strong convexity is {self.strong_convexity}, as declared")
+            claims.append(
+                f"its modulus of strong convexity is {self.strong_convexity}, as declared"
+            )
             sizes = _parameters.extremes(self.step_size, n)
             contraction = if_below_one(max(self._lipschitz(size) for size in sizes))
         return Facts(
@@ -118,7 +120,13 @@ class GradientStep(CocoerciveStep):
         strong_convexity: float = 0.0,
     ):
         cocoercivity = 1 / _parameters.positive(lipschitz, "lipschitz")
-        super().__init__(gradient, step_size, cocoercivity=cocoercivity, strict=strict, strong_convexity=strong_convexity)
+        super().__init__(
+            gradient,
+            step_size,
+            cocoercivity=cocoercivity,
+            strict=strict,
+            strong_convexity=strong_convexity,
+        )
 
     def _claim(self) -> str:
         return (
@@ -162,11 +170,16 @@ class SubgradientProjector(Operator):
                 height, pull = torch.func.vjp(value, x)[:2]
                 (direction,) = pull(torch.ones_like(height))
             else:
-                height, direction = value(x), self.subgradient(_state.clone(x), *data[: self._counts[1]])
+                height, direction = (
+                    value(x),
+                    self.subgradient(_state.clone(x), *data[: self._counts[1]]),
+                )
             unit = _state.unit_of(_state.norm(direction))
             direction = _state.each(lambda part: part / _state.per_sample(unit, part), direction)
             squared = _state.inner(direction, direction)
             excess = (height.reshape(-1) - _state.matched(self.level, height)).clamp_min(0)
-            return _state.add_scaled(x, -excess / unit / squared.masked_fill(squared == 0, 1), direction)
+            return _state.add_scaled(
+                x, -excess / unit / squared.masked_fill(squared == 0, 1), direction
+            )
 
         return Bound(apply)

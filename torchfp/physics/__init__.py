@@ -1,7 +1,7 @@
 """Linear measurement operators and their data term."""
 
 from torchfp.physics.base import BoundPhysics, Physics
-from torchfp.physics.blur import Blur, Downsample
+from torchfp.physics.blur import Blur, Blur3d, Downsample
 from torchfp.physics.data import DataGradient, DataProx
 from torchfp.physics.general import Composition, LinearFunction
 from torchfp.physics.kernels import disk_kernel, gaussian_kernel, motion_kernel
@@ -9,6 +9,7 @@ from torchfp.physics.sampling import Fourier, Identity, Inpainting, Mosaic
 
 __all__ = [
     "Blur",
+    "Blur3d",
     "BoundPhysics",
     "Composition",
     "DataGradient",

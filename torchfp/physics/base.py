@@ -21,6 +21,7 @@ class BoundPhysics:
         norm: an upper bound on ‖A‖, one value for all samples or one for each.
         inverse: γ -> (v -> (I + γQ)⁻¹ v), for a self-adjoint Q ⪰ AᵀA that is cheap to invert.
         exact: Q = AᵀA, so `inverse` gives the data term's prox in closed form.
+        precondition: like `inverse`, for any Q that is near AᵀA. It only speeds the solve.
     """
 
     forward: Linear
@@ -28,15 +29,43 @@ class BoundPhysics:
     norm: Tensor
     inverse: Callable[[Any], Linear]
     exact: bool
+    precondition: Callable[[Any], Linear] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tiling:
+    """How an operator acts on a part of a large image.
+
+    Attributes:
+        local: the operator for one tile, given the function that cuts that tile from an image.
+        scale: restored pixels per measured pixel, along each axis.
+        reach: how many restored pixels one measured pixel sees.
+        wraps: whether opposite edges are neighbours.
+    """
+
+    local: Callable[[Linear], "Physics"]
+    scale: int = 1
+    reach: int = 0
+    wraps: bool = False
 
 
 class Physics(nn.Module):
     """A linear operator on (B, C, H, W) images. Subclasses implement `bind`.
 
-    `task` names the kind of damage, which picks the learned prior's settings.
+    The other methods have defaults that serve any operator. If `first_guess` is left alone,
+    `restore` probes the operator for a start, a preconditioner and its settings.
+
+    Attributes:
+        task: the kind of damage, by which a prior picks its settings.
+        pointwise: each measured value is one value of the image, or nothing.
+        smooths: it is a blur, so no scene can put a spike into one measured pixel.
+        period: the distance between measured pixels of the same colour.
     """
 
     task = "deblur"
+    pointwise = False
+    smooths = False
+    period = 1
 
     def bind(self, x: Tensor) -> BoundPhysics:
         """A for images with the shape, device and dtype of `x`. The values of `x` are not read."""
@@ -71,18 +100,53 @@ class Physics(nn.Module):
         """How well founded the adjoint and the norm bound are."""
         return proved_if_ours(self, 1.0, "has an exact adjoint, a true norm bound and Q ⪰ AᵀA")
 
+    def measurement(self, y: Any) -> Any:
+        """`y` as the one tensor that `bind` works with."""
+        return y
 
-def check_image(x: Tensor) -> None:
-    if x.dim() != 4:
-        raise ValueError(f"expected a (B, C, H, W) batch, got shape {tuple(x.shape)}")
+    def prepared(self, y: Tensor) -> "Physics":
+        """The operator to solve for `y` with. It may enlarge the scene, but not the frame."""
+        return self
+
+    def describes_itself(self) -> bool:
+        """Whether it has a first guess of its own, so that `restore` need not probe it."""
+        return type(self).first_guess is not Physics.first_guess
+
+    def measured(self, y: Tensor) -> Tensor | None:
+        """Which entries of `y` are measurements, if not all are."""
+        return None
+
+    def noise_level(self, y: Tensor) -> Tensor | None:
+        """The σ of each sample, for a measurement that is not itself an image."""
+        return None
+
+    def model_error(self, y: Tensor) -> Tensor:
+        """Per sample, the noise that stands for what this operator gets wrong about a real `y`."""
+        return y.real.new_zeros(len(y))
+
+    def doubts(self, y: Tensor) -> list[str]:
+        """What in `y` shows that it was not measured by this operator, each with its cure."""
+        return []
+
+    def tiling(self) -> Tiling | None:
+        """None if the operator cannot be solved in tiles."""
+        return None
 
 
-def as_batch(values: Any, name: str) -> Tensor:
-    """A kernel or mask, checked to be (h, w), (B, h, w) or (B, C, h, w)."""
-    tensor = torch.as_tensor(values)
-    if not 2 <= tensor.dim() <= 4 or tensor.numel() == 0:
+def check_image(x: Tensor, axes: int | None = 2) -> None:
+    """`axes` is 2 for images, 3 for volumes, or None for either."""
+    if x.dim() - 2 not in ((2, 3) if axes is None else (axes,)):
+        layouts = {2: "(B, C, H, W)", 3: "(B, C, D, H, W)", None: "(B, C, H, W) or (B, C, D, H, W)"}
+        raise ValueError(f"expected a {layouts[axes]} batch, got shape {tuple(x.shape)}")
+
+
+def as_batch(values: Any, name: str, axes: int = 2) -> Tensor:
+    """A kernel or mask, checked to be (h, w), (B, h, w) or (B, C, h, w), or the same in 3-D."""
+    tensor, sides = torch.as_tensor(values), "d, h, w"[-(3 * axes - 2) :]
+    if not axes <= tensor.dim() <= axes + 2 or tensor.numel() == 0:
         raise ValueError(
-            f"the {name} must be (h, w), (B, h, w) or (B, C, h, w), got {tuple(tensor.shape)}"
+            f"the {name} must be ({sides}), (B, {sides}) or (B, C, {sides}), got "
+            f"{tuple(tensor.shape)}"
         )
     if tensor.is_complex():
         raise ValueError(f"the {name} must be real")
@@ -91,11 +155,11 @@ def as_batch(values: Any, name: str) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.float()
 
 
-def aligned(values: Tensor, x: Tensor, name: str) -> Tensor:
+def aligned(values: Tensor, x: Tensor, name: str, axes: int = 2) -> Tensor:
     """`values` from `as_batch`, ready to broadcast against the batch `x`."""
-    check_image(x)
-    values = values[None, None] if values.dim() == 2 else values
-    values = values[:, None] if values.dim() == 3 else values
+    check_image(x, axes)
+    values = values[None, None] if values.dim() == axes else values
+    values = values[:, None] if values.dim() == axes + 1 else values
     if any(
         size not in (1, wanted) for size, wanted in zip(values.shape[:2], x.shape, strict=False)
     ):

@@ -1,134 +1,208 @@
-"""Blur, and blur followed by downsampling."""
+"""Blur of images and volumes, and blur followed by downsampling."""
 
-from typing import Any, Literal
+import copy
+from collections.abc import Sequence
+from typing import Any, Literal, Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp import _parameters, _state
-from torchfp._padding import mirror
+from torchfp._padding import mirror_axes
+from torchfp._subclasses import overridden
 from torchfp.operators.base import store
-from torchfp.physics.base import BoundPhysics, Linear, Physics, aligned, as_batch, check_image
+from torchfp.physics.base import (
+    BoundPhysics,
+    Linear,
+    Physics,
+    Tiling,
+    aligned,
+    as_batch,
+    check_image,
+)
+from torchfp.physics.fourier_filters import convolve, fast_size, from_spectrum, spectrum, wrapped
 from torchfp.physics.kernels import bicubic_kernel
 
-
-def _wrapped(kernel: Tensor, height: int, width: int) -> Tensor:
-    """The kernel on a height×width torus, with its centre at the origin."""
-    h, w = kernel.shape[-2:]
-    tiled = F.pad(kernel, (0, -w % width, 0, -h % height))
-    folded = tiled.unflatten(-1, (-1, width)).unflatten(-3, (-1, height)).sum((-4, -2))
-    return folded.roll((-(h // 2), -(w // 2)), (-2, -1))
+Boundary = Literal["circular", "open"]
+# The share of a measurement's steepest detail that an ordinary kernel's own error leaves
+# unexplained.
+_KERNEL_ERROR = 0.15
+_SEAM = 3.0  # how much rougher than the picture its join must be, to show that it does not wrap
 
 
-def _filter(x: Tensor, response: Tensor) -> Tensor:
-    """Circular convolution with the real kernel whose `rfft2` is `response`."""
-    if x.is_complex():
-        return torch.complex(_filter(x.real, response), _filter(x.imag, response))
-    spectrum = torch.fft.rfft2(x.to(response.real.dtype))
-    spectrum = spectrum * response if torch.is_grad_enabled() else spectrum.mul_(response)
-    return torch.fft.irfft2(spectrum, s=x.shape[-2:]).to(x.dtype)
+def _sizes(shape: Sequence[int]) -> str:
+    return "×".join(map(str, shape))
 
 
-class Downsample(Physics):
-    """Blur, then keep every `scale`-th pixel, starting with the first.
+class _Convolution(Physics):
+    """Blur along the last `axes` axes, then keep every `scale`-th pixel."""
 
-    The kernel and `boundary` are as for `Blur`. The default kernel is the antialiased bicubic one
-    that image editors use.
-    """
-
-    task = "upscale"
+    axes = 2
     kernel: Tensor
 
-    def __init__(
-        self, scale: int, kernel: Any = None, boundary: Literal["circular", "open"] = "circular"
-    ):
+    def __init__(self, kernel: Tensor, scale: int, boundary: Boundary):
         super().__init__()
         if boundary not in ("circular", "open"):
             raise ValueError(f'boundary must be "circular" or "open", got {boundary!r}')
-        self.scale, self.boundary = _parameters.count(scale, "scale"), boundary
-        kernel = bicubic_kernel(scale) if kernel is None else as_batch(kernel, "kernel")
-        if _state.has_values(kernel) and not kernel.flatten(-2).any(-1).all():
+        if _state.has_values(kernel) and not kernel.flatten(-self.axes).any(-1).all():
             raise ValueError("the kernel is all zeros")
+        self.scale, self.boundary = scale, boundary
+        self.smooths = scale == 1 and kernel.shape[-2:].numel() >= 9
+        self._slack = (0,) * self.axes  # further unmeasured pixels, which make the FFTs fast
         store(self, "kernel", kernel)
 
-    def _margins(self) -> tuple[int, int, int, int]:
-        """Measured pixels (top, bottom, left, right) that would see the scene wrap around."""
+    def _margins(self) -> list[tuple[int, int]]:
+        """Per axis, the measured pixels before and after the frame that would see the
+        scene wrap.
+        """
         if self.boundary == "circular":
-            return 0, 0, 0, 0
-        (h, w), s = self.kernel.shape[-2:], self.scale
-        return -(-((h - 1) // 2) // s), h // 2 // s, -(-((w - 1) // 2) // s), w // 2 // s
+            return [(0, 0)] * self.axes
+        sizes = zip(self.kernel.shape[-self.axes :], self._slack, strict=True)
+        return [
+            (-(-((k - 1) // 2) // self.scale), k // 2 // self.scale + more) for k, more in sizes
+        ]
+
+    def _inside(self, x: Tensor, scale: int) -> Tensor:
+        for dim, (before, after) in enumerate(self._margins(), -self.axes):
+            x = x.narrow(dim, before * scale, x.shape[dim] - (before + after) * scale)
+        return x
 
     def blank(self, y: Tensor) -> Tensor:
-        check_image(y)
-        top, bottom, left, right = self._margins()
-        height, width = y.shape[2] + top + bottom, y.shape[3] + left + right
-        return y.new_empty(*y.shape[:2], height * self.scale, width * self.scale)
+        check_image(y, self.axes)
+        sizes = zip(y.shape[2:], self._margins(), strict=True)
+        return y.new_empty(*y.shape[:2], *((n + sum(m)) * self.scale for n, m in sizes))
 
     def frame(self, x: Tensor) -> Tensor:
-        top, bottom, left, right = (margin * self.scale for margin in self._margins())
-        return x[..., top : x.shape[-2] - bottom, left : x.shape[-1] - right]
+        return self._inside(x, self.scale)
 
     def first_guess(self, y: Tensor) -> Tensor:
-        x = mirror(y, *self._margins())
-        if self.scale > 1:
-            x = x.repeat_interleave(self.scale, -2).repeat_interleave(self.scale, -1)
-        kernel = aligned(self.kernel, y, "kernel")
-        gain = kernel.sum((-2, -1), keepdim=True)
-        return x / torch.where(gain.abs() > 0.1 * kernel.abs().sum((-2, -1), keepdim=True), gain, 1)
+        x, spatial = mirror_axes(y, self._margins()), tuple(range(2, y.dim()))
+        for dim in spatial if self.scale > 1 else ():
+            x = x.repeat_interleave(self.scale, dim)
+        kernel = aligned(self.kernel, y, "kernel", self.axes)
+        gain, mass = kernel.sum(spatial, keepdim=True), kernel.abs().sum(spatial, keepdim=True)
+        return x / torch.where(gain.abs() > 0.1 * mass, gain, mass)
+
+    def prepared(self, y: Tensor) -> Self:
+        if self.boundary == "circular" or overridden(type(self)):
+            return self
+        roomy, sizes = copy.copy(self), [n // self.scale for n in self.blank(y).shape[2:]]
+        roomy._slack = tuple(
+            fast_size(n) - n + old for n, old in zip(sizes, self._slack, strict=True)
+        )
+        return roomy
+
+    def tiling(self) -> Tiling | None:
+        if overridden(type(self)):
+            return None
+        unwrapped = copy.copy(self)
+        unwrapped.boundary = "open"
+        return Tiling(
+            local=lambda cut: unwrapped,
+            scale=self.scale,
+            reach=self._reach(),
+            wraps=self.boundary == "circular",
+        )
+
+    def _reach(self) -> int:
+        return max(self.kernel.shape[-2:])
+
+    def doubts(self, y: Tensor) -> list[str]:
+        if self.boundary == "open" or self.kernel.shape[-2:].numel() <= 1:
+            return []
+        for dim in range(2, y.dim()):
+            if y.shape[dim] < 8:
+                continue
+            seam = (y.select(dim, 0) - y.select(dim, -1)).abs().flatten(1).mean(1)
+            steps = y.diff(dim=dim).abs().movedim(dim, 1).flatten(2).mean(2)
+            if (seam > torch.maximum(_SEAM * steps.mean(1), 1.5 * steps.amax(1))).any():
+                return [
+                    "the blur wraps around, but the picture's opposite edges do not meet, so its "
+                    'borders will ring; give the physics boundary="open"'
+                ]
+        return []
 
     def bind(self, x: Tensor) -> BoundPhysics:
-        kernel = aligned(self.kernel, x, "kernel")
-        (height, width), s = x.shape[-2:], self.scale
-        top, bottom, left, right = self._margins()
-        if height % s or width % s:
-            raise ValueError(f"a {height}×{width} image cannot be divided by the scale {s}")
-        if height // s <= top + bottom or width // s <= left + right:
+        kernel = aligned(self.kernel, x, "kernel", self.axes)
+        shape, s, margins = x.shape[2:], self.scale, self._margins()
+        if any(n % s for n in shape):
+            raise ValueError(f"a {_sizes(shape)} image cannot be divided by the scale {s}")
+        if any(n // s <= sum(margin) for n, margin in zip(shape, margins, strict=True)):
             raise ValueError(
-                f"with an open boundary the {height}×{width} scene must be larger than the "
-                f"{kernel.shape[-2]}×{kernel.shape[-1]} kernel"
+                f"with an open boundary the {_sizes(shape)} scene must be larger than the "
+                f"{_sizes(kernel.shape[2:])} kernel"
             )
         kernel = kernel.to(torch.promote_types(kernel.dtype, torch.float32))
-        response = torch.fft.rfft2(_wrapped(kernel, height, width))
+        response = spectrum(wrapped(kernel, shape))
+        reversed_response = response.conj().resolve_conj()
         power = response.real.square() + response.imag.square()
         if s > 1:  # the spectrum of AAᵀ, which is circulant on the coarse grid
-            power = torch.fft.rfft2(torch.fft.irfft2(power, s=(height, width))[..., ::s, ::s]).real
+            power = spectrum(from_spectrum(power, shape)[..., ::s, ::s]).real
 
         def down(image: Tensor) -> Tensor:
-            return _filter(image, response)[..., ::s, ::s]
+            blurred = convolve(image, response)
+            return blurred if s == 1 else blurred[..., ::s, ::s]
 
         def up(coarse: Tensor) -> Tensor:
             if s > 1:
                 spread = F.pad(coarse[..., :, None, :, None], (0, s - 1, 0, 0, 0, s - 1))
-                coarse = spread.reshape(*coarse.shape[:2], height, width)
-            return _filter(coarse, response.conj())
+                coarse = spread.reshape(*coarse.shape[:2], *shape)
+            return convolve(coarse, reversed_response)
 
         def inverse(gamma: Any) -> Linear:
             damping = (1 / (1 + gamma * power)).to(response.dtype)
             if s == 1:
-                return lambda v: _filter(v, damping)
+                return lambda v: convolve(v, damping)
             damping = gamma * damping
-            return lambda v: v - up(_filter(down(v), damping))  # Woodbury's identity
+            return lambda v: v - up(convolve(down(v), damping))  # Woodbury's identity
 
-        rows, columns = slice(top, height // s - bottom), slice(left, width // s - right)
+        padding = [width for margin in reversed(margins) for width in margin]
         return BoundPhysics(
-            lambda image: down(image)[..., rows, columns],
-            lambda y: up(F.pad(y, (left, right, top, bottom))),
-            power.amax((1, 2, 3)).sqrt() * (1 + 32 * torch.finfo(power.dtype).eps),
-            inverse,
-            exact=top + bottom + left + right == 0,
+            forward=lambda image: self._inside(down(image), 1),
+            adjoint=lambda y: up(F.pad(y, padding) if any(padding) else y),
+            norm=power.flatten(1).amax(1).sqrt() * (1 + 32 * torch.finfo(power.dtype).eps),
+            inverse=inverse,
+            exact=not any(padding),
         )
 
+    def model_error(self, y: Tensor) -> Tensor:
+        """A measured kernel is never exact, and what it gets wrong grows with the detail in `y`."""
+        if not self.smooths or y.is_complex() or min(y.shape[-2:]) < 8:
+            return super().model_error(y)
+        coarse = F.avg_pool2d(y.flatten(1, -3), 2)  # so that noise is not taken for detail
+        detail = _state.norm((coarse.diff(dim=2), coarse.diff(dim=3)))
+        return _KERNEL_ERROR * detail / (2 * coarse[0].numel()) ** 0.5
+
     def extra_repr(self) -> str:
-        return f"scale={self.scale}, kernel={tuple(self.kernel.shape)}, boundary={self.boundary!r}"
+        scale = f"scale={self.scale}, " * (self.scale > 1)
+        return f"{scale}kernel={tuple(self.kernel.shape)}, boundary={self.boundary!r}"
+
+
+class Downsample(_Convolution):
+    """Blur, then keep every `scale`-th pixel, starting with the first.
+
+    Args:
+        scale: the factor by which the image shrinks.
+        kernel: as for `Blur`. The default is the antialiased bicubic one of image editors.
+        boundary: as for `Blur`.
+    """
+
+    task = "upscale"
+
+    def __init__(self, scale: int, kernel: Any = None, boundary: Boundary = "circular"):
+        scale = _parameters.count(scale, "scale")
+        kernel = bicubic_kernel(scale) if kernel is None else as_batch(kernel, "kernel")
+        super().__init__(kernel, scale, boundary)
 
 
 class Blur(Downsample):
     """True convolution with `kernel`, centred at (h//2, w//2).
 
-    The kernel is (h, w), or (B, h, w) or (B, C, h, w) for one per sample, and is used as given.
-    With `boundary="open"` the scene is larger than the measurement by (h − 1, w − 1) and the
-    convolution is the valid one; `restore` solves for all of it and returns the measured frame.
+    Args:
+        kernel: (h, w), or (B, h, w) or (B, C, h, w) for one per sample. It is used as given.
+        boundary: "circular" wraps around. With "open" the scene is larger than the measurement by
+            (h − 1, w − 1), as for any photograph; `restore` returns the measured frame.
 
     >>> Blur(torch.ones(3, 3) / 9, boundary="open")(torch.ones(1, 1, 8, 8)).shape
     torch.Size([1, 1, 6, 6])
@@ -136,8 +210,22 @@ class Blur(Downsample):
 
     task = "deblur"
 
-    def __init__(self, kernel: Any, boundary: Literal["circular", "open"] = "circular"):
+    def __init__(self, kernel: Any, boundary: Boundary = "circular"):
         super().__init__(1, as_batch(kernel, "kernel"), boundary)
 
-    def extra_repr(self) -> str:
-        return super().extra_repr().removeprefix("scale=1, ")
+
+class Blur3d(_Convolution):
+    """True convolution of (B, C, D, H, W) volumes with `psf`, centred at (d//2, h//2, w//2).
+
+    Args:
+        psf: (d, h, w), or (B, d, h, w) or (B, C, d, h, w), sampled as the volume is.
+        boundary: as for `Blur`. Light from beyond a stack reaches it, so the default is "open".
+    """
+
+    axes = 3
+
+    def __init__(self, psf: Any, boundary: Boundary = "open"):
+        super().__init__(as_batch(psf, "psf", 3), 1, boundary)
+
+    def _reach(self) -> int:
+        return max(self.kernel.shape[-2:]) // 4  # a PSF's outer half holds only faint, smooth light

@@ -7,12 +7,14 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from torchfp import _state
 from torchfp._parameters import Scalar
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts
 from torchfp.operators.resolvents import BuiltInProx, Resolve
 from torchfp.operators.steps import GradientStep
 from torchfp.physics.base import BoundPhysics, Physics
+from torchfp.physics.sampling import Identity
 
 DataStep: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 # In units of 1/‖A‖². Noise-free data still get a finite weight, which keeps float32 accurate.
@@ -46,6 +48,9 @@ class DataProx(BuiltInProx):
     def _facts(self) -> Facts:
         return replace(self.physics.facts(), alpha=0.5, prox=True)
 
+    def _modulus(self) -> float:
+        return _least_curvature(self.physics)
+
     def _resolver(self, *data: Any) -> Resolve:
         y, bound = _measured(self.physics, data)
         if not bound.exact:
@@ -74,15 +79,23 @@ class DataGradient(Operator):
     def __init__(self, physics: Physics, step_size: Scalar = 1.0):
         super().__init__()
         self.physics = physics
-        self.step = GradientStep(_call, step_size, lipschitz=1.0)
+        modulus = _least_curvature(physics)
+        self.step = GradientStep(_call, step_size, lipschitz=1.0, strong_convexity=modulus)
 
     def facts(self, n: int = 0) -> Facts:
-        return replace(self.physics.facts(), alpha=self.step.facts(n).alpha, gradient_step=True)
+        step = self.step.facts(n)
+        return replace(
+            self.physics.facts(), alpha=step.alpha, gradient_step=True, contraction=step.contraction
+        )
 
     def bind(self, *data: Any) -> Bound:
         y, bound = _measured(self.physics, data)
-        scale = 1 / bound.norm.square().clamp_min(1e-30).reshape(-1, 1, 1, 1)
+        scale = 1 / _state.per_sample(bound.norm, self.physics.blank(y)).square().clamp_min(1e-36)
         return self.step.bind(lambda x: bound.adjoint(bound.forward(x) - y) * scale)
+
+
+def _least_curvature(physics: Physics) -> float:
+    return float(type(physics) is Identity)
 
 
 def _call(x: Tensor, gradient: Callable[[Tensor], Tensor]) -> Tensor:

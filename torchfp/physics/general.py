@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchfp import _parameters, _state
-from torchfp._adjoint import transposed
-from torchfp.operators.facts import Facts, derived
+from torchfp._transpose import transposed
+from torchfp.operators.facts import Facts, derived, proved_if_ours
 from torchfp.physics.base import BoundPhysics, Linear, Physics, scalar_inverse
+from torchfp.physics.probing import irregular
 
 _BOUND_STEPS = 4
 _POWER_STEPS = 40
@@ -25,6 +26,9 @@ class Composition(Physics):
             raise TypeError("Composition takes one or more operators from fp.physics")
         self.stages: Any = nn.ModuleList(stages)
         self.task = next((stage.task for stage in stages if stage.task != "denoise"), "denoise")
+        self.pointwise = all(stage.pointwise for stage in stages)
+        self.smooths = any(stage.smooths for stage in stages)
+        self.period = max(stage.period for stage in stages)
 
     def blank(self, y: Tensor) -> Tensor:
         for stage in reversed(self.stages):
@@ -40,7 +44,18 @@ class Composition(Physics):
         return self.stages[0].frame(x)
 
     def facts(self) -> Facts:
-        return derived(1.0, [stage.facts() for stage in self.stages])
+        return derived(
+            1.0, [proved_if_ours(self, 1.0, "is linear"), *(s.facts() for s in self.stages)]
+        )
+
+    def measured(self, y: Tensor) -> Tensor | None:
+        return self.stages[-1].measured(y)
+
+    def noise_level(self, y: Tensor) -> Tensor | None:
+        return self.stages[-1].noise_level(y)
+
+    def describes_itself(self) -> bool:
+        return all(stage.describes_itself() for stage in self.stages)
 
     def bind(self, x: Tensor) -> BoundPhysics:
         bounds = [self.stages[0].bind(x)]
@@ -62,10 +77,10 @@ class Composition(Physics):
 
         # AᵀA ⪯ ‖later stages‖²·(the first stage's Q).
         return BoundPhysics(
-            forward,
-            adjoint,
-            bounds[0].norm * outer,
-            lambda gamma: bounds[0].inverse(gamma * outer.square().reshape(-1, 1, 1, 1)),
+            forward=forward,
+            adjoint=adjoint,
+            norm=bounds[0].norm * outer,
+            inverse=lambda gamma: bounds[0].inverse(gamma * _state.per_sample(outer, x).square()),
             exact=len(bounds) == 1 and bounds[0].exact,
         )
 
@@ -90,8 +105,8 @@ class LinearFunction(Physics):
         complex_images: bool = False,
     ):
         super().__init__()
-        if len(shape) != 3:
-            raise ValueError(f"shape must be (C, H, W), got {tuple(shape)}")
+        if len(shape) not in (3, 4):
+            raise ValueError(f"shape must be (C, H, W) or (C, D, H, W), got {tuple(shape)}")
         self.fn, self.adjoint_fn, self.shape = fn, adjoint, tuple(shape)
         self.norm = None if norm is None else _parameters.positive(norm, "norm")
         self.nonnegative, self.complex_images = nonnegative, complex_images
@@ -120,27 +135,36 @@ class LinearFunction(Physics):
         return transposed(self.fn, self.blank(y), y)
 
     def bind(self, x: Tensor) -> BoundPhysics:
+        def adjoint(y: Tensor) -> Tensor:
+            return transposed(self.fn, x, y) if self.adjoint_fn is None else self.adjoint_fn(y)
+
+        def normal(v: Tensor) -> Tensor:
+            return adjoint(self.fn(v))
+
         if self.norm is not None:
             norm = torch.full((1,), self.norm, device=x.device, dtype=x.real.dtype)
         else:
-            norm = self._bound_norm(x) if self.nonnegative else self._estimate_norm(x)
-        return BoundPhysics(self.fn, self.adjoint, norm, scalar_inverse(norm), exact=False)
+            norm = (nonnegative_norm if self.nonnegative else estimated_norm)(normal, x)
+        return BoundPhysics(
+            forward=self.fn, adjoint=adjoint, norm=norm, inverse=scalar_inverse(norm), exact=False
+        )
 
-    @torch.no_grad()
-    def _bound_norm(self, x: Tensor) -> Tensor:
-        """Collatz–Wielandt: ‖A‖² ≤ max (AᵀAv)/v for any positive v."""
-        v = torch.ones_like(x.real)
-        for _ in range(_BOUND_STEPS):
-            image = self.adjoint(self.fn(v.to(x.dtype))).real
-            bound = (image / v).amax((1, 2, 3))
-            v = (image / image.amax((1, 2, 3), keepdim=True).clamp_min(1e-30)).clamp_min(1e-2)
-        return bound.sqrt() * (1 + 1e-3)
 
-    @torch.no_grad()
-    def _estimate_norm(self, x: Tensor) -> Tensor:
-        # A fixed irregular start keeps results repeatable and leaves the random state alone.
-        index = torch.arange(x.shape[1:].numel(), device=x.device, dtype=torch.float64)
-        v = (0.1 + torch.sin(index.square())).reshape(x.shape[1:]).to(x.dtype).expand_as(x)
-        for _ in range(_POWER_STEPS):
-            v = self.adjoint(self.fn(v / _state.per_sample(_state.norm(v).clamp_min(1e-30), v)))
-        return _state.norm(v).sqrt() * _POWER_MARGIN
+# Both norms keep their gradient, since a learned prior's settings, and so the answer, depend on
+# them.
+def nonnegative_norm(normal: Linear, like: Tensor) -> Tensor:
+    """Collatz–Wielandt: with no negative entry in AᵀA, ‖A‖² ≤ max (AᵀAv)/v for any positive v."""
+    v = torch.ones_like(like.real)
+    for _ in range(_BOUND_STEPS):
+        image = normal(v.to(like.dtype)).real
+        bound = (image / v).flatten(1).amax(1)
+        peak = _state.per_sample(image.flatten(1).amax(1), image)
+        v = (image / peak.clamp_min(1e-36)).clamp_min(1e-2)
+    return bound.sqrt() * (1 + 1e-3)
+
+
+def estimated_norm(normal: Linear, like: Tensor) -> Tensor:
+    v = 0.1 + irregular(like)
+    for _ in range(_POWER_STEPS):
+        v = normal(v / _state.per_sample(_state.norm(v).clamp_min(1e-36), v))
+    return _state.norm(v).sqrt() * _POWER_MARGIN

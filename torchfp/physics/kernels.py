@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchfp import _parameters
 
+LARGEST_SCALE = 200
+
 
 def _offsets(radius: float) -> Tensor:
     reach = math.ceil(radius)
@@ -42,6 +44,8 @@ def motion_kernel(length: float, angle: float = 0.0) -> Tensor:
 
 def bicubic_kernel(scale: int) -> Tensor:
     """Keys' cubic, widened by `scale` and centred on the block that a coarse pixel covers."""
+    if scale > LARGEST_SCALE:
+        raise ValueError(f"a scale of {scale} is too large; the limit is {LARGEST_SCALE}")
     size = 5 * scale
     t = ((size // 2 - torch.arange(size, dtype=torch.float64) - (scale - 1) / 2) / scale).abs()
     near, far = (1.5 * t - 2.5) * t * t + 1, ((-0.5 * t + 2.5) * t - 4) * t + 2

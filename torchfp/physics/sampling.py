@@ -6,11 +6,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfp import _state
+from torchfp._neighbourhoods import fill
+from torchfp._subclasses import overridden
 from torchfp.operators.base import store
 from torchfp.physics.base import (
     BoundPhysics,
     Linear,
     Physics,
+    Tiling,
     aligned,
     as_batch,
     check_image,
@@ -18,7 +22,7 @@ from torchfp.physics.base import (
 )
 
 
-def fitting(mask: Tensor, x: Tensor) -> Tensor:
+def _mask_for(mask: Tensor, x: Tensor) -> Tensor:
     mask = aligned(mask, x, "mask")
     if mask.shape[-2:] != x.shape[-2:]:
         raise ValueError(
@@ -33,35 +37,36 @@ def _diagonal_inverse(diagonal: Tensor, gamma: Any) -> Linear:
     return lambda v: v * factor
 
 
-def fill(values: Tensor, weights: Tensor) -> Tensor:
-    """Spread known pixels into the gaps, coarse to fine. `values` are already weighted."""
-    tiny = 1e-12
-    if max(values.shape[-2:]) <= 1:
-        return values / weights.clamp_min(tiny)
+class _Pointwise(Physics):
+    pointwise = True
 
-    def halve(image: Tensor) -> Tensor:
-        return F.avg_pool2d(F.pad(image, (0, image.shape[-1] % 2, 0, image.shape[-2] % 2)), 2)
+    def _on_tile(self, cut: Linear) -> Physics:
+        return self
 
-    coarse = fill(4 * halve(values), 4 * halve(weights))
-    smooth = F.interpolate(coarse, scale_factor=2, mode="bilinear")
-    smooth = smooth[..., : values.shape[-2], : values.shape[-1]]
-    return values / weights.clamp_min(1) + (1 - weights).clamp_min(0) * smooth
+    def tiling(self) -> Tiling | None:
+        return None if overridden(type(self)) else Tiling(local=self._on_tile)
 
 
-class Identity(Physics):
-    """A = I: denoising."""
+class Identity(_Pointwise):
+    """A = I: denoising, of images or volumes."""
 
     task = "denoise"
 
     def bind(self, x: Tensor) -> BoundPhysics:
         one = torch.ones(1, device=x.device, dtype=x.real.dtype)
-        return BoundPhysics(lambda v: v, lambda v: v, one, scalar_inverse(one), exact=True)
+        return BoundPhysics(
+            forward=lambda v: v,
+            adjoint=lambda v: v,
+            norm=one,
+            inverse=scalar_inverse(one),
+            exact=True,
+        )
 
     def first_guess(self, y: Tensor) -> Tensor:
         return y
 
 
-class Inpainting(Physics):
+class Inpainting(_Pointwise):
     """A x = observed·x. Pixels where `observed` is 0 are lost, and restoring fills them in."""
 
     task = "inpaint"
@@ -70,28 +75,38 @@ class Inpainting(Physics):
     def __init__(self, observed: Any):
         super().__init__()
         store(self, "observed", as_batch(observed, "mask"))
+        if _state.has_values(self.observed):
+            self.pointwise = bool(((self.observed == 0) | (self.observed == 1)).all())
 
     def bind(self, x: Tensor) -> BoundPhysics:
-        mask = fitting(self.observed, x)
+        mask = _mask_for(self.observed, x)
         return BoundPhysics(
-            lambda image: image * mask,
-            lambda y: y * mask,
-            mask.abs().amax((1, 2, 3)),
-            lambda gamma: _diagonal_inverse(mask.square(), gamma),
+            forward=lambda image: image * mask,
+            adjoint=lambda y: y * mask,
+            norm=mask.abs().amax((1, 2, 3)),
+            inverse=lambda gamma: _diagonal_inverse(mask.square(), gamma),
             exact=True,
         )
 
     def first_guess(self, y: Tensor) -> Tensor:
         if y.is_complex():
             return torch.complex(self.first_guess(y.real), self.first_guess(y.imag))
-        mask = fitting(self.observed, y)
-        return fill(y * mask, mask.square())
+        mask = _mask_for(self.observed, y)
+        gain = mask.abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-30)
+        return fill(y * mask / gain / gain, (mask / gain).square())
+
+    def measured(self, y: Tensor) -> Tensor:
+        return _mask_for(self.observed, y) != 0
+
+    def _on_tile(self, cut: Linear) -> Physics:
+        return Inpainting(cut(self.observed))
 
 
-class Mosaic(Physics):
+class Mosaic(_Pointwise):
     """A Bayer sensor: (B, 3, H, W) -> (B, 1, H, W). `pattern` reads the top-left 2×2 block."""
 
     task = "demosaic"
+    period = 2
 
     def __init__(self, pattern: str = "RGGB"):
         super().__init__()
@@ -117,10 +132,10 @@ class Mosaic(Physics):
             raise ValueError(f"a mosaic samples three channels, got {x.shape[1]}")
         mask = self._mask(x)
         return BoundPhysics(
-            lambda image: (image * mask).sum(1, keepdim=True),
-            lambda y: y * mask,
-            x.new_ones(1),
-            lambda gamma: _diagonal_inverse(mask, gamma),
+            forward=lambda image: (image * mask).sum(1, keepdim=True),
+            adjoint=lambda y: y * mask,
+            norm=x.new_ones(1),
+            inverse=lambda gamma: _diagonal_inverse(mask, gamma),
             exact=True,
         )
 
@@ -143,6 +158,19 @@ class Mosaic(Physics):
         return self.pattern
 
 
+def fourier_noise(y: Tensor, measured: Tensor, centered: bool) -> Tensor:
+    """σ from the outermost measured frequencies, where least of the scene is left."""
+    if min(y.shape[-2:]) < 8:
+        raise ValueError("there are too few frequencies to estimate the noise from; pass sigma")
+    rows, columns = (torch.fft.fftfreq(size, device=y.device) for size in y.shape[-2:])
+    radius = torch.hypot(rows[:, None], columns)
+    radius = torch.fft.fftshift(radius) if centered else radius
+    radius = torch.where(measured, radius, 0).expand(y.shape).flatten(1)
+    outer = radius >= 0.8 * radius.amax(1, keepdim=True)
+    # The median modulus of complex Gaussian noise is √(2 ln 2)·σ.
+    return _state.masked_median(y.abs().flatten(1), outer) / 1.1774
+
+
 class Fourier(Physics):
     """Subsampled Fourier measurements, as in MRI: A x = mask·fft2(x), with the unitary transform.
 
@@ -161,8 +189,14 @@ class Fourier(Physics):
         dtype = torch.promote_types(y.dtype, torch.complex64)
         return torch.empty_like(y, dtype=dtype.to_real() if self.real else dtype)
 
+    def measured(self, y: Tensor) -> Tensor:
+        return _mask_for(self.mask, y) != 0
+
+    def noise_level(self, y: Tensor) -> Tensor:
+        return fourier_noise(y, self.measured(y), self.centered)
+
     def bind(self, x: Tensor) -> BoundPhysics:
-        mask, axes = fitting(self.mask, x), (-2, -1)
+        mask, axes = _mask_for(self.mask, x), (-2, -1)
 
         def transform(fft: Any, v: Tensor) -> Tensor:
             if not self.centered:
@@ -183,9 +217,9 @@ class Fourier(Physics):
             return lambda v: back(damp(transform(torch.fft.fft2, v)))
 
         return BoundPhysics(
-            lambda image: mask * transform(torch.fft.fft2, image),
-            lambda y: back(mask * y),
-            mask.abs().amax((1, 2, 3)),
-            inverse,
+            forward=lambda image: mask * transform(torch.fft.fft2, image),
+            adjoint=lambda y: back(mask * y),
+            norm=mask.abs().amax((1, 2, 3)),
+            inverse=inverse,
             exact=True,
         )

@@ -1,34 +1,95 @@
 """The guided denoiser: a prox in the iterate, once its guide is frozen."""
 
+import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchfp import _parameters
+from torchfp import _parameters, _precision
 from torchfp._padding import mirror
+from torchfp._subclasses import is_ours
 from torchfp.operators.base import Bound
+from torchfp.operators.facts import Facts
 from torchfp.priors.bank import FilterBank
-from torchfp.priors.denoiser import TASKS, LearnedDenoiser
-from torchfp.priors.filters import tight_frame
-from torchfp.priors.guide import GuideNetwork
+from torchfp.priors.bank.filters import tight_frame
+from torchfp.priors.denoiser import LearnedDenoiser
+from torchfp.priors.learned import SIGMA_RANGE, trained_task
+from torchfp.priors.unet import GuideNetwork
 
+# Per task: the level's multiple of σ, its floor, the data gain, and the first guide's level.
 _SETTINGS = [
     [2.0, 1 / 255, 2.0, 30 / 255],
     [1.2, 5 / 255, 2.0, 50 / 255],
     [2.0, 4 / 255, 2.0, 25 / 255],
     [1.2, 3 / 255, 2.0, 20 / 255],
 ]
+# An operator that is no blur, such as a scanner, leaves more unmeasured. It fills in better with
+# further rounds, and with more trust in the data that there are.
+_GENERAL_STEPS, _GENERAL_GAIN = 4, 2.5
+_LARGEST_WIDTH, _MOST_BLOCKS, _MOST_GUIDE_STEPS = 512, 8, 100
+_LEAST_FOR_BFLOAT16 = 128 * 128  # pixels. Below this, casting the weights costs what it saves
+
+ONE_PASS = (
+    "the result is one pass of a network. No theorem is needed for that, and nothing is proved of "
+    "how the result depends on the measurement"
+)
+
+
+def falling(first: Tensor, last: Tensor, count: int) -> list[Tensor]:
+    """`count` noise levels in geometric progression."""
+    return [first * (last / first) ** (step / (count - 1)) for step in range(count)]
+
+
+def _from_guide(x: Tensor, guide: Tensor) -> Tensor:
+    if x.shape != guide.shape:
+        raise ValueError(f"the guide is {tuple(guide.shape)}, the image {tuple(x.shape)}")
+    return x - guide
+
+
+def pulled(step: Bound, guide: Tensor, target: Tensor, pull: float) -> Bound:
+    """x -> target + (1 − pull)·J(x − guide), for the Jacobian J of the affine prox `step`.
+
+    It is again a prox, and a (1 − pull)-contraction.
+    """
+    assert step.linearize is not None
+    jacobian = step.linearize(guide, 0)
+
+    def apply(x: Tensor, n: int) -> Tensor:
+        return (
+            target
+            if x is guide
+            else torch.add(target, jacobian(_from_guide(x, guide)), alpha=1 - pull)
+        )
+
+    return Bound(apply, linearize=lambda x, n: lambda u: (1 - pull) * jacobian(u))
+
+
+def _three(values: Sequence[int], name: str, most: int) -> list[int]:
+    if len(values) != 3:
+        raise ValueError(f"{name} must be three numbers, fine to coarse, got {list(values)}")
+    if max(_parameters.count(value, f"each of {name}") for value in values) > most:
+        raise ValueError(f"each of {name} must be at most {most}, got {list(values)}")
+    return list(values)
 
 
 class GuidedDenoiser(LearnedDenoiser):
     """D(x) = x − Wᵀ(s · W x) − b, where a network reads slopes s in (0, 1) and b from a guide.
 
     Beyond the frame, x is continued by the mirrored guide. That is a constant of the solve, so
-    the border costs nothing in the norm bound. For inverse problems `restore` refreshes the guide
-    `guide_steps` times and then freezes it.
+    the border costs nothing in the norm bound.
+
+    Args:
+        channels: 1 or 3.
+        size: the side of the filters.
+        widths: the U-Net's channels, fine to coarse.
+        guide_steps: how often `restore` refreshes the guide before it freezes it.
+        blocks: the U-Net's residual blocks at each place, fine to coarse.
+        pull: ε in (1 − ε)·D(x) + ε·D(guide). Above 0 the step is a strict contraction, so every
+            solve has one answer and an error bound; the network then also learns camera noise.
 
     >>> GuidedDenoiser()(torch.rand(1, 1, 9, 9), 0.1).shape
     torch.Size([1, 1, 9, 9])
@@ -36,6 +97,7 @@ class GuidedDenoiser(LearnedDenoiser):
 
     kind = "guided"
     needs_guide = True
+    single_pass = ONE_PASS
 
     def __init__(
         self,
@@ -43,17 +105,37 @@ class GuidedDenoiser(LearnedDenoiser):
         size: int = 7,
         widths: Sequence[int] = (48, 64, 96),
         guide_steps: int = 6,
+        *,
+        blocks: Sequence[int] = (1, 1, 1),
+        pull: float = 0.0,
     ):
         super().__init__(channels, size, _SETTINGS)
-        if len(widths) != 3:
-            raise ValueError(f"widths must be three numbers, fine to coarse, got {list(widths)}")
-        self.widths = [_parameters.count(width, "a width") for width in widths]
-        self.guide_steps = _parameters.count(guide_steps, "guide_steps", 2)
+        self.widths = _three(widths, "widths", _LARGEST_WIDTH)
+        self.blocks = _three(blocks, "blocks", _MOST_BLOCKS)
+        if _parameters.count(guide_steps, "guide_steps", 2) > _MOST_GUIDE_STEPS:
+            raise ValueError(f"guide_steps must be at most {_MOST_GUIDE_STEPS}, got {guide_steps}")
+        if not 0 <= pull < 1:
+            raise ValueError(f"pull must be in [0, 1), got {pull}")
+        self.guide_steps, self.pull = guide_steps, float(pull)
         self.filters = nn.Parameter(tight_frame(channels, size))
-        self.network = GuideNetwork(channels, len(self.filters), size, widths)
+        self.network = GuideNetwork(
+            channels,
+            len(self.filters),
+            size=size,
+            widths=widths,
+            blocks=blocks,
+            knows_cameras=pull > 0,
+        )
 
     def config(self) -> dict[str, Any]:
-        return {**super().config(), "widths": self.widths, "guide_steps": self.guide_steps}
+        found = {**super().config(), "widths": self.widths, "guide_steps": self.guide_steps}
+        if self.pull or max(self.blocks) > 1:
+            found |= {"blocks": self.blocks, "pull": self.pull}
+        return found
+
+    def facts(self) -> Facts:
+        strict = self.pull > 0 and is_ours(type(self))
+        return replace(super().facts(), contraction=1 - self.pull if strict else None)
 
     def raw_filters(self) -> Tensor:
         return self.filters - self.filters.mean((2, 3), keepdim=True)
@@ -61,15 +143,26 @@ class GuidedDenoiser(LearnedDenoiser):
     def schedule(self, task: str, sigma: Tensor) -> tuple[list[Tensor], Tensor | float]:
         (last,), gain = super().schedule(task, sigma)
         first = torch.hypot(self._settings(task, sigma)[3], last)
-        shares = [step / (self.guide_steps - 1) for step in range(self.guide_steps)]
-        return [first * (last / first) ** share for share in shares], gain
+        if task == "general":
+            return falling(first, last, self.guide_steps + _GENERAL_STEPS), gain * _GENERAL_GAIN
+        return falling(first, last, self.guide_steps), gain
 
-    def _read(self, *inputs: Any) -> tuple[Tensor, Tensor]:
-        like = inputs[0]
-        if (self.filters.dtype, self.filters.device) == (like.dtype, like.device):
-            return self.network(*inputs)
-        moved = {name: weight.to(like) for name, weight in self.network.named_parameters()}
-        return torch.func.functional_call(self.network, moved, inputs)
+    def _arithmetic(self, guide: Tensor) -> contextlib.AbstractContextManager[Any]:
+        """bfloat16 where it is faster: the proof needs slopes in [0, 1], not accurate ones."""
+        worthwhile = guide.dtype == torch.float32 and guide[0, 0].numel() >= _LEAST_FOR_BFLOAT16
+        training = torch.is_grad_enabled() and (
+            guide.requires_grad or self.task_settings.requires_grad
+        )
+        if self.pull and worthwhile and not training and _precision.has_fast_bfloat16(guide):
+            return torch.autocast(guide.device.type, torch.bfloat16)
+        return contextlib.nullcontext()
+
+    def _read(self, padded: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
+        with self._arithmetic(padded):
+            if (self.filters.dtype, self.filters.device) == (padded.dtype, padded.device):
+                return self.network(padded, *inputs)
+            moved = {name: weight.to(padded) for name, weight in self.network.named_parameters()}
+            return torch.func.functional_call(self.network, moved, (padded, *inputs))
 
     def bind_prox(
         self,
@@ -80,35 +173,43 @@ class GuidedDenoiser(LearnedDenoiser):
     ) -> Bound:
         if guide is None:
             raise TypeError("a guided denoiser needs a guide image, as in solver(x0, y)")
-        bank = bank or self.bank()
+        step = self.bind_affine(sigma, guide, task, bank or self.bank())
+        return pulled(step, guide, step.apply(guide, 0), self.pull) if self.pull else step
+
+    def bind_affine(
+        self, sigma: float | Tensor, guide: Tensor, task: str, bank: FilterBank
+    ) -> Bound:
+        """D without its pull."""
         grouped, level, reach = self._grouped(guide), self._levels(sigma, guide), bank.reach
         height, width = guide.shape[-2:]
+        # Below the trained range the network works at its lowest level, and is heeded less.
+        heed = None
+        if trained_task(task) == "denoise":
+            heed = (level / SIGMA_RANGE[0]).clamp(max=1).square()
+            level = level.clamp_min(SIGMA_RANGE[0])
         # The network halves the coefficient maps three times.
         border = reach, reach + -(width + reach) % 8, reach, reach + -(height + reach) % 8
         padded = mirror(grouped, *border[2:], *border[:2])
         coefficients = bank.coefficients(padded * (self.size / level))
-        logits, offset = self._read(padded, coefficients, level, TASKS.index(task))
+        logits, offset = self._read(padded, coefficients, level, task)
         slopes = logits.to(padded.dtype).sigmoid_()
         smooth = bank.weighted(slopes)
-        outside = padded - F.pad(grouped, border)
-        # In a gap nothing would oppose a constant push, so inpainting has none.
+        # In a gap nothing but the pull would oppose a constant push.
         offset = offset[..., reach // 2 :, reach // 2 :][..., :height, :width]
-        push = offset.to(padded.dtype) * level * (0.0 if task == "inpaint" else 0.1)
+        push = offset.to(padded.dtype) * level * (0.1 if self.pull or task != "inpaint" else 0.0)
+        own_step = bank.synthesise(coefficients * slopes)[..., :height, :width]
+        own_step = torch.addcmul(push, own_step, level, value=1 / self.size)
 
-        def change(x: Tensor, frame: Tensor | None, push: Tensor | None) -> Tensor:
-            if x.shape != guide.shape:
-                raise ValueError(f"the guide is {tuple(guide.shape)}, the image {tuple(x.shape)}")
-            inside = F.pad(self._grouped(x), border)
-            step = smooth(inside if frame is None else inside + frame)[..., :height, :width]
-            return x - (step if push is None else step + push).reshape(x.shape).to(x.dtype)
+        def less(x: Tensor, step: Tensor) -> Tensor:
+            return x - (step if heed is None else step * heed).reshape(x.shape).to(x.dtype)
+
+        def change(u: Tensor) -> Tensor:
+            return smooth(F.pad(self._grouped(u), border))[..., :height, :width]
 
         def apply(x: Tensor, n: int) -> Tensor:
-            if x is guide:  # its coefficients are known already
-                step = bank.synthesise(coefficients * slopes)[..., :height, :width]
-                return x - (step * (level / self.size) + push).reshape(x.shape).to(x.dtype)
-            return change(x, outside, push)
+            return less(x, own_step if x is guide else own_step + change(_from_guide(x, guide)))
 
-        return Bound(apply, linearize=lambda x, n: lambda u: change(u, None, None))
+        return Bound(apply, linearize=lambda x, n: lambda u: less(u, change(u)))
 
     def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `y`, with `y` as its own guide."""

@@ -64,12 +64,12 @@ def inertial_mann(
 
 def forward_backward(step: Operator, resolvent: Layer, **options: Any) -> AffineHullIteration:
     """J_γA(x − γBx) with any hull (Proposition 4.9). The resolvent takes γ from `step`."""
-    return AffineHullIteration([step, with_step(resolvent, explicit_step(step).step_size)], **options)
+    return AffineHullIteration(
+        [step, with_step(resolvent, explicit_step(step).step_size)], **options
+    )
 
 
-def fista(
-    step: Operator, prox: Layer, offset: float = 3.0, **options: Any
-) -> AffineHullIteration:
+def fista(step: Operator, prox: Layer, offset: float = 3.0, **options: Any) -> AffineHullIteration:
     """Forward–backward with Nesterov's inertia and γ ≤ β (Remark 4.12(ii))."""
     plain = explicit_step(step)
     if isinstance(plain.step_size, Learnable):
@@ -121,11 +121,11 @@ def douglas_rachford(
     return AffineHullIteration([ThreeOperator(resolvents[0], resolvents[1], None)], **options)
 
 
-def davis_yin(
-    step: Operator, first: Layer, second: Layer, **options: Any
-) -> AffineHullIteration:
+def davis_yin(step: Operator, first: Layer, second: Layer, **options: Any) -> AffineHullIteration:
     """Two resolvents and a step, which sets γ. The answer is `first` of the fixed point."""
-    resolvents = [with_step(layer, _fixed(explicit_step(step).step_size)) for layer in (first, second)]
+    resolvents = [
+        with_step(layer, _fixed(explicit_step(step).step_size)) for layer in (first, second)
+    ]
     return AffineHullIteration([ThreeOperator(resolvents[0], resolvents[1], step)], **options)
 
 
@@ -148,7 +148,9 @@ def primal_dual(
     chosen to fit. x0 may be x alone, and the answer is x.
     """
     norm = _parameters.positive(norm, "norm")
-    if step is not None and (step_size is not None or not isinstance(explicit_step(step).step_size, float)):
+    if step is not None and (
+        step_size is not None or not isinstance(explicit_step(step).step_size, float)
+    ):
         raise ValueError("with `step`, τ is that step's own size, and it must be a plain number")
     chosen = 1 / norm if step_size is None else _parameters.positive(step_size, "step_size")
     tau = chosen if step is None else _parameters.largest(explicit_step(step).step_size, 0)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfp import _state
-from torchfp._adjoint import transposed
+from torchfp._transpose import transposed
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts, assuming, derived, unknown
 from torchfp.splitting.shadow import splitting_facts

@@ -60,9 +60,7 @@ def explicit_step(step: Operator) -> CocoerciveStep:
     if isinstance(step, CocoerciveStep):
         return step
     if not (isinstance(step, Operator) and _passes_through(step)):
-        raise TypeError(
-            f"step must be a GradientStep or CocoerciveStep, got {type(step).__name__}"
-        )
+        raise TypeError(f"step must be a GradientStep or CocoerciveStep, got {type(step).__name__}")
     first, *others = map(explicit_step, _members(step))
     if any(other.step_size != first.step_size for other in others):
         raise ValueError("untied steps must share one step_size; give it a schedule to vary it")

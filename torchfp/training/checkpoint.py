@@ -7,22 +7,30 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfp.imaging.models import describe, read_tensors, rebuild, write_tensors
-from torchfp.priors import LearnedDenoiser
+from torchfp.files.models import read_tensors, write_tensors
 from torchfp.training.recipe import Recipe
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Checkpoint:
-    """The state after `step` steps. Batches follow from the step, so no random state is kept."""
+    """The state after `step` steps. Batches follow from the step, so no random state is kept.
+
+    Attributes:
+        description: the model's kind and configuration, as in a model file.
+        settings: what must not change when the run resumes.
+        data: the data's fingerprint.
+        version: of the release in which the run began, whose shipped recipe a name then means.
+    """
 
     step: int
-    model: LearnedDenoiser
+    description: dict[str, Any]
+    weights: dict[str, Tensor]
     optimiser: dict[str, Tensor]
-    recipe: dict[str, Any]
+    settings: dict[str, Any]
     data: str
+    version: int = CHECKPOINT_VERSION
 
 
 def identity(recipe: Recipe) -> dict[str, Any]:
@@ -36,9 +44,10 @@ def identity(recipe: Recipe) -> dict[str, Any]:
 
 
 def write_checkpoint(path: Path, state: Checkpoint) -> None:
-    tensors = {f"model/{name}": value for name, value in state.model.state_dict().items()}
+    tensors = {f"model/{name}": value for name, value in state.weights.items()}
     tensors |= {f"optimiser/{name}": value for name, value in state.optimiser.items()}
-    info = {**describe(state.model), "step": state.step, "recipe": state.recipe, "data": state.data}
+    info = {**state.description, "step": state.step, "recipe": state.settings, "data": state.data}
+    info["recipe_version"] = state.version
     write_tensors(path, tensors, "checkpoint", CHECKPOINT_VERSION, info)
 
 
@@ -52,5 +61,12 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
     if not {"step", "recipe", "data"} <= info.keys():
         raise ValueError(f"{path}: damaged: its header is incomplete")
-    model = rebuild(info, under("model/"), path)
-    return Checkpoint(info["step"], model, under("optimiser/"), info["recipe"], info["data"])
+    return Checkpoint(
+        step=info["step"],
+        description={key: info[key] for key in ("kind", "config", "class") if key in info},
+        weights=under("model/"),
+        optimiser=under("optimiser/"),
+        settings=info["recipe"],
+        data=info["data"],
+        version=info.get("recipe_version", info["format_version"]),
+    )

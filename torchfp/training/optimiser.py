@@ -4,23 +4,26 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchfp.priors import LearnedDenoiser
+from torchfp.priors.learned import LearnedPrior
 from torchfp.training.recipe import Stage
 
 _WARM_UP = 30
 _DECAY_SHARE = 0.75
+_SLOW_DECAY = 300  # steps after which a slowly decaying rate has fallen by √2
 
 
 class Muon(torch.optim.Optimizer):
     """Muon (Jordan et al. 2024), which is worth about 0.25 dB over Adam in a short run.
 
-    torch.optim.Muon takes only matrices and works in bfloat16, which most CPUs emulate slowly.
+    torch.optim.Muon takes only matrices, and always works in bfloat16, which most CPUs emulate
+    slowly.
     """
 
-    def __init__(self, parameters: Iterable[Tensor]):
+    def __init__(self, parameters: Iterable[Tensor], precision: torch.dtype):
         super().__init__(parameters, {"lr": 0.0})
+        self.precision = precision
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
@@ -31,7 +34,7 @@ class Muon(torch.optim.Optimizer):
             update = weight.grad.lerp(momentum, 0.95).flatten(1)
             stretch = max(1.0, update.shape[0] / update.shape[1])
             update = update.T if stretch > 1 else update
-            update = update / (update.norm() + 1e-12)
+            update = (update / (update.norm() + 1e-12)).to(self.precision)
             for _ in range(5):  # Newton–Schulz steps push every singular value towards 1
                 gram = update @ update.T
                 polynomial = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
@@ -40,35 +43,50 @@ class Muon(torch.optim.Optimizer):
             weight.mul_(1 - 0.05 * group["lr"]).add_(update, alpha=-group["lr"] * stretch**0.5)
 
 
-class Optimiser:
-    """One stage's optimisers and learning-rate schedule."""
+def _peak_rate(model: nn.Module, name: str, weight: Tensor, stage: Stage) -> tuple[float, bool]:
+    """A weight's learning rate, and whether Muon serves it."""
+    if not isinstance(model, LearnedPrior):
+        return stage.learning_rate, False
+    if name == "task_settings":
+        return stage.settings_learning_rate, False
+    if not name.startswith("network."):
+        return stage.filter_learning_rate, False
+    hidden = weight.dim() == 4 and "offset" not in name
+    return stage.learning_rate * (1 if hidden else 0.4), hidden
 
-    def __init__(self, model: LearnedDenoiser, stage: Stage):
-        self.stage, self.weights = stage, dict(model.named_parameters())
-        hidden, rest = [], []
-        for name, weight in self.weights.items():
-            if name == "task_settings":
-                rest.append({"params": [weight], "peak": stage.settings_learning_rate})
-            elif not name.startswith("network."):
-                rest.append({"params": [weight], "peak": stage.filter_learning_rate})
-            elif weight.dim() == 4 and "offset" not in name:
-                hidden.append(weight)
-            else:
-                rest.append({"params": [weight], "peak": stage.learning_rate * 0.4})
-        merged: dict[Any, list[Any]] = {}
-        for group in rest:
-            merged.setdefault(group["peak"], []).extend(group["params"])  # type: ignore[arg-type]
-        groups = [{"params": weights, "peak": peak} for peak, weights in merged.items()]
+
+class Optimiser:
+    """One stage's optimisers and learning-rate schedule.
+
+    Of `trainable`, the weights whose rate is 0 stop asking for gradients, which saves their cost.
+    """
+
+    def __init__(self, model: nn.Module, trainable: dict[str, Tensor], stage: Stage, mixed: bool):
+        self.stage, self.weights = stage, dict[str, Tensor]()
+        by_rate: dict[float, list[Tensor]] = {}
+        hidden: list[Tensor] = []
+        for name, weight in trainable.items():
+            rate, orthogonal = _peak_rate(model, name, weight, stage)
+            if weight.requires_grad_(rate > 0).requires_grad:
+                self.weights[name] = weight
+                (hidden if orthogonal else by_rate.setdefault(rate, [])).append(weight)
+        if not self.weights:
+            raise ValueError("there is nothing to train: no weight has a learning rate above 0")
+        groups = [{"params": weights, "peak": rate} for rate, weights in by_rate.items()]
         self.parts: list[torch.optim.Optimizer] = [
             torch.optim.Adam(groups, betas=(0.9, 0.99), foreach=True)
         ]
         if hidden:
-            self.parts.append(Muon(hidden))
+            self.parts.append(Muon(hidden, torch.bfloat16 if mixed else torch.float32))
             self.parts[-1].param_groups[0]["peak"] = stage.learning_rate
 
     def step(self, index: int) -> None:
-        """Take the stage's step `index`: a short warm-up, a plateau, then a linear decay to 0."""
-        share = min(1.0, (index + 1) / _WARM_UP, (1 - index / self.stage.steps) / _DECAY_SHARE)
+        """Take the stage's step `index`: a short warm-up, a plateau, then the decay."""
+        if self.stage.decay == "linear":
+            decay = (1 - index / self.stage.steps) / _DECAY_SHARE
+        else:
+            decay = (1 + index / _SLOW_DECAY) ** -0.5
+        share = min(1.0, (index + 1) / _WARM_UP, decay)
         for part in self.parts:
             for group in part.param_groups:
                 group["lr"] = group["peak"] * share
@@ -84,8 +102,9 @@ class Optimiser:
 
     def load(self, tensors: dict[str, Tensor]) -> None:
         for label, value in tensors.items():
-            name, key = label.split("/")
-            weight = self.weights[name]
+            name, key = label.rsplit("/", 1)
+            if (weight := self.weights.get(name)) is None:
+                continue  # its rate is 0
             state = self.parts[-1 if key == "momentum" else 0].state[weight]
             # With the weight's own memory layout, so that sums keep their order after a resume.
             state[key] = value if key == "step" else torch.empty_like(weight).copy_(value)

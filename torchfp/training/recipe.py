@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import inspect
 import math
 import tomllib
 from collections.abc import Callable, Iterable
@@ -9,24 +10,32 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from torchfp.imaging.models import KINDS, shipped_folder
-from torchfp.imaging.text import parse_sigma, read_text
-from torchfp.priors.denoiser import SIZES, TASKS
+import torch
 
-RECIPE_VERSION = 1
+from torchfp.files.models import KINDS, load, shipped_folder
+from torchfp.files.text import parse_sigma, read_text
+from torchfp.noise.estimation import KINDS as NOISES
+from torchfp.priors.bank.filters import SIZES
+from torchfp.priors.learned import TASKS, LearnedPrior
+
+RECIPE_VERSION = 2
+_MOST_PIXELS = 1 << 26  # in one batch
+_GROWTH = ("blocks", "pull", "guide_steps")
 _Table = TypeVar("_Table")
 Check = Callable[[Any], Any]
 
 
 def _nearest(word: object, valid: Iterable[object]) -> str:
-    options = [str(option) for option in valid]
-    return difflib.get_close_matches(str(word), options, 1, 0)[0]
+    options = [str(option).lower() for option in valid]
+    return difflib.get_close_matches(str(word).lower(), options, 1, 0)[0]
 
 
-def _integer(least: int) -> Check:
+def _integer(least: int, most: int = 2**62) -> Check:
     def check(value: Any) -> int:
         if type(value) is not int or value < least:
             raise ValueError(f"must be an integer of at least {least}, got {value!r}")
+        if value > most:
+            raise ValueError(f"must be at most {most}, got {value}")
         return value
 
     return check
@@ -74,6 +83,13 @@ def _sigma_range(value: Any) -> list[float]:
     return [low, high]
 
 
+def _peak_range(value: Any) -> list[float]:
+    low, high = _list_of(_number(False), 2)(value if isinstance(value, list) else [value, value])
+    if low > high:
+        raise ValueError(f"must be [low, high], got {value!r}")
+    return [low, high]
+
+
 def _text(value: Any) -> str:
     if not isinstance(value, str):
         raise ValueError(f"must be a string, got {value!r}")
@@ -92,8 +108,11 @@ class ModelTable:
     kind: str | None = _key(None, _one_of(*KINDS))
     channels: int | None = _key(None, _one_of(1, 3))
     size: int | None = _key(None, _one_of(*SIZES))
-    widths: list[int] | None = _key(None, _list_of(_integer(1), 3))
-    guide_steps: int | None = _key(None, _integer(2))
+    widths: list[int] | None = _key(None, _list_of(_integer(1, 512), 3))
+    blocks: list[int] | None = _key(None, _list_of(_integer(1, 8), 3))
+    pull: float | None = _key(None, _number(True))
+    guide_steps: int | None = _key(None, _integer(2, 100))
+    layers: int | None = _key(None, _integer(1, 64))
     softness: float | None = _key(None, _number(False))
 
     def options(self) -> dict[str, Any]:
@@ -101,31 +120,59 @@ class ModelTable:
         return {key: value for key, value in given.items() if key not in ("init", "kind")}
 
     def __post_init__(self) -> None:
-        if self.init is not None and (self.kind is not None or self.options()):
-            raise ValueError("init brings its own architecture, so it must stand alone")
-        foreign = ("widths", "guide_steps") if self.kind == "convex" else ("softness",)
-        for key in foreign:
-            if key in self.options():
-                raise ValueError(f"{key} does not apply to a {self.kind or 'guided'} model")
+        given = self.options()
+        if self.init is not None:
+            if self.kind is not None or given.keys() - set(_GROWTH):
+                raise ValueError(
+                    f"init brings its own architecture; only {', '.join(_GROWTH)} may change"
+                )
+            return
+        accepted = inspect.signature(KINDS[self.kind or "guided"]).parameters
+        for key in given.keys() - accepted.keys():
+            raise ValueError(f"{key} does not apply to a {self.kind or 'guided'} model")
+
+    def build(self, seed: int) -> LearnedPrior:
+        """A new model, or `init` with any further blocks, which start as the identity."""
+        start = None if self.init is None else load(self.init)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            if start is None:
+                return KINDS[self.kind or "guided"](**self.options())
+            if self.options() and start.kind != "guided":
+                raise ValueError(
+                    f"model.init: only a guided model can grow, and this is {start.kind}"
+                )
+            model = type(start)(**start.config() | self.options())
+        if model.load_state_dict(start.state_dict(), strict=False).unexpected_keys:
+            raise ValueError(f"model.blocks: {self.init} is already larger than this")
+        return model
 
 
 @dataclass(frozen=True)
 class Stage:
     steps: int = _key(1000, _integer(1))
     tasks: list[str] = _key(["denoise"], _list_of(_one_of(*TASKS)))
+    noise: list[str] = _key(["gaussian"], _list_of(_one_of(*NOISES)))
     mode: str = _key("equilibrium", _one_of("equilibrium", "unrolled"))
-    max_iter: int = _key(50, _integer(1))
+    max_iter: int = _key(50, _integer(1, 100_000))
     tol: float = _key(1e-4, _number(False))
     backward_tol: float = _key(1e-2, _number(False))
-    batch: int = _key(4, _integer(1))
-    patch: int = _key(58, _integer(16))
+    batch: int = _key(4, _integer(1, 65_536))
+    patch: int = _key(58, _integer(16, 4096))
     sigma: list[float] = _key([1 / 255, 50 / 255], _sigma_range)
     task_sigma: list[float] = _key([0.5 / 255, 20 / 255], _sigma_range)
+    peak: list[float] = _key([2.0, 1000.0], _peak_range)
     scales: list[int] = _key([2, 2, 2, 3, 4], _list_of(_one_of(2, 3, 4)))
     learning_rate: float = _key(5e-3, _number(True))
     filter_learning_rate: float = _key(5e-4, _number(True))
     settings_learning_rate: float = _key(2e-2, _number(True))
     clip: float = _key(0.5, _number(False))
+    fresh_tasks: bool = _key(False, _one_of(False, True))
+    decay: str = _key("linear", _one_of("linear", "slow"))
+
+    def __post_init__(self) -> None:
+        if self.batch * self.patch**2 > _MOST_PIXELS:
+            raise ValueError(f"batch: batch·patch² must be at most {_MOST_PIXELS} pixels")
 
 
 @dataclass(frozen=True)
@@ -180,6 +227,8 @@ def _table(kind: type[_Table], given: Any, where: str) -> _Table:
 
 
 def parse(document: dict[str, Any]) -> Recipe:
+    if not document:
+        raise ValueError("the recipe is empty; it needs a [model] or a [[stage]]")
     version = document.get("version", RECIPE_VERSION)
     if type(version) is int and version > RECIPE_VERSION:
         raise ValueError(f"recipe version {version} is newer than this torchfp reads; upgrade it")
@@ -192,9 +241,12 @@ def parse(document: dict[str, Any]) -> Recipe:
     return _table(Recipe, document | tables, "")
 
 
-def read_recipe(name: str | Path) -> Recipe:
-    """A recipe file, or a shipped recipe by name."""
-    path, shipped = Path(name), {p.stem: p for p in shipped_folder("train").glob("*.toml")}
+def read_recipe(name: str | Path, version: int = RECIPE_VERSION) -> Recipe:
+    """A recipe file, or a shipped recipe by name, as the name stood at format `version`."""
+    path, folder = Path(name), shipped_folder("train")
+    shipped = {
+        p.stem: p for p in (*folder.glob("*.toml"), *folder.glob(f"version-{version}/*.toml"))
+    }
     if not path.is_file():
         if path.stem not in shipped or path.parent not in (Path(), Path("train")):
             raise FileNotFoundError(

@@ -1,4 +1,4 @@
-"""The training loop."""
+"""The training loop, for any module."""
 
 import contextlib
 import math
@@ -6,57 +6,34 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchfp.imaging.atomic import check_writable, remove_leftovers
-from torchfp.imaging.metrics import psnr
-from torchfp.imaging.models import KINDS, load, save
-from torchfp.imaging.restore import restore
-from torchfp.iteration.gradients import Implicit
-from torchfp.iteration.solution import ConvergenceWarning, Solution
-from torchfp.priors import LearnedDenoiser
-from torchfp.training.checkpoint import Checkpoint, identity, read_checkpoint, write_checkpoint
-from torchfp.training.data import ImageFolder
+from torchfp.files.atomic import check_writable, remove_leftovers
+from torchfp.files.models import describe, fill, save, weights_of
+from torchfp.iteration.solution import ConvergenceWarning
+from torchfp.physics import Physics
+from torchfp.priors import GuidedDenoiser
+from torchfp.restoration.result import MismatchWarning
+from torchfp.training.batches import Batch, Batches, stream
+from torchfp.training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from torchfp.training.objective import Objective
 from torchfp.training.optimiser import Optimiser
-from torchfp.training.problems import Problem, training_problem
-from torchfp.training.recipe import Recipe, Stage
-from torchfp.training.report import Report
+from torchfp.training.recipe import Stage
+from torchfp.training.report import Report, solutions_of
 from torchfp.training.world import World
 
 MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
-
-
-class _Objective(nn.Module):
-    """Root mean squared error per patch, which puts easy and hard problems on a like footing."""
-
-    def __init__(self, model: LearnedDenoiser):
-        super().__init__()
-        self.model = model
-
-    def forward(self, problem: Problem, stage: Stage, solutions: list[Solution]) -> Tensor:
-        solution = restore(
-            problem.y,
-            problem.physics,
-            problem.sigma,
-            model=self.model,
-            mode="unrolled" if stage.mode == "unrolled" else "equilibrium",
-            max_iter=stage.max_iter,
-            tol=stage.tol,
-            gradient=None if stage.mode == "unrolled" else Implicit(stage.backward_tol),
-        )
-        solutions.append(solution)
-        error = (solution.x - problem.truth).square().flatten(1).mean(1)
-        # Every weight joins the graph, since DistributedDataParallel waits for all gradients.
-        unused = torch.stack([weight.sum() for weight in self.model.parameters()]).sum() * 0
-        return (error + 1e-6).sqrt().mean() + unused
+_STEPS_PER_READ = 20
 
 
 @contextlib.contextmanager
 def _deferred_interrupt() -> Iterator[threading.Event]:
-    """A first Ctrl-C asks to stop after this step. A second one stops at once."""
+    """A first Ctrl-C asks to stop at the next checkpoint. A second one stops at once."""
     asked = threading.Event()
     if threading.current_thread() is not threading.main_thread():
         yield asked
@@ -73,107 +50,182 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, before)
 
 
-def _starting_point(recipe: Recipe, out: Path, resume: bool) -> Checkpoint:
-    if resume and (out / CHECKPOINT).exists():
-        state = read_checkpoint(out / CHECKPOINT)
-        now = identity(recipe)
-        for key, value in state.recipe.items():
-            if now.get(key) != value:
-                raise ValueError(
-                    f"{out}: cannot resume with {key} = {now.get(key)!r}; the run had {value!r}"
-                )
-        return state
-    if (out / MODEL).exists() or (out / CHECKPOINT).exists():
+def earlier_run(out: Path, resume: bool, world: World) -> Checkpoint | None:
+    """The checkpoint to continue from, as the first process finds it."""
+
+    def find() -> Checkpoint | Exception | None:
+        try:
+            if resume and (out / CHECKPOINT).exists():
+                return read_checkpoint(out / CHECKPOINT)
+        except (OSError, ValueError) as error:
+            return error
+        if not ((out / MODEL).exists() or (out / CHECKPOINT).exists()):
+            return None
         advice = "it has no checkpoint to resume" if resume else "continue it with --resume"
-        raise FileExistsError(f"{out}: a run is here already; {advice}, or choose another --out")
-    if recipe.model.init is not None:
-        model = load(recipe.model.init)
-    else:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(recipe.seed)
-            model = KINDS[recipe.model.kind or "guided"](**recipe.model.options())
-    return Checkpoint(0, model, {}, {}, "")
+        return FileExistsError(f"{out}: a run is here already; {advice}, or choose another --out")
+
+    found = world.from_first(find() if world.rank == 0 else None)
+    if isinstance(found, Exception):  # raised in every process, so that none is left waiting
+        raise found
+    assert found is None or isinstance(found, Checkpoint)
+    return found
 
 
-def train(
-    recipe: Recipe, folder: Path, out: Path, world: World, steps: int | None, resume: bool
-) -> Path:
-    """Train for `steps` (by default the recipe's) and return the model's path."""
-    leads = world.rank == 0
-    state = world.from_first(_starting_point(recipe, out, resume) if leads else None)
-    assert isinstance(state, Checkpoint)
-    written, last = identity(recipe), steps or recipe.steps
-    recipe = recipe.lengthened(last)
-    if state.step > last:
-        raise ValueError(
-            f"{out}: the run is at step {state.step}; pass --steps {state.step} or more"
-        )
-    model = state.model.to(world.device).train()
-    for stage in recipe.stage:
-        world.share(stage.batch)
-        if "demosaic" in stage.tasks and model.channels != 3:
-            raise ValueError("the task demosaic needs a model with channels = 3")
-    data = ImageFolder(folder, model.channels, recipe.validation_images)
-    if state.data not in ("", data.fingerprint):
-        raise ValueError(f"{folder}: these are not the images that the run in {out} began with")
+@dataclass(kw_only=True)
+class Trainer:
+    """One run.
 
-    def keep(step: int, tensors: dict[str, Tensor]) -> None:
-        write_checkpoint(
-            out / CHECKPOINT, Checkpoint(step, model, tensors, written, data.fingerprint)
-        )
+    Attributes:
+        physics: the run's fixed physics, if it has one.
+        settings: what must not change when it resumes.
+        last: the step to stop after.
+    """
 
-    with contextlib.ExitStack() as stack:
-        if leads:
-            check_writable(out / MODEL)
-            remove_leftovers(out)
-            keep(state.step, state.optimiser)
-            report = stack.enter_context(contextlib.closing(Report(out / "logs", state.step, last)))
-        interrupted = stack.enter_context(_deferred_interrupt())
-        # A recipe caps the iterations on purpose; the counts are in TensorBoard.
-        stack.enter_context(warnings.catch_warnings(action="ignore", category=ConvergenceWarning))
-        objective, optimiser = world.wrap(_Objective(model)), None
-        for step in range(state.step, last):
-            stage, index = recipe.locate(step)
-            if optimiser is None or index == 0:
-                optimiser = Optimiser(model, stage)
-                optimiser.load(state.optimiser if index else {})
-            problem = training_problem(
-                data, stage, recipe.seed, step, world.share(stage.batch), world.device
+    model: nn.Module
+    batches: Batches
+    physics: Physics | None
+    settings: dict[str, Any]
+    out: Path
+    last: int
+    workers: int
+
+    def _starting_point(self, earlier: Checkpoint | None) -> Checkpoint:
+        data = self.batches.source.fingerprint
+        if earlier is None:
+            return Checkpoint(
+                step=0,
+                description=describe(self.model),
+                weights={},
+                optimiser={},
+                settings=self.settings,
+                data=data,
             )
-            solutions: list[Solution] = []
-            model.zero_grad()
-            with torch.autocast(world.device.type, torch.bfloat16, enabled=recipe.mixed_precision):
-                loss = objective(problem, stage, solutions)
-            loss.backward()
-            size = nn.utils.clip_grad_norm_(model.parameters(), stage.clip, foreach=True)
-            score = psnr(solutions[0].x.detach(), problem.truth).mean()
-            asked = torch.full_like(size, float(interrupted.is_set()))
-            means = world.mean(torch.stack([loss.detach(), size, score, asked])).tolist()
-            if not math.isfinite(means[0] + means[1]):
-                raise FloatingPointError(
-                    f"the loss or its gradient is not finite at step {step + 1}; the last good "
-                    f"checkpoint is in {out}. Lower the learning rates"
+        for key, value in earlier.settings.items():
+            if (now := self.settings.get(key)) != value:
+                raise ValueError(
+                    f"{self.out}: cannot resume with {key} = {now!r}; the run had {value!r}"
                 )
-            optimiser.step(index)
+        if earlier.data != data:
+            raise ValueError(f"these are not the images that the run in {self.out} began with")
+        if earlier.step > self.last:
+            raise ValueError(
+                f"{self.out}: the run is at step {earlier.step}; pass --steps "
+                f"{earlier.step} or more"
+            )
+        fill(self.model, earlier.weights, self.out / CHECKPOINT)
+        return replace(earlier, settings=self.settings)
 
-            done, stopping = step + 1, means[3] > 0
-            if leads:
-                report.step(done, problem.physics.task, means[0], means[2], solutions[0])
-                if done % recipe.validate_every == 0 or index + 1 == stage.steps or done == last:
-                    report.validate(done, model, data.validation, stage.tasks)
-                if done % recipe.checkpoint_every == 0 or done == last or stopping:
-                    _check_weights(model, done, out)
+    def _keep(self, start: Checkpoint, step: int, optimiser: dict[str, Tensor]) -> None:
+        if not all(weight.isfinite().all() for weight in self.model.parameters()):
+            raise FloatingPointError(
+                f"the weights are not finite after step {step}; the last good "
+                f"checkpoint is in {self.out}"
+            )
+        state = replace(start, step=step, weights=weights_of(self.model), optimiser=optimiser)
+        write_checkpoint(self.out / CHECKPOINT, state)
+
+    def _descend(self, objective: nn.Module, batch: Batch, stage: Stage) -> Tensor:
+        """Leave the clipped gradient on the weights. Returns this process's part of the figures."""
+        world, recipe = self.batches.world, self.batches.recipe
+        share = bool(world.share(stage.batch)) / stage.batch
+        self.model.zero_grad()
+        with torch.autocast(world.device.type, torch.bfloat16, enabled=recipe.mixed_precision):
+            losses, errors = objective(batch.measured(self.physics))
+        loss = losses.sum() * share
+        (loss * world.size).backward()  # the processes' gradients are averaged
+        weights = [weight for weight in self.model.parameters() if weight.grad is not None]
+        size = nn.utils.clip_grad_norm_(weights, stage.clip)
+        for weight in weights:  # until the failure is read, the weights must stay usable
+            weight.grad.nan_to_num_(0, 0, 0)  # type: ignore[union-attr]
+        score = -10 * errors.clamp_min(1e-12).log10().sum() * share
+        return torch.stack([loss.detach(), score, size]).float()
+
+    def _read(
+        self, figures: list[tuple[int, str, Tensor]], asked: bool, report: Report | None
+    ) -> bool:
+        """Fetch the waiting steps' figures at once.
+
+        Returns whether any process was asked to stop.
+        """
+        rows = torch.stack([row for _, _, row in figures])
+        *values, flags = self.batches.world.total(
+            torch.cat([rows, torch.full_like(rows[:1], asked)])
+        ).tolist()
+        for (step, label, _), (loss, score, size) in zip(figures, values, strict=True):
+            if not math.isfinite(loss + size):
+                raise FloatingPointError(
+                    f"the loss or its gradient is not finite at step {step}; the last good "
+                    f"checkpoint is in {self.out}. Lower the learning rates"
+                )
+            if report is not None:
+                report.note_loss(step, label, loss, score)
+        if report is not None:
+            report.flush()
+        figures.clear()
+        return flags[0] > 0
+
+    def _loop(self, start: Checkpoint, report: Report | None, interrupted: threading.Event) -> None:
+        recipe, world = self.batches.recipe, self.batches.world
+        trainable = {name: w for name, w in self.model.named_parameters() if w.requires_grad}
+        figures: list[tuple[int, str, Tensor]] = []
+        with contextlib.ExitStack() as stack:
+            stack.callback(lambda: [weight.requires_grad_() for weight in trainable.values()])
+            batches = stack.enter_context(
+                contextlib.closing(stream(self.batches, start.step, self.last, self.workers))
+            )
+            for step, batch in enumerate(batches, start.step):
+                (stage, index), done = recipe.locate(step), step + 1
+                if step == start.step or index == 0:
+                    if index == 0 and stage.fresh_tasks and isinstance(self.model, GuidedDenoiser):
+                        self.model.network.restart_tasks()
+                    optimiser = Optimiser(self.model, trainable, stage, recipe.mixed_precision)  # type: ignore[arg-type]
+                    optimiser.load(start.optimiser if index else {})
+                    objective = world.wrap(Objective(self.model, stage))
+                torch.manual_seed(
+                    hash((recipe.seed, step, world.rank))
+                )  # for a model's own dropout
+                with solutions_of(self.model) as solutions:
+                    figures.append((done, batch.label, self._descend(objective, batch, stage)))
+                optimiser.step(index)
+                if report is not None:
+                    report.note_solves(done, solutions)
+
+                validating = done % recipe.validate_every == 0 or index + 1 == stage.steps
+                keeping = done % recipe.checkpoint_every == 0 or done == self.last
+                asked_alone = interrupted.is_set() and world.size == 1
+                if not (validating or keeping or asked_alone or done % _STEPS_PER_READ == 0):
+                    continue
+                stopping = self._read(figures, interrupted.is_set(), report) and done < self.last
+                if report is not None and (validating or done == self.last):
+                    report.validate(done, self.model, self.batches.validation(stage), self.physics)
+                if report is not None and (keeping or stopping):
                     report.board.writer.flush()
-                    keep(done, optimiser.tensors())
-            if stopping and done < last:
-                raise KeyboardInterrupt(f"stopped after step {done}; continue with --resume")
-        if leads:
-            save(model, out / MODEL)
-    return out / MODEL
+                    self._keep(start, done, optimiser.tensors())
+                if stopping:
+                    raise KeyboardInterrupt(f"stopped after step {done}; continue with --resume")
 
-
-def _check_weights(model: LearnedDenoiser, step: int, out: Path) -> None:
-    if not all(weight.isfinite().all() for weight in model.parameters()):
-        raise FloatingPointError(
-            f"the weights are not finite after step {step}; the last good checkpoint is in {out}"
-        )
+    def run(self, earlier: Checkpoint | None) -> Path:
+        """Train, and return the model's path."""
+        world, start = self.batches.world, self._starting_point(earlier)
+        self.model.to(world.device)
+        if isinstance(self.physics, nn.Module):
+            self.physics.to(world.device)
+        with contextlib.ExitStack() as stack:
+            report = None
+            if world.rank == 0:
+                check_writable(self.out / MODEL)
+                remove_leftovers(self.out)
+                self._keep(start, start.step, start.optimiser)
+                report = Report(self.out / "logs", start.step, self.last)
+                stack.callback(report.close)
+            stack.enter_context(
+                torch.random.fork_rng([world.device] * (world.device.type == "cuda"))
+            )
+            # Iterations are capped on purpose, and an untrained model misfits; TensorBoard shows
+            # both.
+            for category in (ConvergenceWarning, MismatchWarning):
+                stack.enter_context(warnings.catch_warnings(action="ignore", category=category))
+            self._loop(start, report, stack.enter_context(_deferred_interrupt()))
+            if world.rank == 0:
+                save(self.model, self.out / MODEL)
+        return self.out / MODEL

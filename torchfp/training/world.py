@@ -9,6 +9,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from torchfp._devices import place_in_launch
+
 
 @dataclass(frozen=True)
 class World:
@@ -17,18 +19,16 @@ class World:
     device: torch.device
 
     def share(self, batch: int) -> range:
-        """This process's samples of a global batch."""
-        if batch % self.size:
-            raise ValueError(f"batch = {batch} cannot be split among {self.size} processes")
+        """This process's samples of a global batch. They may be fewer than another's, or none."""
         return range(self.rank * batch // self.size, (self.rank + 1) * batch // self.size)
 
     def wrap(self, module: nn.Module) -> nn.Module:
         return module if self.size == 1 else nn.parallel.DistributedDataParallel(module)
 
-    def mean(self, values: Tensor) -> Tensor:
+    def total(self, values: Tensor) -> Tensor:
         if self.size > 1:
             dist.all_reduce(values)
-        return values / self.size
+        return values
 
     def from_first(self, value: object) -> object:
         """The first process's value. Only that one touches the output folder."""
@@ -38,16 +38,24 @@ class World:
         return box[0]
 
 
+def _backend(device: torch.device) -> str:
+    """NCCL exists only on Linux, and needs a GPU for each process."""
+    own_gpu = int(os.environ.get("LOCAL_WORLD_SIZE", "1")) <= torch.cuda.device_count()
+    return "nccl" if device.type == "cuda" and dist.is_nccl_available() and own_gpu else "gloo"
+
+
 @contextlib.contextmanager
 def join(device: torch.device) -> Iterator[World]:
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        yield World(0, 1, device)
-        return
-    if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
-        torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    try:
+    """Use the caller's process group, or torchrun's, or none."""
+    if dist.is_available() and dist.is_initialized():
         yield World(dist.get_rank(), dist.get_world_size(), device)
+        return
+    world = World(*place_in_launch(device))
+    if world.size == 1:
+        yield world
+        return
+    dist.init_process_group(_backend(world.device))
+    try:
+        yield world
     finally:
         dist.destroy_process_group()

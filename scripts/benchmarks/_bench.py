@@ -1,0 +1,71 @@
+"""What the benchmarks share: options, the test problem and interleaved timing."""
+
+import argparse
+import contextlib
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+import torch.nn.functional as F
+from skimage import data
+from torch import Tensor
+
+import torchfp as fp
+from torchfp.files.kernels import read_kernel
+from torchfp.files.units import read_tensor
+from torchfp.priors import bank
+
+SIGMA = 0.01
+
+
+def options(description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--device", default="cpu", help="cpu or cuda")
+    parser.add_argument("--image", type=Path, help="default: scikit-image's cameraman")
+    parser.add_argument("--kernel", default="motion:15:30", help="as for torchfp restore")
+    parser.add_argument("--side", type=int, default=256)
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    print(f"torch {torch.__version__}, {arguments.device}, {torch.get_num_threads()} threads")
+    return arguments
+
+
+def problem(arguments: argparse.Namespace, side: int = 0) -> tuple[Tensor, fp.physics.Blur, Tensor]:
+    """A grey image, its circular blur, and the noisy measurement."""
+    camera = torch.from_numpy(data.camera())[None, None] / 255
+    image = camera if arguments.image is None else read_tensor(arguments.image).mean(1, True)
+    image = F.interpolate(image, side or arguments.side, mode="bilinear", antialias=True)
+    blur = fp.physics.Blur(read_kernel(arguments.kernel))
+    noise = torch.randn(image.shape, generator=torch.Generator().manual_seed(0))
+    y = blur(image) + SIGMA * noise
+    return image.to(arguments.device), blur.to(arguments.device), y.to(arguments.device)
+
+
+def medians(runs: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
+    """Median seconds. The runs take turns, so that drift in the machine hits all alike."""
+    times: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(repeats + 1):
+        for name, run in runs.items():
+            start = time.perf_counter()
+            run()
+            if torch.cuda.is_available():
+                torch.cuda.synchronize()
+            times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(taken[1:]) for name, taken in times.items()}
+
+
+def report(times: dict[str, float]) -> None:
+    """Print each time with its ratio to the first."""
+    for name, seconds in times.items():
+        print(f"  {name:<84} {1e3 * seconds:9.1f} ms {seconds / next(iter(times.values())):7.2f}×")
+
+
+@contextlib.contextmanager
+def plain_convolutions() -> Iterator[None]:
+    """Run the denoisers as conv2d and conv_transpose2d, as a peer's user would write them."""
+    with mock.patch.object(bank, "_uses_phases", lambda x: False):
+        yield

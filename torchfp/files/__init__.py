@@ -1,0 +1,1 @@
+"""Images, stacks, kernels, masks and models on disk."""

@@ -1,0 +1,188 @@
+"""The tags and descriptions that a TIFF result carries on, and how an enlargement changes them."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+from tifffile import DATATYPE
+
+from torchfp.files import exif
+from torchfp.files.picture import Metadata
+
+PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, GEO_KEYS, NO_DATA = 33550, 33922, 34264, 34735, 42113
+DESCRIPTION, SOFTWARE, XMP = 270, 305, 700
+_GEO = (PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, GEO_KEYS, 34736, 34737, 42112, NO_DATA)
+_COPIED = (*exif.TEXT_TAGS, *_GEO, 269, 280, 281, 285, 316, 340, 341, 33723, 34377)
+_REWRITTEN = (XMP, 34675, 50838, 50839, 32995, 32996, 32997, 32998)
+_FIRST_PRIVATE = 32768
+_IMAGEJ_STRUCTURE = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
+_MICRONS = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
+
+
+class Tag(NamedTuple):
+    """As tifffile's `extratags` takes it."""
+
+    code: int
+    dtype: int
+    length: int
+    value: Any
+    once: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Own:
+    """What only a TIFF can carry on.
+
+    Attributes:
+        resolution, unit: pixels per unit, which for ImageJ is named in its description.
+        samples: how many values a pixel had, to which `photometric` and `extra_samples` apply.
+        imagej, shaped: the descriptions of ImageJ and of tifffile, less their structure.
+    """
+
+    tags: dict[int, Tag]
+    resolution: tuple[float, float] | None
+    unit: Any
+    photometric: Any
+    extra_samples: tuple[Any, ...]
+    samples: int
+    planar: bool
+    imagej: dict[str, Any] | None = None
+    ome: str | None = None
+    shaped: dict[str, Any] = field(default_factory=dict)
+
+
+def _copy(tag: Any, handle: Any) -> Tag:
+    """Text is copied as bytes, whatever its encoding."""
+    if tag.dtype not in (DATATYPE.ASCII, DATATYPE.BYTE, DATATYPE.UNDEFINED) and tag.code != 33723:
+        return Tag(tag.code, tag.dtype, tag.count, tag.value)
+    handle.seek(tag.valueoffset)
+    content = handle.read(tag.valuebytecount)
+    return Tag(
+        tag.code,
+        DATATYPE.ASCII if tag.dtype == DATATYPE.ASCII else DATATYPE.UNDEFINED,
+        len(content),
+        content,
+    )
+
+
+def copied_tags(page: Any) -> dict[int, Tag]:
+    """Of several descriptions, the user's own: the others describe the layout, and are
+    made anew.
+    """
+    found: dict[int, Tag] = {}
+    for tag in page.tags:
+        if tag.code in _COPIED and tag.code not in found:
+            copy = _copy(tag, page.parent.filehandle)
+            is_layout = tag.code == DESCRIPTION and (
+                copy.value.startswith((b"ImageJ=", b'{"shape"', b"shape="))
+                or b"<OME" in copy.value[:4000]
+            )
+            if not is_layout:
+                found[tag.code] = copy
+    return found
+
+
+def lost_tags(page: Any) -> list[str]:
+    kept = (*_COPIED, *_REWRITTEN)
+    return [
+        f"the tag {tag.name}"
+        for tag in page.tags
+        if tag.code >= _FIRST_PRIVATE and tag.code not in kept
+    ]
+
+
+def as_exif(tags: dict[int, Tag]) -> bytes | None:
+    found = exif.parse(None)
+    for code in exif.TEXT_TAGS.keys() & tags.keys():
+        if tags[code].value != b"tifffile.py\0":
+            found[code] = bytes(tags[code].value).rstrip(b"\0")[:20_000]
+    return exif.without_orientation(found)
+
+
+def from_exif(content: bytes | None) -> dict[int, Tag]:
+    texts = {code: value for code, value in exif.parse(content).items() if code in exif.TEXT_TAGS}
+    raw = {
+        code: v if isinstance(v, bytes) else str(v).encode("latin-1", "replace")
+        for code, v in texts.items()
+    }
+    return {code: Tag(code, DATATYPE.ASCII, 0, value) for code, value in raw.items() if value}
+
+
+def own_names(own: Own) -> tuple[str, ...]:
+    named = {
+        "the georeferencing": any(code in own.tags for code in _GEO if code != NO_DATA),
+        "the NoData value": NO_DATA in own.tags,
+        "the ImageJ calibration": own.imagej is not None and own.imagej.keys() - {"mode", "loop"},
+        "the OME metadata": own.ome,
+        "the description": own.shaped.keys() - {"axes"},
+    }
+    return tuple(name for name, present in named.items() if present)
+
+
+def imagej_fields(metadata: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in metadata.items() if key not in _IMAGEJ_STRUCTURE}
+
+
+def _pixels_elements(root: ElementTree.Element) -> list[ElementTree.Element]:
+    return root.findall("{*}Image/{*}Pixels")
+
+
+def voxel_sides(own: Own, index: int) -> tuple[float, float, float] | None:
+    """(z, y, x), if the file is calibrated."""
+    sides: list[Any] = []
+    if own.imagej is not None and "spacing" in own.imagej and own.resolution is not None:
+        sides = [abs(float(own.imagej["spacing"])), 1 / own.resolution[1], 1 / own.resolution[0]]
+    elif own.ome is not None:
+        for pixels in _pixels_elements(ElementTree.fromstring(own.ome))[index : index + 1]:
+            for name in ("PhysicalSizeZ", "PhysicalSizeY", "PhysicalSizeX"):
+                sides.append(
+                    float(pixels.get(name, 0)) * _MICRONS.get(pixels.get(f"{name}Unit", "µm"), 0)
+                )
+    return (sides[0], sides[1], sides[2]) if sides and min(sides) > 0 else None
+
+
+def rewritten_ome(xml: str, counts: list[int], scale: int) -> bytes:
+    """For planes in this one file, in their dimension order. The old file's name must not stay."""
+    root = ElementTree.fromstring(xml)
+    namespace = root.tag.removesuffix("OME")
+    ElementTree.register_namespace("", namespace.strip("{}"))
+    root.attrib.pop("UUID", None)
+    for index, (pixels, count) in enumerate(zip(_pixels_elements(root), counts, strict=False)):
+        for axis in "XY":
+            pixels.set(f"Size{axis}", str(int(pixels.get(f"Size{axis}", 0)) * scale))
+            if scale > 1 and (side := pixels.get(f"PhysicalSize{axis}")):
+                pixels.set(f"PhysicalSize{axis}", str(float(side) / scale))
+        for old in pixels.findall("{*}TiffData"):
+            pixels.remove(old)
+        place = {"IFD": str(sum(counts[:index])), "PlaneCount": str(count)}
+        pixels.insert(
+            len(pixels.findall("{*}Channel")), ElementTree.Element(f"{namespace}TiffData", place)
+        )
+    return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, "utf-8")
+
+
+def enlarged(tags: dict[int, Tag], scale: int) -> dict[int, Tag]:
+    """The same ground in smaller pixels."""
+    keys = list(tags[GEO_KEYS].value) if GEO_KEYS in tags else []
+    by_centres = any(keys[i] == 1025 and keys[i + 3] == 2 for i in range(4, len(keys) - 3, 4))
+    shift = (scale - 1) / 2 * by_centres  # where the first old pixel's origin lies among the new
+    found = dict(tags)
+    for code in tags.keys() & {PIXEL_SCALE, TIE_POINTS, TRANSFORMATION} if scale > 1 else ():
+        values = list(tags[code].value)
+        if code == PIXEL_SCALE:
+            values[:2] = values[0] / scale, values[1] / scale
+        elif code == TIE_POINTS:
+            values = [v * scale + shift if i % 6 < 2 else v for i, v in enumerate(values)]
+        else:
+            for row in (0, 4, 8):
+                values[row : row + 2] = values[row] / scale, values[row + 1] / scale
+                values[row + 3] -= shift * (values[row] + values[row + 1])
+        found[code] = tags[code]._replace(value=tuple(values))
+    return found
+
+
+def tags_to_write(metadata: Metadata, scale: int) -> dict[int, Tag]:
+    tags = from_exif(metadata.exif) if metadata.own is None else enlarged(metadata.own.tags, scale)
+    if metadata.xmp:
+        tags[XMP] = Tag(XMP, DATATYPE.BYTE, len(metadata.xmp), metadata.xmp)
+    return tags

@@ -1,1 +1,0 @@
-"""Restoring images: `restore`, models, files and metrics."""

@@ -1,0 +1,8 @@
+"""What corrupts a measurement: the models, their estimation and their simulation."""
+
+from torchfp.noise.base import Noise
+from torchfp.noise.estimation import estimate
+from torchfp.noise.likelihood import PoissonLikelihood
+from torchfp.noise.models import Camera, Gaussian, PoissonGaussian
+
+__all__ = ["Camera", "Gaussian", "Noise", "PoissonGaussian", "PoissonLikelihood", "estimate"]

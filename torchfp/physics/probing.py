@@ -1,0 +1,112 @@
+"""What `restore` needs of an operator that does not describe itself, found by applying it."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp import _state
+from torchfp._neighbourhoods import fill
+from torchfp.operators.facts import Facts
+from torchfp.physics.base import BoundPhysics, Linear, Physics
+from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
+from torchfp.physics.fourier_filters import convolve, from_spectrum, spectrum
+
+_FIRST_WEIGHT = 300.0  # of the data against ‖x − mean‖² in the first guess, in units of 1/‖A‖²
+_FIRST_STEPS = 5
+_LONGEST_LAG = 0.3  # of the image's side
+
+
+def irregular(like: Tensor) -> Tensor:
+    """Fixed values that look random, which keeps results repeatable and the random state alone."""
+    index = torch.arange(like.shape[1:].numel(), device=like.device) % 16_777_259
+    mixed = (index * index % 16_777_259 * (index + 7919) % 16_777_259).to(torch.float32)
+    return (mixed / 8_388_629.5 - 1).reshape(like.shape[1:]).to(like.dtype).expand_as(like)
+
+
+def _nearest_circulant(normal: Linear, like: Tensor) -> Tensor:
+    """The spectrum of the convolution that acts most like `normal`, from one white probe."""
+    shape, phases = like.shape[2:], spectrum(irregular(like)).sgn()
+    response = (spectrum(normal(from_spectrum(phases, shape))) * phases.conj()).real
+    lags = from_spectrum(response.mean(1, keepdim=True), shape)
+    for dim, size in enumerate(shape, 2):  # a lag window averages neighbouring frequencies
+        lag = torch.fft.fftfreq(size, device=like.device, dtype=like.dtype).abs()
+        window = torch.cos(torch.pi / 2 * (lag / _LONGEST_LAG).clamp(max=1)).square()
+        lags = lags * window.reshape(-1, *[1] * (like.dim() - 1 - dim))
+    return spectrum(lags).real.abs()
+
+
+class Probed(Physics):
+    """`physics` on real images, with a preconditioner, a first guess and a `task` from probes.
+
+    None of these enters a proof: they decide only how fast and how well the solve goes.
+    """
+
+    def __init__(self, physics: Physics, y: Tensor, reads: bool):
+        super().__init__()
+        self.physics, self.task = physics, "general"
+        like = physics.blank(y)
+        bound, ones = physics.bind(like), torch.ones_like(like)
+
+        def normal(x: Tensor) -> Tensor:
+            return bound.adjoint(bound.forward(x))
+
+        self.row_sums, self.is_diagonal = normal(ones), False
+        if reads:
+            probe = irregular(like)
+            miss = _state.norm(normal(probe) - self.row_sums * probe)
+            self.is_diagonal = bool((miss <= 1e-4 * _state.norm(self.row_sums)).all())
+        if self.is_diagonal:
+            self.task = "inpaint"
+        elif physics.task != Physics.task:
+            self.task = physics.task
+        self.spectrum = (
+            None if self.is_diagonal or bound.exact else _nearest_circulant(normal, like)
+        )
+        self.bound = bound if bound.exact else replace(bound, precondition=self._precondition)
+
+    def _precondition(self, gamma: Any) -> Linear:
+        if self.spectrum is None:
+            return lambda v: v / (1 + gamma * self.row_sums)
+        damping = 1 / (1 + gamma * self.spectrum)
+        return lambda v: convolve(v, damping)
+
+    def bind(self, x: Tensor) -> BoundPhysics:
+        return self.bound
+
+    def blank(self, y: Tensor) -> Tensor:
+        return self.physics.blank(y)
+
+    def frame(self, x: Tensor) -> Tensor:
+        return self.physics.frame(x)
+
+    def measured(self, y: Tensor) -> Tensor | None:
+        return self.physics.measured(y)
+
+    def facts(self) -> Facts:
+        return self.physics.facts()
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        """The flat image that best explains y, plus a damped least-squares solution for
+        the rest.
+        """
+        bound, back = self.bound, self.bound.adjoint(y)
+        squared = _state.per_sample(bound.norm, back).square().clamp_min(1e-36)
+        if self.is_diagonal:
+            weak = 1e-3 * squared
+            return fill(back / self.row_sums.maximum(weak), (self.row_sums / weak).clamp(max=1))
+        spatial, gamma = tuple(range(2, back.dim())), _FIRST_WEIGHT / squared
+        seen = self.row_sums.mean(spatial, keepdim=True)
+        level = back.mean(spatial, keepdim=True) / seen.maximum(1e-4 * squared)
+        residual = gamma * (back - level * self.row_sums)
+        if bound.exact:
+            return level + bound.inverse(gamma)(residual)
+        unit = _state.per_sample(_state.unit_of(_state.norm(residual)), residual)
+        return level + unit * conjugate_gradients(
+            lambda x: x + gamma * bound.adjoint(bound.forward(x)),
+            self._precondition(gamma),
+            start=torch.zeros_like(back),
+            residual=residual / unit,
+            effort=Effort(accuracy=back.new_zeros(()), most_steps=_FIRST_STEPS, reads=False),
+        )

@@ -1,0 +1,114 @@
+"""The filter bank behind the learned denoisers: x -> Wᵀ g(W x), in three equivalent forms.
+
+- Plain convolutions, on accelerators.
+- Polyphase convolutions on CPU, when gradients are needed. A convolution from one channel wastes
+  the vector units; on the four phases of each 2×2 block it has four times as many each way.
+- Matrix products over cache-sized tiles on CPU, when they are not.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchfp import _precision, _state
+from torchfp.priors.bank.strips import TiledProduct
+
+
+def _uses_phases(x: Tensor) -> bool:
+    return x.device.type == "cpu"
+
+
+def _polyphase(filters: Tensor) -> Tensor:
+    """(F, C, k, k) -> (4F, 4C, (k+1)/2, (k+1)/2), acting between `pixel_unshuffle`d images."""
+    shifted = torch.stack([F.pad(filters, (j, 1 - j, i, 1 - i)) for i in (0, 1) for j in (0, 1)], 1)
+    return F.pixel_unshuffle(shifted.flatten(0, 1), 2).contiguous(memory_format=torch.channels_last)
+
+
+def phases(image: Tensor) -> Tensor:
+    return F.pixel_unshuffle(image, 2).contiguous(memory_format=torch.channels_last)
+
+
+@contextlib.contextmanager
+def _exact(x: Tensor) -> Iterator[None]:
+    """No autocast and no TF32: either would put a floor near 1e-3 under the residual."""
+    with _state.full_precision(x), _precision.no_tf32(x):
+        yield
+
+
+class FilterBank:
+    """Odd-sized filters, bound for one solve.
+
+    Images come padded by `reach` on every side, to even sizes, and results lose that border.
+    Coefficient maps are exchanged as `pixel_unshuffle(·, 2)` of the valid convolution. With
+    `thresholds` t, the analysis filters are W/t and the synthesis filters t·W.
+    """
+
+    def __init__(self, filters: Tensor, thresholds: Tensor | None = None):
+        scale = 1.0 if thresholds is None else thresholds.reshape(-1, 1, 1, 1)
+        self.reach = filters.shape[-1] - 1
+        self._plain = filters / scale, filters * scale
+        self._recording = torch.is_grad_enabled()
+        self._forms: dict[tuple[int, torch.device, torch.dtype], Tensor] = {}
+        self._tiled: TiledProduct | None = None
+
+    def _weight(self, side: int, like: Tensor) -> Tensor:
+        """The analysis (0) or synthesis (1) filters, moved to `like` and reshaped for it once."""
+        key = side, like.device, like.dtype
+        if key not in self._forms:
+            with torch.set_grad_enabled(self._recording):
+                weight = self._plain[side].to(like.device, like.dtype)
+                self._forms[key] = _polyphase(weight) if _uses_phases(like) else weight
+        return self._forms[key]
+
+    def _analyse(self, padded: Tensor) -> Tensor:
+        if _uses_phases(padded):
+            return F.conv2d(phases(padded), self._weight(0, padded))
+        return F.conv2d(padded, self._weight(0, padded))
+
+    def _synthesise(self, maps: Tensor) -> Tensor:
+        if _uses_phases(maps):
+            full = F.pixel_shuffle(F.conv_transpose2d(maps, self._weight(1, maps)), 2)
+        else:
+            full = F.conv_transpose2d(maps, self._weight(1, maps))
+        return full[..., self.reach : -self.reach, self.reach : -self.reach]
+
+    def _tiles(self, padded: Tensor) -> TiledProduct | None:
+        if torch.is_grad_enabled() or not _uses_phases(padded) or not _state.has_values(padded):
+            return None
+        if self._tiled is None or not self._tiled.fits(padded):
+            self._tiled = TiledProduct(self._plain[0].to(padded), self._plain[1].to(padded), padded)
+        return self._tiled
+
+    def coefficients(self, padded: Tensor) -> Tensor:
+        with _exact(padded):
+            maps = self._analyse(padded)
+        return maps if _uses_phases(padded) else phases(maps)
+
+    def synthesise(self, maps: Tensor) -> Tensor:
+        with _exact(maps):
+            return self._synthesise(maps if _uses_phases(maps) else F.pixel_shuffle(maps, 2))
+
+    def clipped(self, padded: Tensor) -> Tensor:
+        """Wᵀ clip(W x, ±t)."""
+        with _exact(padded):
+            if (tiles := self._tiles(padded)) is not None:
+                return tiles(padded, None)
+            return self._synthesise(F.hardtanh(self._analyse(padded)))
+
+    def weighted(self, slopes: Tensor) -> Callable[[Tensor], Tensor]:
+        """x -> Wᵀ (slopes · W x)."""
+        maps = slopes if _uses_phases(slopes) else F.pixel_shuffle(slopes, 2)
+        rows: Tensor | None = None
+
+        def apply(padded: Tensor) -> Tensor:
+            nonlocal rows
+            with _exact(padded):
+                if (tiles := self._tiles(padded)) is not None:
+                    rows = tiles.arrange(slopes) if rows is None else rows
+                    return tiles(padded, rows)
+                return self._synthesise(self._analyse(padded) * maps)
+
+        return apply

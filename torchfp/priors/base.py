@@ -1,0 +1,118 @@
+"""The interface of a prior: what `restore` asks of the model of a scene."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import torch
+from torch import Tensor, nn
+
+from torchfp.hulls import Hull
+from torchfp.operators.base import Bound, Operator
+from torchfp.operators.facts import Facts, unknown
+
+Binder: TypeAlias = Callable[[Tensor, Tensor | None, str], Bound]
+"""(noise level per sample, guide, task) -> the prior's step D."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """An operator whose fixed point is the restoration, and the settings that suit it.
+
+    Attributes:
+        tol: the relative residual to reach where the operator proves no error bound.
+        single_pass: why nothing is iterated, if the operator is only there to carry its answer.
+    """
+
+    operator: Operator
+    tol: float = 1e-5
+    hull: Hull | None = None
+    relaxation: float | None = None
+    test_every: int = 1
+    single_pass: str | None = None
+
+
+class Formulations(Protocol):
+    """The ways in which one problem can be solved. A prior picks the one that fits it."""
+
+    def half_quadratic(self, prior: "Prior") -> Method: ...
+
+    def primal_dual(self, prior: Any) -> Method: ...
+
+    def forward_backward(self, operator: Operator) -> Method: ...
+
+
+class Prior(nn.Module):
+    """A denoising step D, which `restore` alternates with the data term.
+
+    Subclasses implement `facts` and `bind_prox`. D sees images scaled to about [0, 1].
+
+    Attributes:
+        needs_guide: D depends on a guide image, which `restore` refreshes and then freezes.
+        single_pass: if one pass of D denoises by itself, what is known of that pass.
+        ignores_offsets: D(x + c) = D(x) + c for a constant c in each channel.
+        needs_noise: False if the prior fixes its own weight, so that σ plays no part.
+        keeps_units: D must see the image unscaled.
+    """
+
+    needs_guide = False
+    single_pass: str | None = None
+    ignores_offsets = False
+    needs_noise = True
+    keeps_units = False
+
+    def facts(self) -> Facts:
+        """What is known of D, for a fixed guide."""
+        return unknown(f"{type(self).__name__} has no known averaging constant")
+
+    def bind_prox(
+        self, sigma: float | Tensor, guide: Tensor | None = None, task: str = "denoise"
+    ) -> Bound:
+        """D at the noise level `sigma`, which may hold one value per sample."""
+        raise NotImplementedError
+
+    def schedule(self, task: str, sigma: Tensor) -> tuple[list[Tensor], Tensor | float]:
+        """The noise levels to work at in turn, the last for good, and the data gain g.
+
+        The data weigh g·(level/σ)² against one step of D.
+        """
+        floor = 0.0 if task == "denoise" else 3 / 255
+        return [torch.hypot(sigma, torch.full_like(sigma, floor))], 1.0
+
+    def binder(self, like: Tensor) -> Binder:
+        """`bind_prox` for images like `like`, with the work that all levels share done once."""
+        return self.bind_prox
+
+    def tolerance(self, task: str) -> float:
+        return 1e-5
+
+    def relaxation(self) -> float | None:
+        """The λ at which an equilibrium is reached soonest, if it is not the solver's default."""
+        return None
+
+    def completed(self, shipped: Callable[[], Any]) -> "Prior":
+        """This prior with any part that it borrows from the `shipped()` guided model."""
+        return self
+
+    def method(self, formulations: Formulations) -> Method:
+        return formulations.half_quadratic(self)
+
+
+class OperatorPrior(Prior):
+    """A user's operator. It has a strength of its own, and acts in the units of the image."""
+
+    needs_noise = False
+    keeps_units = True
+
+    def __init__(self, operator: Operator):
+        super().__init__()
+        self.operator = operator
+
+    def method(self, formulations: Formulations) -> Method:
+        return formulations.forward_backward(self.operator)
+
+
+def as_prior(model: Prior | Operator) -> Prior:
+    if isinstance(model, Prior):
+        return model
+    return model._as_prior() if hasattr(model, "_as_prior") else OperatorPrior(model)  # type: ignore[operator]

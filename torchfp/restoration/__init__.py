@@ -1,0 +1,1 @@
+"""`restore`: a physics, a noise model and a prior, put together into one certified solve."""

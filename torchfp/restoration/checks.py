@@ -1,0 +1,107 @@
+"""Arguments that `restore` refuses, and results that it warns of."""
+
+import warnings
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchfp import _state
+from torchfp.noise import Noise
+from torchfp.physics import Physics
+from torchfp.restoration.result import MismatchWarning, Restoration
+from torchfp.restoration.units import spread
+
+_LARGEST_MISFIT = 1.6
+_FAR_FROM_UNIT = 5.0
+_UNDERSHOOT = 0.2  # of the range
+
+
+def warn(doubts: Iterable[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, MismatchWarning, stacklevel=4)
+
+
+def check_physics(physics: object) -> None:
+    if not isinstance(physics, Physics):
+        raise TypeError(
+            f"physics must come from fp.physics, got {type(physics).__name__}; wrap your own "
+            "function in fp.physics.LinearFunction"
+        )
+
+
+def check_measurement(y: Tensor) -> None:
+    if not isinstance(y, Tensor) or not (y.is_floating_point() or y.is_complex()):
+        found = y.dtype if isinstance(y, Tensor) else type(y).__name__
+        raise TypeError(f"y must be a floating-point or complex tensor, got {found}")
+    if y.numel() == 0:
+        raise ValueError(f"y is empty: its shape is {tuple(y.shape)}")
+
+
+def check_noise(y: Tensor, physics: Physics, sigma: float | Tensor | None, noise: object) -> None:
+    if noise is not None and not isinstance(noise, Noise):
+        raise TypeError(f"noise must be a model from fp.noise, got {type(noise).__name__}")
+    if noise is not None and sigma is not None:
+        raise ValueError("give sigma or noise, not both; sigma means white Gaussian noise")
+    if isinstance(sigma, Tensor):
+        if sigma.numel() not in (1, len(y)):
+            raise ValueError(
+                f"need one sigma or {len(y)}, got {sigma.numel()}; give a map as "
+                "noise=fp.noise.Gaussian(map)"
+            )
+    elif sigma is not None and not 0 <= sigma <= 1:
+        # An operator's gain multiplies the noise as well.
+        norm = physics.bind(physics.blank(y)).norm
+        if not 0 <= sigma <= (float(norm.detach().max()) if _state.has_values(norm) else 1):
+            hint = f"; did you mean {sigma:g}/255?" if sigma > 1 else ""
+            raise ValueError(
+                f"sigma is a fraction of the full range, in [0, 1], got {sigma:g}{hint}"
+            )
+
+
+def about_range(guess: Tensor, sigma: Tensor, y: Tensor) -> list[str]:
+    """`sigma` without `data_range` takes the image to fill about [0, 1]."""
+    extent, variation = spread(guess), _state.norm(_state.centred(y)) / y[0].numel() ** 0.5
+    if not ((extent > _FAR_FROM_UNIT) | ((sigma > 10 * variation) & (variation > 0))).any():
+        return []
+    return [
+        f"sigma is a fraction of a full range of 1, but the image spans {float(extent.max()):.3g}; "
+        "pass data_range, or the noise in the data's units as noise=fp.noise.Gaussian(…)"
+    ]
+
+
+def about_level(given: Tensor, found: Tensor, span: Tensor) -> list[str]:
+    """A noise level that is far too low leaves no misfit, since the solve then fits the noise."""
+    low = (found > 2.5 * given) & (found > 3 / 255 * span) & (given > 0)
+    if not low.any():
+        return []
+    ratio = float((found / given)[low].max())
+    return [
+        f"the measurement is about {ratio:.0f} times as noisy as stated, so the result keeps or "
+        "amplifies noise; raise sigma, or leave it out to have the noise estimated"
+    ]
+
+
+def about_misfit(result: Restoration) -> list[str]:
+    if result.misfit is None or not (result.misfit > _LARGEST_MISFIT).any():
+        return []
+    return [
+        f"the result misses the measurement by {float(result.misfit.max()):.1f} times the noise. "
+        "The kernel, mask or other physics may be wrong, or else the noise is stronger than "
+        "modelled or has outliers"
+    ]
+
+
+@torch.no_grad()
+def about_ringing(result: Restoration, guess: Tensor, physics: Physics) -> list[str]:
+    """Undoing a blur that was not there fits the data well, and overshoots on both sides."""
+    if not physics.smooths or result.x.is_complex():
+        return []
+    low, high = (_state.per_sample(f(guess.flatten(1), 1), guess) for f in (torch.amin, torch.amax))
+    below = (result.x < low - _UNDERSHOOT * (high - low)).flatten(1).float().mean(1)
+    if not ((below > 0.005) & (high > low).flatten()).any():
+        return []
+    return [
+        "the result rings far below the measurement's darkest value. The kernel may be too wide "
+        "or wrong, or the noise stronger than modelled"
+    ]

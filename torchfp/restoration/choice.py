@@ -1,0 +1,68 @@
+"""From the `model` argument of `restore` to a prior."""
+
+import os
+from typing import TypeAlias
+
+import torch
+from torch import nn
+from torch._subclasses.fake_tensor import unset_fake_temporarily
+
+from torchfp.operators import Operator
+from torchfp.priors import GuidedDenoiser, Prior, TotalVariation
+from torchfp.priors.base import as_prior
+from torchfp.priors.learned import FAMILIES, SHIPPED, LearnedPrior
+
+Model: TypeAlias = Prior | Operator | str | os.PathLike[str]
+
+_copies: dict[tuple[str, torch.device], LearnedPrior] = {}
+
+
+def _load(name: str | os.PathLike[str]) -> LearnedPrior:
+    from torchfp.files.models import load  # only a name or a path needs more than torch
+
+    return load(name).requires_grad_(False)
+
+
+def _ready(name: str, device: torch.device) -> LearnedPrior:
+    with torch.inference_mode(False), torch.no_grad():  # the weights outlive the caller's mode
+        with unset_fake_temporarily():
+            model = _load(name)
+            for module in model.modules():
+                if hasattr(module, "_freeze"):
+                    module._freeze()  # type: ignore[operator]
+        for module in model.modules():
+            for key, weight in list(module.named_parameters(recurse=False)):
+                setattr(module, key, nn.Parameter(weight.to(device), requires_grad=False))
+            if (filters := getattr(module, "_fixed_filters", None)) is not None:
+                module._fixed_filters = filters.to(device)
+        return model
+
+
+def _by_name(name: str, like: torch.Tensor) -> LearnedPrior:
+    """A private copy on each device, so that it is read, bounded and uploaded only once."""
+    # Fake tensors belong to the mode that made them, and their copies with them.
+    mode = getattr(like, "fake_mode", None)
+    copies = _copies if mode is None else vars(mode).setdefault("_torchfp_models", {})
+    if (name, like.device) not in copies:
+        copies[name, like.device] = _ready(name, like.device)
+    return copies[name, like.device]
+
+
+def choose_prior(model: Model, like: torch.Tensor) -> Prior:
+    """`like` is an image of the kind to restore. Its channels pick among a family's models."""
+    colour = "color" if like.shape[1] == 3 and not like.is_complex() else "gray"
+
+    def guided() -> GuidedDenoiser:
+        return _by_name(f"guided-{colour}", like)  # type: ignore[return-value]
+
+    if isinstance(model, Prior | Operator):
+        return as_prior(model).completed(guided)
+    if not isinstance(model, str | os.PathLike):
+        raise TypeError(
+            f"model must be a name, a path, a prior or an operator, got {type(model).__name__}; "
+            "wrap a denoiser in fp.priors.GuidedBy, or declare its constant with fp.Averaged"
+        )
+    if model == "tv":
+        return as_prior(TotalVariation(coupled=True))
+    name = f"{model}-{colour}" if model in FAMILIES else model
+    return _by_name(str(name), like) if name in SHIPPED else _load(name).to(like.device)

@@ -1,0 +1,207 @@
+"""The operator that `restore` iterates for a denoising prior. docs/proofs.md has the proof.
+
+It takes the data term through `physics.data.data_step`, so it needs no inner solve, and it is
+averaged in a metric of its own.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp import _state
+from torchfp.hulls import Anderson
+from torchfp.operators.base import Bound, Operator, runs_foreign_code
+from torchfp.operators.facts import ROUNDING_UNITS, Facts, derived, if_below_one, lipschitz, unknown
+from torchfp.physics import BoundPhysics
+from torchfp.physics.base import Linear
+from torchfp.physics.data import LARGEST_DATA_WEIGHT, data_step
+from torchfp.priors import Prior
+from torchfp.restoration.guides import make_guide
+from torchfp.restoration.problem import ACCURACY, Problem
+from torchfp.restoration.rehearsal import rehearse
+
+_LONGEST_HORIZON = 2000.0  # beyond this, rounding alone would look like drift
+_FFT_ROUNDING = 2.0  # in eps, for A and its adjoint together
+
+
+class SinglePass(Operator):
+    """Denoising by one pass. The state stays y, and the answer is D(y)."""
+
+    keeps_samples_apart = True
+
+    def __init__(self, problem: Problem, prior: Prior):
+        super().__init__()
+        self.problem, self.prior = problem, prior
+
+    def facts(self, n: int = 0) -> Facts:
+        return Facts(0.5)
+
+    def bind(self, *data: Any) -> Bound:
+        y, sigma, task = self.problem.y, self.problem.typical, self.problem.task
+        step = self.prior.binder(y)(sigma, y, task)
+        return Bound(apply=lambda z, n: y, start=lambda _: y, answer=lambda z, n: step.apply(y, 0))
+
+
+class HalfQuadratic(Operator):
+    """z -> z − H⁻¹B(z), with B(z) = γAᵀ(Az − y) + z − D(z) and H = I + γQ.
+
+    If D is a prox, B is the gradient of a convex function. For Q = AᵀA the step is prox_γf(D(z)).
+    """
+
+    def __init__(self, problem: Problem, prior: Prior):
+        super().__init__()
+        self.problem, self.prior = problem, prior
+        self.keeps_samples_apart = not any(map(runs_foreign_code, (problem.physics, prior)))
+        noise = problem.per_image(problem.typical) / problem.norm
+        self.levels, self.gain = prior.schedule(problem.task, noise.clamp_min(1e-6))
+        self.gamma = problem.data_weight(self.levels[-1], self.gain)
+        step = prior.facts()
+        self._facts = self._derive(step)
+        # B is strongly monotone with this modulus: from a contractive D, or from A = I.
+        self.modulus: Tensor | None = None
+        if self._facts.evidence in ("proved", "declared") and (step.contraction or problem.direct):
+            from_data = self.gamma.detach().flatten() * problem.direct
+            self.modulus = from_data + (1 - lipschitz(step))
+
+    def _derive(self, step: Facts) -> Facts:
+        problem = self.problem
+        if step.quasi or step.metric or step.error_decay is not None:
+            return unknown("a prior must be exact, and averaged in the Euclidean norm")
+        known = derived(max(step.alpha or 1.0, 0.5), [problem.physics.facts(), step])
+        if known.alpha is None:
+            return known
+        q, weights = lipschitz(step), [0.0, LARGEST_DATA_WEIGHT]
+        if problem.reads:
+            scaled = (self.gamma * problem.norm.square()).detach().nan_to_num(0.0)
+            weights = torch.stack([scaled.amin(), scaled.amax()]).tolist()
+        if problem.direct:
+            q = q / (1 + weights[0] * (1 - 1e-6))
+        elif not problem.bound.exact:
+            q = 1 - (1 - q) / (1 + weights[1] * (1 + 1e-6)) if step.prox else 1.0
+        return replace(
+            known,
+            gradient_step=step.prox,
+            contraction=if_below_one(q),
+            metric=None if problem.direct else "the metric I + γQ of the data term",
+        )
+
+    def facts(self, n: int = 0) -> Facts:
+        return self._facts
+
+    def bind(self, *data: Any) -> Bound:
+        problem, guide = self.problem, None
+        bind_step = self.prior.binder(problem.start)
+        if self.prior.needs_guide:
+            guide, problem = make_guide(problem, bind_step, self.levels, self.gain)
+        denoise = bind_step(self.levels[-1], guide, problem.task)
+        step = _Step(self, problem, problem.bound, denoise)
+        return Bound(
+            apply=step.apply,
+            start=lambda x0: step.rehearsed(x0 if guide is None else guide),
+            answer=step.denoised if self.prior.single_pass or guide is not None else None,
+            linearize=step.linearize if denoise.linearize is not None else None,
+            distance=step.distance if self.modulus is not None else None,
+            settled=step.settled,
+        )
+
+
+class _Step:
+    """`HalfQuadratic` with its guide frozen."""
+
+    def __init__(
+        self, operator: HalfQuadratic, problem: Problem, bound: BoundPhysics, denoise: Bound
+    ):
+        self.operator, self.problem, self.bound, self.denoise = operator, problem, bound, denoise
+        self.gamma, self.modulus = operator.gamma, operator.modulus
+        self.inverse = bound.inverse(self.gamma)
+        self.exact_step = data_step(bound, problem.y, self.gamma) if bound.exact else None
+        self.force_size: Tensor | None = None  # ‖B‖ at the last point that `apply` saw
+        self.last_answer: tuple[Tensor, Tensor] | None = None
+
+    def _force(self, z: Tensor, denoised: Tensor) -> Tensor:
+        misfit = self.bound.adjoint(self.bound.forward(z) - self.problem.y)
+        return torch.addcmul(z - denoised, self.gamma, misfit)
+
+    def apply(self, z: Tensor, n: int) -> Tensor:
+        denoised = self.denoise.apply(z, n)
+        if self.exact_step is not None:
+            return self.exact_step(denoised, z)
+        force = self._force(z, denoised)
+        if self.modulus is not None:
+            self.force_size = _state.norm(force.detach())
+        return z - self.inverse(force)
+
+    def denoised(self, z: Tensor, n: int) -> Tensor:
+        """D(z). Since D is nonexpansive, it is as near its limit as z is."""
+        answer = self.denoise.apply(z, n)
+        self.last_answer = z, answer.detach()
+        return answer
+
+    def linearize(self, z: Tensor, n: int) -> Linear:
+        assert self.denoise.linearize is not None
+        pull = self.denoise.linearize(z, n)
+
+        def transposed(u: Tensor) -> Tensor:
+            v = self.inverse(u)
+            if self.bound.exact:
+                return pull(v)
+            return pull(v) + u - v - self.gamma * self.problem.normal(v)
+
+        return transposed
+
+    def distance(self, z: Tensor) -> Tensor:
+        """‖z − z*‖ ≤ ‖B(z)‖/μ.
+
+        Where the step is a Euclidean contraction, its residual does as well.
+        """
+        assert self.modulus is not None
+        problem, known = self.problem, self.last_answer
+        same = known is not None and _state.has_values(z) and known[0].data_ptr() == z.data_ptr()
+        denoised = known[1] if known is not None and same else self.denoise.apply(z, 0)
+        if self.exact_step is None or problem.direct:
+            size = _state.norm(self._force(z, denoised))
+        else:
+            size = _state.norm(self.exact_step(denoised, z) - z)
+        return (size + self._rounding(z)) / self.modulus
+
+    def _rounding(self, z: Tensor) -> Tensor:
+        """What one evaluation may be off by.
+
+        An FFT's errors are multiplied by the data's weight.
+        """
+        scale = _state.norm(z.detach())
+        units = ROUNDING_UNITS * scale
+        if not self.problem.physics.pointwise:
+            weight = (self.gamma * self.problem.norm.square()).detach().flatten()
+            units = units + _FFT_ROUNDING * weight * (scale + self.problem.offset)
+        return torch.finfo(z.dtype).eps * units
+
+    def settled(self, z: Tensor, residual: Tensor, n: int) -> Tensor:
+        limit = self.problem.error_limit
+        if self.modulus is None or limit is None:
+            # An accelerated hull reaches in n steps what plain steps would in about n²/4.
+            return self.problem.is_still(residual, min(1 + n * n / 4, _LONGEST_HORIZON))
+        size = _state.norm(residual.detach()) if self.force_size is None else self.force_size
+        if self.problem.direct:
+            size = size * (1 + self.gamma.detach().flatten())
+        return size <= torch.maximum(limit * self.modulus, self._rounding(z))
+
+    def rehearsed(self, start: Tensor) -> Tensor:
+        with torch.no_grad():
+            bound = self.problem.preconditioned(self.gamma)
+            if bound is None:
+                return start
+            problem = self.problem
+            if problem.accuracy is None:
+                problem = replace(problem, accuracy=problem.sigma.new_full((), ACCURACY))
+            quick = _Step(self.operator, problem, bound, self.denoise)
+        tol = 0.1 if self.modulus is not None else self.operator.prior.tolerance(problem.task)
+        return rehearse(
+            quick.apply,
+            start,
+            hull=Anderson(),
+            relaxation=1.0,
+            stop=lambda t: (t.size <= tol * t.scale) & quick.settled(t.x, t.residual, t.n),
+        )

@@ -1,0 +1,46 @@
+"""Lights far brighter than the sensor's range, which no prior expects and a blur spreads widely."""
+
+import torch
+from torch import Tensor
+
+from torchfp import _state
+from torchfp.physics import BoundPhysics, Physics
+from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
+from torchfp.restoration.measurement import Measurement, around
+
+_DATA_WEIGHT = 30.0  # in units of 1/‖A‖², for a crude deconvolution
+_OVERSHOOT = 0.35  # of the range. An edge that merely reaches white rings by less
+
+
+def overexposed(measurement: Measurement, physics: Physics, bound: BoundPhysics) -> Tensor:
+    """The clipped entries, with their surroundings, that only a scene far above white explains."""
+    assert measurement.clipped is not None
+    y, guess = measurement.y.detach(), physics.first_guess(measurement.y).detach()
+    low, high = (_state.per_sample(f(guess.flatten(1), 1), guess) for f in (torch.amin, torch.amax))
+    span, gamma = (
+        (high - low).clamp_min(1e-30),
+        _DATA_WEIGHT / _state.per_sample(bound.norm, guess) ** 2,
+    )
+    change = conjugate_gradients(
+        lambda x: x + gamma * bound.adjoint(bound.forward(x)),
+        bound.inverse(gamma),
+        start=torch.zeros_like(guess),
+        residual=gamma * bound.adjoint(y - bound.forward(guess)) / span,
+        effort=Effort(accuracy=guess.new_zeros(()), most_steps=3, reads=False),
+    )
+    too_bright = (guess - high) / span + change > _OVERSHOOT
+    lit = bound.forward(around(too_bright).to(y.dtype)) > 1e-3 * _state.per_sample(bound.norm, y)
+    return around(measurement.clipped & lit)
+
+
+def keep_white(
+    x: Tensor, measurement: Measurement, physics: Physics, bound: BoundPhysics
+) -> Tensor:
+    """A pixel whose light fell on clipped entries alone is at least white."""
+    assert measurement.clipped is not None
+    clipped = measurement.clipped.to(x.dtype)
+    seen = bound.adjoint(torch.ones_like(clipped))
+    white = _state.per_sample(physics.first_guess(measurement.y).flatten(1).amax(1), x)
+    return torch.where(
+        bound.adjoint(clipped) > 0.97 * seen.clamp_min(1e-3 * seen.amax()), x.maximum(white), x
+    )

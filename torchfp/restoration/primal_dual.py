@@ -1,0 +1,132 @@
+"""The operator that `restore` iterates for total variation. docs/proofs.md has the proof."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp import _state
+from torchfp.hulls import Memoryless
+from torchfp.iteration.loop import iterate
+from torchfp.iteration.plan import Plan
+from torchfp.operators.base import Bound, Operator, runs_foreign_code
+from torchfp.operators.facts import ROUNDING_UNITS, Facts, derived
+from torchfp.operators.proxes import nonnegative
+from torchfp.physics import BoundPhysics
+from torchfp.physics.data import LARGEST_DATA_WEIGHT, data_step
+from torchfp.priors import TotalVariation
+from torchfp.priors.total_variation import automatic_weight, differences
+from torchfp.restoration.problem import Problem
+from torchfp.restoration.rehearsal import rehearse
+
+TOL, RELAXATION = 1e-4, 1.75
+TEST_EVERY = 4  # a stopping test costs a third as much as a step
+# The primal step that moves a pixel by about this much per iteration converges fastest. A duality
+# gap closes sooner with a shorter one.
+_STRIDE, _STRIDE_FOR_A_GAP = 0.014, 0.007
+
+_ROUGH_STEPS = 80
+
+_State = tuple[Tensor, ...]
+
+
+class PrimalDualTV(Operator):
+    """Chambolle and Pock's step for ½‖Ax − y‖² + w·TV(x), on the state (x, τ·dual)."""
+
+    def __init__(self, problem: Problem, variation: TotalVariation):
+        super().__init__()
+        self.problem, self.variation = problem, variation
+        self.keeps_samples_apart = not runs_foreign_code(problem.physics)
+        self.nabla = differences(problem.start, problem.spacing)
+        weight, squared = self._weight(), problem.norm.square()
+        stride = _STRIDE_FOR_A_GAP if problem.direct else _STRIDE
+        self.tau = 1 / (weight / stride + squared / LARGEST_DATA_WEIGHT)
+        self.radius = self.tau * weight
+
+    def _weight(self) -> Tensor:
+        problem, own = self.problem, self.variation.weight
+        if own is not None:
+            given = problem.sigma.new_ones(()) * nonnegative(
+                _state.matched(own, problem.sigma), "weight"
+            )
+            return problem.per_image(given) / problem.span
+        channels = problem.start.shape[1] if self.variation.coupled else 1
+        level = problem.per_image(problem.typical) / problem.norm
+        # The weight suits entries of typical noise, which weigh less than 1 here.
+        share = ((problem.sigma + 1e-12) / (problem.typical + 1e-12)).square()
+        weight = automatic_weight(problem.task, level, channels, self.nabla)
+        return weight * problem.norm.square() * problem.per_image(share)
+
+    def facts(self, n: int = 0) -> Facts:
+        own = replace(self.variation.facts(), error_decay=None)
+        own = Facts(0.5) if own.evidence == "proved" else own  # no inner solve runs here
+        return replace(
+            derived(0.5, [self.problem.physics.facts(), own]), metric="the primal–dual metric"
+        )
+
+    def _step(self, bound: BoundPhysics) -> Callable[[_State, int], _State]:
+        prox = data_step(bound, self.problem.y, self.tau)
+
+        def apply(state: _State, n: int) -> _State:
+            x, field = state[0], state[1:]
+            moved = prox(self.nabla.descend(x, field), x)
+            ahead = torch.lerp(x, moved, 2.0)
+            return moved, *self.variation._dual_step(self.nabla, field, ahead, self.radius)
+
+        return apply
+
+    def _start(self, x: Tensor) -> _State:
+        state = (x, *self.nabla.zero(x))
+        with torch.no_grad():
+            bound = self.problem.preconditioned(self.tau)
+            if bound is None:
+                return state
+            apply = self._step(bound)
+        return rehearse(
+            apply, state, hull=Memoryless(), relaxation=1.5, stop=lambda t: t.size <= TOL * t.scale
+        )
+
+    def _distance(self, state: _State) -> Tensor:
+        """√(2·gap), since denoising is 1-strongly convex."""
+        x, radius = state[0], self.radius / self.tau
+        field = self.variation._project(tuple(part / self.tau for part in state[1:]), radius)
+        gap, hidden = self.variation._gap(self.nabla, x, field, radius)
+        miss = _state.norm(x - self.nabla.descend(self.problem.y, field))
+        rounding = ROUNDING_UNITS * torch.finfo(x.dtype).eps * _state.norm(x)
+        return (2 * (gap.clamp_min(0) + hidden) + miss.square()).sqrt() + rounding
+
+    def _settled(self, state: _State, residual: _State, n: int) -> Tensor:
+        limit = self.problem.error_limit
+        if self.problem.direct and limit is not None:
+            return self._distance(state) <= limit
+        return self.problem.is_still(residual[0], n)
+
+    def bind(self, *data: Any) -> Bound:
+        proves = self.problem.direct and self.facts().evidence == "proved"
+        return Bound(
+            apply=self._step(self.problem.bound),
+            start=self._start,
+            answer=lambda state, n: state[0],
+            distance=self._distance if proves else None,
+            settled=self._settled,
+        )
+
+
+def rough_solution(problem: Problem) -> Tensor:
+    """A fixed number of steps, as a first guess that already fills in what the physics loses.
+
+    A microscope passes no light in a whole cone of frequencies, which a few rounds of a denoiser
+    would leave nearly empty.
+    """
+    bound = PrimalDualTV(problem, TotalVariation(coupled=True)).bind()
+    assert bound.start is not None
+    plan = Plan(
+        hull=Memoryless(),
+        relaxation=lambda _: RELAXATION,
+        alpha=0.875,
+        max_iter=_ROUGH_STEPS,
+        early=False,
+    )
+    return iterate(bound.apply, bound.start(problem.start), plan).state[0]

@@ -1,0 +1,27 @@
+"""What `restore` returns, and what it may say on the way."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torchfp.iteration.solution import Solution
+from torchfp.noise import Noise
+
+
+class MismatchWarning(UserWarning):
+    """The measurement disagrees with the physics or the noise that `restore` was given."""
+
+
+@dataclass(frozen=True, eq=False)
+class Restoration(Solution):
+    """A `Solution` whose `x` and `error_bound` are in the image's units, and in the measured frame.
+
+    Attributes:
+        noise: the model that was used, or None for a prior that needs none.
+        ignored: the measured values that were not taken as data, or None if all were.
+        misfit: per sample, the RMS of A x − y in units of the noise's deviation.
+    """
+
+    noise: Noise | None = None
+    ignored: Tensor | None = field(default=None, repr=False)
+    misfit: Tensor | None = None

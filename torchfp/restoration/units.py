@@ -1,0 +1,49 @@
+"""The units in which a prior sees the image, so that the data's own never matter."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfp import _state
+from torchfp._neighbourhoods import value_range
+from torchfp.priors import Prior
+
+
+@dataclass(frozen=True, kw_only=True)
+class Units:
+    """image = black + span·(what the prior sees). Both broadcast against images."""
+
+    black: Tensor
+    span: Tensor
+
+    def inward(self, x: Tensor) -> Tensor:
+        return (x - self.black) / self.span
+
+    def outward(self, x: Tensor) -> Tensor:
+        return torch.addcmul(self.black, x, self.span)
+
+
+def spread(guess: Tensor) -> Tensor:
+    """Per sample, the widest range of any one channel, which no offset changes."""
+    low, high = value_range(guess.flatten(0, 1)[:, None])
+    return (high - low).reshape(len(guess), -1).amax(1)
+
+
+def choose_units(guess: Tensor, prior: Prior, full_range: Tensor | None) -> Units:
+    """From a first `guess`. The span is `full_range` if that is known, and else the guess's own."""
+    zero = _state.per_sample(guess.new_zeros(len(guess)), guess)
+    if prior.keeps_units:
+        return Units(black=zero, span=zero + 1)
+    if full_range is not None:
+        black, span = zero, zero + _state.per_sample(full_range, guess)
+    else:
+        low, high = value_range(guess)
+        span = spread(guess) if prior.ignores_offsets else high - low
+        size = torch.maximum(-low, high)
+        flat = span <= 4 * torch.finfo(guess.dtype).eps * size
+        span = torch.where(flat, size.masked_fill(size == 0, 1), span)
+        black, span = _state.per_sample(low, guess), _state.per_sample(span, guess)
+    if prior.ignores_offsets:  # then mid-grey is where most digits are left for the detail
+        black = guess.mean(tuple(range(2, guess.dim())), keepdim=True) - span / 2
+    return Units(black=black, span=span)

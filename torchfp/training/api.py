@@ -1,0 +1,143 @@
+"""`train`: one trainer for any module, data, physics and noise."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import torch
+from torch import nn
+
+from torchfp import _parameters
+from torchfp._devices import choose_device
+from torchfp.noise import Noise
+from torchfp.physics import Physics
+from torchfp.priors.learned import LearnedPrior
+
+if TYPE_CHECKING:
+    from torch.utils.data import Dataset
+
+_Model = TypeVar("_Model", bound=nn.Module)
+_FOLDER_PATCH = 64
+_ENDLESS = 2**40
+
+
+@contextmanager
+def _training_mode(model: nn.Module) -> Iterator[None]:
+    """A model that is wholly in eval mode, as `load` returns it, trains in train mode.
+
+    Otherwise its modes are left alone, since some layers may have been frozen on purpose.
+    """
+    if not any(module.training for module in model.modules()):
+        model.train()
+    yield
+    model.eval()
+
+
+def train(
+    model: _Model,
+    data: "str | os.PathLike[str] | Dataset[Any]",
+    out: str | os.PathLike[str],
+    steps: int = 1000,
+    physics: Physics | None = None,
+    noise: Noise | None = None,
+    resume: bool = False,
+    *,
+    inputs: str | os.PathLike[str] | None = None,
+    batch: int = 4,
+    patch: int | None = None,
+    learning_rate: float = 1e-3,
+    mode: str = "equilibrium",
+    max_iter: int = 50,
+    validate_every: int = 500,
+    checkpoint_every: int = 100,
+    seed: int = 0,
+    workers: int | None = None,
+    device: str | torch.device = "auto",
+) -> _Model:
+    """Train `model` in place, and return it in eval mode.
+
+    Under torchrun all processes share the work.
+
+    Args:
+        model: a prior or an operator, trained through `restore`; or any other module, called as
+            `model(y, physics)`, or as `model(y)` if it takes no more.
+        data: a folder of clean images, or a `Dataset` of clean images or of (measurement, clean)
+            pairs. A tenth of it, and at most 16 examples, is held out for validation.
+        out: gets `model.safetensors`, `checkpoint.safetensors` and `logs/` for TensorBoard.
+        steps: the step to stop after. The learning rate does not depend on it.
+        physics: what measures the images. None means denoising.
+        noise: what is added to a simulated measurement, and what a prior is told. Left out, it is
+            Gaussian of a random level, or for pairs estimated.
+        resume: continue the run in `out`, exactly.
+        inputs: a folder of measurements, named as the images in the folder `data` are.
+        batch: examples per step, over all processes.
+        patch: the side of the random crops: by default 64 for a folder, and none for a `Dataset`.
+        learning_rate: at its peak. A learned prior's filters get a fifth of it.
+        mode, max_iter: how a prior is solved while it trains.
+        validate_every, checkpoint_every: in steps.
+        seed: of the batches, and of any randomness in the model and the dataset.
+        workers: processes that prepare batches; by default up to four on Linux, and none elsewhere.
+        device: "auto" takes a GPU if there is one.
+    """
+    # These load tqdm, TensorBoard and the image codecs, which `import torchfp` should not.
+    from torchfp.training import world
+    from torchfp.training.batches import Batches, default_workers
+    from torchfp.training.folders import ImageFolder
+    from torchfp.training.objective import is_prior
+    from torchfp.training.recipe import parse
+    from torchfp.training.run import Trainer, earlier_run
+    from torchfp.training.sources import FromDataset, Source
+
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch module, got {type(model).__name__}")
+    if noise is not None and not isinstance(noise, Noise):
+        raise TypeError(f"noise must be a model from fp.noise, got {type(noise).__name__}")
+    is_folder = isinstance(data, str | os.PathLike)
+    if inputs is not None and not is_folder:
+        raise ValueError("inputs goes with a folder; a Dataset gives its own pairs")
+    settings = {"batch": batch, "learning_rate": learning_rate, "mode": mode, "max_iter": max_iter}
+    stage = settings | {
+        "filter_learning_rate": learning_rate / 5,
+        "steps": _ENDLESS,
+        "decay": "slow",
+    }
+    every = {"validate_every": validate_every, "checkpoint_every": checkpoint_every}
+    recipe = parse({"seed": seed, "stage": stage, **every})
+    side = _FOLDER_PATCH if patch is None else _parameters.count(patch, "patch")
+    recipe = replace(recipe, stage=[replace(recipe.stage[0], patch=side)])
+    source: Source
+    if isinstance(data, str | os.PathLike):
+        source = ImageFolder(
+            Path(data),
+            model.channels if isinstance(model, LearnedPrior) else None,
+            recipe.validation_images,
+            inputs=None if inputs is None else Path(inputs),
+            turns=inputs is None or physics is None,
+            estimates_noise=is_prior(model) and noise is None,
+        )
+    else:
+        source = FromDataset(data, recipe.validation_images)
+    described = {"physics": type(physics).__name__, "noise": type(noise).__name__}
+    with world.join(choose_device(device)) as processes, _training_mode(model):
+        Trainer(
+            model=model,
+            batches=Batches(
+                source=source,
+                recipe=recipe,
+                world=processes,
+                fixed_physics=physics is not None,
+                noise=noise,
+                patches=is_folder or patch is not None,
+            ),
+            physics=physics,
+            settings=settings | described | {"seed": seed, "patch": patch},
+            out=Path(out),
+            last=_parameters.count(steps, "steps"),
+            workers=default_workers(processes)
+            if workers is None
+            else _parameters.count(workers, "workers", 0),
+        ).run(earlier_run(Path(out), resume, processes))
+    return model

@@ -1,0 +1,171 @@
+"""Folders of images as sources of patches."""
+
+import hashlib
+import random
+from collections import OrderedDict
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchfp._padding import mirror
+from torchfp.files.folders import list_images, pair_with
+from torchfp.files.units import Units, read_pixels
+from torchfp.noise import Noise
+from torchfp.noise.estimation import Estimator
+from torchfp.training.sources import Example, Source
+
+_CACHE_BYTES = 1 << 30
+_VALIDATION_SIDE = 192
+# Decoding a large image costs far more than a step should, so it then serves this many steps.
+_STEPS_PER_LARGE_IMAGE = 16
+_LARGE_IMAGE = 1_000_000
+_LUMA = (0.2989, 0.587, 0.114)
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """An image in its file's own dtype, which takes a quarter of the memory for 8 bits."""
+
+    pixels: NDArray[np.generic]
+    units: Units
+
+    def crop(self, top: int, left: int, height: int, width: int, channels: int) -> Tensor:
+        """Where the image is too small, it is mirrored."""
+        image = self.units.to_tensor(self.pixels[top : top + height, left : left + width])[0]
+        if len(image) != channels:
+            weights = torch.tensor(_LUMA if len(image) == 3 else [1 / len(image)] * len(image))
+            image = (image * weights[:, None, None]).sum(0, keepdim=True).expand(channels, -1, -1)
+        return mirror(image, 0, height - image.shape[1], 0, width - image.shape[2])
+
+
+@dataclass(frozen=True)
+class _Entry:
+    clean: _Stored
+    measured: _Stored | None = None
+    noise: Noise | None = None
+
+    @property
+    def scale(self) -> int:
+        return len(self.clean.pixels) // len((self.measured or self.clean).pixels)
+
+    @property
+    def size(self) -> int:
+        return sum(part.pixels.nbytes for part in (self.clean, self.measured) if part is not None)
+
+
+class ImageFolder(Source):
+    """Images read on demand and kept while they fit in a cache, with a fixed part held out.
+
+    Args:
+        channels: to convert to, or None for those of the first image.
+        inputs: a folder of measurements with the same names.
+        turns: whether patches are flipped and turned, which a fixed physics of pairs forbids.
+        estimates_noise: whether each measurement's noise is estimated, on the whole image.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        channels: int | None,
+        held_out: int,
+        *,
+        inputs: Path | None = None,
+        turns: bool = True,
+        estimates_noise: bool = False,
+    ):
+        super().__init__()
+        self.folder, self.turns, self.estimates_noise = folder, turns, estimates_noise
+        paths = list_images(folder)
+        self.partners = {} if inputs is None else pair_with(paths, folder, inputs)
+        names = {p: p.relative_to(folder).as_posix().encode(errors="replace") for p in paths}
+        self.fingerprint = hashlib.sha256(b"\0".join(names.values())).hexdigest()
+        self._cache: OrderedDict[Path, _Entry] = OrderedDict()
+        self._unreadable: set[Path] = set()
+        self._kind: str | None = None
+        paths.sort(key=lambda path: hashlib.sha256(names[path]).digest())
+        wanted, held = min(held_out, max(1, len(paths) // 10)), list[_Entry]()
+        while paths and len(held) < wanted:
+            if (entry := self._read(paths.pop())) is not None:
+                held.append(entry)
+        self.paths = paths
+        if not any(self._read(path) is not None for path in paths):
+            raise ValueError(f"{folder}: training needs two readable images, as one is held out")
+        self.channels = channels or (3 if held[0].clean.pixels.shape[2] == 3 else 1)
+        self.validation = [self._centre(entry) for entry in held]
+        typical = sum(entry.size for entry in held) / len(held)
+        if typical > _LARGE_IMAGE and typical * len(paths) > _CACHE_BYTES:
+            self.steps_per_image = _STEPS_PER_LARGE_IMAGE
+        self._cache.clear()  # a worker should not inherit the held-out images
+
+    def _load(self, path: Path) -> _Entry:
+        clean = _Stored(*read_pixels(path))
+        if path not in self.partners:
+            return _Entry(clean)
+        measured = _Stored(*read_pixels(self.partners[path]))
+        if (
+            measured.pixels.dtype == clean.pixels.dtype
+        ):  # one unit for both, or they would not match
+            measured = _Stored(measured.pixels, clean.units)
+        entry = _Entry(clean, measured)
+        if clean.pixels.shape[:2] != tuple(n * entry.scale for n in measured.pixels.shape[:2]):
+            raise ValueError(f"{path}: its size is no whole multiple of {self.partners[path]}'s")
+        if not self.estimates_noise:
+            return entry
+        estimator = Estimator(measured.units.to_tensor(measured.pixels), None)
+        self._kind = self._kind or estimator.kinds()[0]
+        return _Entry(clean, measured, estimator.model(self._kind))
+
+    def _read(self, path: Path) -> _Entry | None:
+        if path in self._cache:
+            self._cache.move_to_end(path)
+            return self._cache[path]
+        if path in self._unreadable:
+            return None
+        try:
+            self._cache[path] = entry = self._load(path)
+        except (OSError, ValueError) as error:
+            self._unreadable.add(path)
+            self.notes.append(f"skipping {error}")
+            return None
+        while len(self._cache) > 1 and sum(e.size for e in self._cache.values()) > _CACHE_BYTES:
+            self._cache.popitem(last=False)
+        return entry
+
+    def _cut(self, entry: _Entry, top: int, left: int, height: int, width: int) -> Example:
+        """The window is in measured pixels."""
+        window = top, left, height, width
+        clean = entry.clean.crop(*(n * entry.scale for n in window), self.channels)  # type: ignore[call-arg]
+        if entry.measured is None:
+            return Example(clean)
+        return Example(clean, entry.measured.crop(*window, self.channels), entry.noise)
+
+    def _centre(self, entry: _Entry) -> Example:
+        sizes = (entry.measured or entry.clean).pixels.shape[:2]
+        height, width = (max(min(size, _VALIDATION_SIDE // entry.scale), 16) for size in sizes)
+        top, left = (
+            max(round((n - side) / 2), 0) for n, side in zip(sizes, (height, width), strict=True)
+        )
+        return self._cut(entry, top, left, height, width)
+
+    def example(self, rng: random.Random, side: int | None, chooser: random.Random) -> Example:
+        assert side is not None
+        first = chooser.randrange(len(self.paths))
+        for index in range(first, first + len(self.paths)):
+            if (entry := self._read(self.paths[index % len(self.paths)])) is not None:
+                break
+        else:
+            raise ValueError(f"{self.folder}: no image can be read any more")
+        side = max(side // entry.scale, 1)
+        sizes = (entry.measured or entry.clean).pixels.shape[:2]
+        top, left = (rng.randrange(max(size - side, 0) + 1) for size in sizes)
+        found = self._cut(entry, top, left, side, side)
+        if not self.turns:
+            return found
+        flips, turns = rng.random() < 0.5, rng.randrange(4)
+        return found.mapped(
+            lambda image: torch.rot90(image.flip(-1) if flips else image, turns, (1, 2))
+        )
