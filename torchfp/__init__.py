@@ -72,6 +72,8 @@ _HOMES = {
     "restoration.metrics": ("psnr", "ssim"),
     "files.models": ("load", "save"),
     "restoration.restore": ("restore",),
+    "restoration.result": ("MismatchWarning", "Restoration"),
+    "training.api": ("train",),
     "iteration.certificate": ("Certificate",),
     "iteration.solution": ("ConvergenceWarning", "Solution", "Step"),
     "iteration.solver": ("AffineHullIteration",),

@@ -17,8 +17,8 @@ class Effort:
     """How far to solve.
 
     Attributes:
-        accuracy: per sample, the norm of the preconditioned residual at which to stop. Under a
-            good preconditioner that is the distance to the solution.
+        accuracy: per sample, the √⟨r, M r⟩ at which to stop, for the preconditioner M. That is
+            about the error in the matrix's own norm, which is above the Euclidean one.
         most_steps: the limit, and the count where the device may not be read.
         reads: whether the device may be read, so as to stop early.
     """
@@ -42,7 +42,7 @@ def conjugate_gradients(
         return torch.where(moving, top, 0) / torch.where(moving, bottom, 1)
 
     def accurate(trial: Trial | None = None) -> Tensor:
-        return _state.norm(guess.detach()) <= effort.accuracy
+        return energy.detach() <= effort.accuracy.square()
 
     def step(x: Tensor, n: int) -> Tensor:
         nonlocal residual, direction, guess, energy

@@ -13,7 +13,7 @@ from torchfp.physics.base import BoundPhysics, Linear, Physics
 from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
 from torchfp.physics.fourier_filters import convolve, from_spectrum, spectrum
 
-_FIRST_WEIGHT = 300.0  # of the data against ‖x − mean‖² in the first guess, in units of 1/‖A‖²
+_FIRST_WEIGHT = 10.0  # of the data against ‖x − mean‖² in the first guess, in units of 1/‖A‖²
 _FIRST_STEPS = 5
 _LONGEST_LAG = 0.3  # of the image's side
 
@@ -28,13 +28,16 @@ def irregular(like: Tensor) -> Tensor:
 def _nearest_circulant(normal: Linear, like: Tensor) -> Tensor:
     """The spectrum of the convolution that acts most like `normal`, from one white probe."""
     shape, phases = like.shape[2:], spectrum(irregular(like)).sgn()
-    response = (spectrum(normal(from_spectrum(phases, shape))) * phases.conj()).real
+    # Its power, not its phase-aligned part: what leaks between frequencies must be allowed for too.
+    image = normal(from_spectrum(phases, shape))
+    unit = _state.per_sample(_state.unit_of(_state.norm(image)), image)
+    response = spectrum(image / unit).abs()
     lags = from_spectrum(response.mean(1, keepdim=True), shape)
     for dim, size in enumerate(shape, 2):  # a lag window averages neighbouring frequencies
         lag = torch.fft.fftfreq(size, device=like.device, dtype=like.dtype).abs()
         window = torch.cos(torch.pi / 2 * (lag / _LONGEST_LAG).clamp(max=1)).square()
         lags = lags * window.reshape(-1, *[1] * (like.dim() - 1 - dim))
-    return spectrum(lags).real.abs()
+    return spectrum(lags).real.abs() * unit
 
 
 class Probed(Physics):
@@ -59,7 +62,7 @@ class Probed(Physics):
             self.is_diagonal = bool((miss <= 1e-4 * _state.norm(self.row_sums)).all())
         if self.is_diagonal:
             self.task = "inpaint"
-        elif physics.task != Physics.task:
+        elif physics.smooths or physics.task != Physics.task:
             self.task = physics.task
         self.spectrum = (
             None if self.is_diagonal or bound.exact else _nearest_circulant(normal, like)

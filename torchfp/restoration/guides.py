@@ -15,10 +15,10 @@ from torchfp.physics.data import data_step
 from torchfp.priors.base import Binder
 from torchfp.restoration.problem import Problem
 
-ACCURACY = 0.03
+ACCURACY = 0.01
 """The RMS error of a round's data solve, as a share of the noise level that it works at."""
 
-_MOST_STEPS, _MOST_FIRST_STEPS = 8, 24
+_MOST_STEPS, _MOST_FIRST_STEPS = 20, 30
 _BLIND_STEPS = 5  # where the device may not be read to see that fewer would do
 
 

@@ -85,7 +85,13 @@ class PrimalDualTV(Operator):
                 return state
             apply = self._step(bound)
         return rehearse(
-            apply, state, hull=Memoryless(), relaxation=1.5, stop=lambda t: t.size <= TOL * t.scale
+            apply,
+            state,
+            hull=Memoryless(),
+            relaxation=1.5,
+            stop=lambda t: (
+                (t.size <= TOL / 2 * t.scale) & self.problem.is_still(t.residual[0], t.n)
+            ),
         )
 
     def _distance(self, state: _State) -> Tensor:
