@@ -53,3 +53,9 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     assert snippets
     for snippet in snippets:
         exec(compile(snippet, page.name, "exec"), scope)
+
+
+def test_the_api_reference_is_current_and_describes_every_argument():
+    reference = script("api_reference.py")
+    assert not list(reference["undescribed"]())
+    assert reference["page"]() == reference["PAGE"].read_text("utf-8")

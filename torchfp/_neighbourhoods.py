@@ -1,6 +1,4 @@
-"""Sums, extremes and gaps over the spatial axes of (B, C, H, W) images and (B, C, D, H,
-W) volumes.
-"""
+"""Sums, extremes and gaps over the spatial axes of images and volumes."""
 
 import functools
 

@@ -18,6 +18,10 @@ class Learnable(nn.Module):
     Whoever receives it (a step, a hull, the solver) narrows the range to what is proved, and the
     certificate covers that whole range. The default range is `initial` times 1/1000 to 1000.
 
+    Args:
+        initial: the value to start from.
+        lower, upper: the ends of its range.
+
     >>> step_size = Learnable(0.5, upper=1.0)
     >>> round(step_size().item(), 3)
     0.5

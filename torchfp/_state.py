@@ -99,6 +99,12 @@ def norm(a: State) -> Tensor:
     return (norms[0] if len(norms) == 1 else length(torch.cat(norms, 1), 1))[:, 0]
 
 
+def differs(a: State, b: State) -> Tensor:
+    """Per sample, whether `a` and `b` are further apart than rounding explains."""
+    eps = max(torch.finfo(part.dtype).eps for part in parts(a))
+    return norm(subtract(a, b)) > 64 * eps * (norm(a) + norm(b))
+
+
 def unit_of(size: Tensor) -> Tensor:
     """A power of two near `size`, or 1 where that is 0. Dividing by it rounds nothing."""
     size = size.detach().nan_to_num(0, 0)

@@ -18,6 +18,8 @@ import torchfp as fp
 from torchfp.files.kernels import read_kernel
 from torchfp.files.units import read_tensor
 from torchfp.priors import bank
+from torchfp.restoration.half_quadratic import HalfQuadratic
+from torchfp.restoration.problem import Problem
 
 SIGMA = 0.01
 
@@ -43,6 +45,24 @@ def problem(arguments: argparse.Namespace, side: int = 0) -> tuple[Tensor, fp.ph
     noise = torch.randn(image.shape, generator=torch.Generator().manual_seed(0))
     y = blur(image) + SIGMA * noise
     return image.to(arguments.device), blur.to(arguments.device), y.to(arguments.device)
+
+
+def half_quadratic(y: Tensor, blur: fp.physics.Blur, model: fp.priors.Prior) -> HalfQuadratic:
+    """The operator that `restore` builds for `problem`."""
+    sigma, one = y.new_full((1,), SIGMA), y.new_ones(1)
+    data_term = Problem(
+        physics=blur,
+        bound=blur.bind(y),
+        y=y,
+        start=y,
+        sigma=sigma,
+        typical=sigma,
+        task="deblur",
+        direct=False,
+        span=one,
+        offset=0 * one,
+    )
+    return HalfQuadratic(data_term, model)
 
 
 def medians(runs: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:

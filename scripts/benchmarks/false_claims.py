@@ -68,9 +68,7 @@ def logistic(rng: random.Random, frame: Frame) -> fp.Operator:
 
 
 def vee(rng: random.Random, frame: Frame) -> fp.Operator:
-    """The prox of a lopsided |u|. The memoryless hull lands on z exactly, and a leap can
-    miss it.
-    """
+    """The prox of a lopsided |u|. Plain steps land on z exactly, and a leap can miss it."""
     turn = turning(frame.z) if rng.random() < 0.5 else lambda u, back: u
     gentle = -(rng.choice([1.0, 0.1, 0.001]) ** torch.rand_like(frame.z))
     fn = frame.point_map(lambda u: u - turn(turn(u, False).clamp(max=1).maximum(gentle), True))

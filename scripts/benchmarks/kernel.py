@@ -6,11 +6,10 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from _bench import SIGMA, medians, options, problem, report
+from _bench import half_quadratic, medians, options, problem, report
 
 import torchfp as fp
 from torchfp.priors.bank import FilterBank
-from torchfp.restoration.half_quadratic import HalfQuadratic
 
 
 def filter_bank() -> None:
@@ -38,7 +37,7 @@ def scaling(name: str, steps: int = 8) -> None:
     sides = arguments.side, 8 * arguments.side
     for side in sides:
         _, blur, y = problem(arguments, side)
-        bound = HalfQuadratic(blur, fp.load(name).to(y.device)).bind(y, y.new_full((1,), SIGMA))
+        bound = half_quadratic(y, blur, fp.load(name).to(y.device)).bind()
         layer = fp.Averaged(lambda x, bound=bound: bound.apply(x, 0), 0.5)
         solver = fp.AffineHullIteration([layer], max_iter=steps, tol=0)
         runs[f"{side}²"] = functools.partial(solver, y)

@@ -7,23 +7,44 @@ and its refreshes are timed apart.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import _peers as peers
 import deepinv as dinv
 import scipy.sparse.linalg
 import torch
-from _bench import SIGMA, medians, options, plain_convolutions, problem, report
+from _bench import SIGMA, half_quadratic, medians, options, plain_convolutions, problem, report
 
 import torchfp as fp
-from torchfp.restoration.half_quadratic import HalfQuadratic
+from torchfp.physics.data import data_step
+from torchfp.restoration.guides import make_guide
 
 TOL = 1e-5
 
 
-def plain_parts(model: Any) -> Any:
+class Parts(NamedTuple):
+    """The operator that `restore` iterates is z -> step(prox(z)), from `start`."""
+
+    prox: peers.Map
+    step: peers.Map
+    gamma: float
+    start: torch.Tensor
+
+
+def parts_of(model: Any) -> Parts:
+    operator = half_quadratic(y, blur, model)
+    problem, bind, guide = operator.problem, model.binder(y), None
+    if model.needs_guide:
+        guide = make_guide(problem, bind, operator.levels, operator.gain)[0]
+    prox = bind(operator.levels[-1], guide, "deblur")
+    step = data_step(problem.bound, y, operator.gamma)
+    start = y if guide is None else guide.clone()
+    return Parts(lambda x: prox.apply(x, 0), lambda x: step(x, x), float(operator.gamma), start)
+
+
+def plain_parts(model: Any) -> Parts:
     with plain_convolutions():
-        return HalfQuadratic(blur, model).parts(y, y.new_full((1,), SIGMA))
+        return parts_of(model)
 
 
 def fewest_possible(step: peers.Map, x0: torch.Tensor, answer: torch.Tensor) -> int:
@@ -49,26 +70,26 @@ def fewest_possible(step: peers.Map, x0: torch.Tensor, answer: torch.Tensor) -> 
 
 def compare(name: str) -> None:
     model = fp.load(name).to(y.device)
-    parts = HalfQuadratic(blur, model).parts(y, y.new_full((1,), SIGMA))
-    plain = plain_parts(model)
-    x0 = y if parts.guide is None else parts.guide
+    parts, plain = parts_of(model), plain_parts(model)
+    x0 = parts.start
     theirs = dinv.physics.BlurFFT(y.shape[1:], blur.kernel[None, None], device=y.device)
 
     def denoise(x: torch.Tensor, source: Any = parts) -> torch.Tensor:
-        return source.prox.apply(x, 0)
+        return source.prox(x)
 
     def step(x: torch.Tensor, source: Any = parts) -> torch.Tensor:
-        return source.step(denoise(x, source), x)
+        return source.step(denoise(x, source))
 
     def with_deepinv(kind: str, anderson: dict[str, Any], denoise: peers.Map, steps: int) -> Any:
-        solver = peers.deepinv_solver(kind, anderson, denoise, float(parts.gamma), steps)
+        solver = peers.deepinv_solver(kind, anderson, denoise, parts.gamma, steps)
         return solver(y, theirs, init=(x0, x0))
 
     def plainly(run: Callable[..., Any], fn: Callable[..., Any]) -> None:
         with plain_convolutions():
             run(functools.partial(fn, source=plain))
 
-    solver = fp.AffineHullIteration([fp.Averaged(step, 0.5)], tol=TOL, max_iter=2000)
+    # The peers' own test. A relative `tol` would ask for more, to rule out offsets.
+    solver = fp.AffineHullIteration([fp.Averaged(step, 0.5)], tol=0, atol=TOL * float(x0.norm()))
     steps = int(solver.solve(x0).iterations)
     print(f"{name}: torchfp takes {steps} evaluations")
     if model.needs_guide:
@@ -85,10 +106,10 @@ def compare(name: str) -> None:
     runs = {
         f"deepinv {k} {s}": functools.partial(with_deepinv, k, s) for k, s in peers.DEEPINV[::-1]
     }
-    pnp = peers.best(runs, denoise, lambda x: parts.step(x, x), TOL, 5 * steps)
+    pnp = peers.best(runs, denoise, parts.step, TOL, 5 * steps)
 
     timed: dict[str, Callable[[], Any]] = {"torchfp, the solve": lambda: solver(x0)}
-    timed["torchfp, all of fp.restore"] = lambda: fp.restore(y, blur, SIGMA, model=model, tol=TOL)
+    timed["torchfp, all of fp.restore"] = lambda: fp.restore(y, blur, SIGMA, model=name, tol=TOL)
     if deq is not None:
         timed[f"our operator: {deq[0]}"] = functools.partial(deq[1], step)
         timed[f"plain: {deq[0]}"] = functools.partial(plainly, deq[1], step)

@@ -31,9 +31,7 @@ def show(title: str, rows: list[tuple[float, ...]], *columns: str) -> None:
 
 
 def photons(folder: Path | None) -> None:
-    """192² crops from the middle of four of scikit-image's pictures, each scaled to a
-    maximum of 1.
-    """
+    """192² crops from the middle of four of scikit-image's pictures, each scaled to 1."""
     scenes = []
     for picture in (data.camera(), data.astronaut(), data.cell(), data.hubble_deep_field()):
         grey = torch.from_numpy(np.atleast_3d(picture).mean(2)).float()

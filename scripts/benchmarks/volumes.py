@@ -21,9 +21,7 @@ PHOTONS = 200
 
 
 def cells(shape: tuple[int, int, int], seed: int = 0, membrane: float = 0.0) -> Tensor:
-    """Ellipsoids with a nucleus and a few vesicles, and a thin `membrane` so bright: (1, 1, *shape)
-    in [0, 1].
-    """
+    """Ellipsoids in [0, 1] with a nucleus, a few vesicles, and a membrane of that brightness."""
     generator = torch.Generator().manual_seed(seed)
     grid = torch.stack(torch.meshgrid(*(torch.arange(n) for n in shape), indexing="ij"), -1)
     scene, size = torch.full(shape, 0.02), torch.tensor(shape)

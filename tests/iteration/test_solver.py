@@ -47,15 +47,13 @@ def test_each_sample_stops_on_its_own():
 def test_spaced_tests_stop_each_sample_at_its_first_passed_test(hull, check_every):
     rates, x0, seen = torch.tensor([[0.3], [0.9]]), torch.zeros(2, 3), []
     layer = fp.Averaged(lambda x: rates * x + 1, 0.5)
-    whole = fp.AffineHullIteration([layer], hull, 1.2, "unrolled", 120)
-    whole.solve(x0, callback=seen.append)
     solver = fp.AffineHullIteration([layer], hull, 1.2, test_every=3, check_every=check_every)
     solution = solver.solve(x0)
+    assert torch.equal(solver.solve(x0, callback=seen.append).x, solution.x)
     for sample in (0, 1):
         first = next(step for step in seen[2::3] if step.residual[sample] <= 1e-5)
         assert solution.iterations[sample] == first.n + 1
         assert torch.equal(solution.x[sample], first.state[sample])
-    assert torch.equal(solver.solve(x0, callback=seen.append).x, solution.x)
 
 
 def test_missing_the_tolerance_warns_and_shows():

@@ -30,7 +30,7 @@ def test_simulations_have_the_models_mean_and_variance(model):
     ratio = error / model.deviation(signal)
     assert ratio.mean((1, 2, 3)).abs().max() < 0.02
     assert (ratio.std((1, 2, 3)) - 1).abs().max() < 0.02
-    assert torch.equal(error + signal, model.simulate(signal, torch.Generator().manual_seed(1)))
+    assert torch.equal(error, model.simulate(signal, torch.Generator().manual_seed(1)) - signal)
 
 
 @pytest.mark.parametrize(

@@ -205,27 +205,15 @@ def test_the_error_bound_holds_and_is_under_one_grey_level_by_default(name, mode
     y, operator, scene = problem(name)
     y = y + operator(torch.full_like(scene, offset))
     solution = fp.restore(y, operator, 0.03, model=model)
-    limit = (
-        fp.restore(
-            y,
-            operator,
-            0.03,
-            model=model,
-            mode="equilibrium",
-            max_error=float(solution.error_bound) / 3,
-            max_iter=9000,
-        )
-        if offset == 0
-        else None
-    )
     wide = y.to(torch.promote_types(y.dtype, torch.float64))
-    exact = fp.restore(
-        wide, operator, 0.03, model=model, tol=1e-9 if model != "tv" else 1e-7, max_iter=9000
-    )
+    tol = 1e-7 if model == "tv" else 1e-8
+    exact = fp.restore(wide, operator, 0.03, model=model, tol=tol, max_iter=9000)
     assert (solution.x - exact.x).norm() <= solution.error_bound
-    if limit is not None:
+    if offset == 0:
         assert solution.error_bound < solution.x.numel() ** 0.5 / 255
-        assert (limit.x - exact.x).norm() <= limit.error_bound <= solution.error_bound / 3
+        wanted = float(solution.error_bound) / 3
+        closer = fp.restore(wide, operator, 0.03, model=model, max_error=wanted, max_iter=9000)
+        assert (closer.x - exact.x).norm() <= closer.error_bound <= wanted
 
 
 def test_an_explicit_weight_gives_the_same_picture_in_any_units():

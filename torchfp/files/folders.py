@@ -39,9 +39,7 @@ def list_images(folder: Path) -> list[Path]:
 
 
 def pair_with(paths: Sequence[Path], folder: Path, inputs: Path) -> dict[Path, Path]:
-    """For each of `paths` in `folder`, the file of the same name in `inputs`, whatever
-    its format.
-    """
+    """For each of `paths` in `folder`, the file of that name in `inputs`, in any format."""
     found = {p.relative_to(inputs).with_suffix(""): p for p in reversed(list_images(inputs))}
     pairs = {}
     for path in paths:

@@ -26,9 +26,7 @@ _MOST_COLOURS = 4096
 
 
 def from_colours(pixels: NDArray[Any], note: Note) -> Values:
-    """(H, W, 3) in [0, 1] as values: through a known colour map, or as the mean of a
-    colour photo.
-    """
+    """(H, W, 3) in [0, 1] as values: through a known colour map, or else as the mean."""
     if np.abs(pixels - pixels.mean(2, keepdims=True)).max() < 0.03 * pixels.max() + 1e-12:
         return pixels.mean(2)
     colours, places = np.unique(pixels.reshape(-1, 3), axis=0, return_inverse=True)

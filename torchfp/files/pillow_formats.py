@@ -44,9 +44,7 @@ def open_header(file: Any, plugin: str) -> Any:
 
 
 def _bmp_alpha(content: bytes, image: Any) -> Any:
-    """The fourth byte of a plain 32-bit BMP, which Pillow skips and many programs fill
-    with alpha.
-    """
+    """The fourth byte of a plain 32-bit BMP. Pillow skips it, but it often holds alpha."""
     start, _, _, height, _, depth, compression = struct.unpack_from("<IIiiHHI", content, 10)
     if (depth, compression) != (32, 0):
         return None

@@ -121,6 +121,10 @@ class Anderson(Hull):
     The safeguard keeps each leap within a trust radius. When one raises the residual or overshoots,
     it returns to the last good iterate and halves the radius.
     `regularization` is relative to the size of the residuals.
+
+    Args:
+        memory: how many differences of iterates are kept.
+        safeguard: False runs the plain method, uncertified.
     """
 
     def __init__(self, memory: int = 5, safeguard: bool = True, *, regularization: float = 1e-6):

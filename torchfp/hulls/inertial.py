@@ -105,6 +105,10 @@ class Inertial(Hull):
 
     With the safeguard any inertia is certified. Without it, the recursion is exactly the one
     above, certified when Corollary 3.3(d) holds. `strict=False` admits any η, uncertified.
+
+    Args:
+        safeguard: keep Σ‖x̄ₙ − xₙ‖ finite, which certifies any extrapolation.
+        strict: whether an η outside [0, 1) raises.
     """
 
     doubted_steps = _DOUBTED_STEPS
@@ -172,6 +176,10 @@ class Nesterov(Hull):
 
     Without the safeguard this is FISTA's momentum. It is then certified only for a convex
     gradient step with γ ≤ β followed by a prox, at λ = 1: other averaged operators can diverge.
+
+    Args:
+        safeguard: keep Σ‖x̄ₙ − xₙ‖ finite, which certifies any extrapolation.
+        strict: False lets an offset of 2 or less run.
     """
 
     doubted_steps = _DOUBTED_STEPS

@@ -38,7 +38,11 @@ class Memoryless(Hull):
 
 
 class Window(Hull):
-    """x̄ₙ = Σₖ weights[k]·xₙ₋ₖ, newest first, with xⱼ = x₀ for j < 0."""
+    """x̄ₙ = Σₖ weights[k]·xₙ₋ₖ, newest first, with xⱼ = x₀ for j < 0.
+
+    Args:
+        weights: nonnegative numbers that sum to 1.
+    """
 
     def __init__(self, weights: Sequence[float]):
         super().__init__()

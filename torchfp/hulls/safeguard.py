@@ -1,6 +1,6 @@
 """The one safeguard behind every guarded hull: Σ‖x̄ₙ − xₙ‖ is kept finite.
 
-That makes the run a memoryless one with summable errors (docs/concepts.md has the proof).
+That makes the run a memoryless one with summable errors (docs/proofs.md has the proof).
 Whatever else a hull does to choose its extrapolation affects only its speed.
 """
 

@@ -31,9 +31,7 @@ class Accuracy:
 
     @property
     def inexact(self) -> bool:
-        """Whether the loop's own residual includes the layers' errors, which can hide the
-        true one.
-        """
+        """Whether the loop's residual includes the layers' errors, which can hide the true one."""
         return self.facts.error_decay is not None and not torch.compiler.is_compiling()
 
     @property

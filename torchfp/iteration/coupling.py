@@ -13,11 +13,6 @@ from torchfp.operators.base import Bound
 Map = Callable[[State], State]
 
 
-def _differs(a: State, b: State) -> Tensor:
-    eps = max(torch.finfo(part.dtype).eps for part in _state.parts(a))
-    return _state.norm(_state.subtract(a, b)) > 64 * eps * (_state.norm(a) + _state.norm(b))
-
-
 def samples_interact(apply: Map, x: State) -> Tensor:
     """Whether moving some samples changes the image of the others, in three evaluations.
 
@@ -36,17 +31,15 @@ def samples_interact(apply: Map, x: State) -> Tensor:
 
     elsewhere = _state.each(moved, x)
     found = [
-        _differs(apply(_state.where(chosen, elsewhere, x)), image) & ~chosen
+        _state.differs(apply(_state.where(chosen, elsewhere, x)), image) & ~chosen
         for chosen in (half, ~half)
     ]
     return (found[0] | found[1]).any()
 
 
 def is_random(apply: Map, x: State) -> bool:
-    """A layer with dropout differs from call to call, which `samples_interact` cannot
-    tell apart.
-    """
-    return bool(_differs(apply(x), apply(x)).any())
+    """Dropout differs from call to call, which to `samples_interact` looks like coupling."""
+    return bool(_state.differs(apply(x), apply(x)).any())
 
 
 def add_batch(x: State) -> State:
@@ -65,6 +58,7 @@ def as_one_sample(bound: Bound) -> Bound:
         apply=lambda x, n: add_batch(bound.apply(drop_batch(x), n)),
         answer=answer and (lambda x, n: add_batch(answer(drop_batch(x), n))),
         linearize=None,
+        narrow=None,
         distance=distance and (lambda x: _state.norm(distance(drop_batch(x))[None])),
         settled=settled and (lambda x, r, n: settled(drop_batch(x), drop_batch(r), n).all()[None]),
     )

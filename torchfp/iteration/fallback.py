@@ -20,6 +20,7 @@ _JOLT = 1.2  # a rise of the residual by this factor in one step shows a kink
 # At the start, a step that gains nothing or a slow turn earns the memoryless orbit one turn.
 _HESITATION, _BRISK = 0.98, 0.3
 _STALL = 0.93  # the factor by which a turn lowers the best residual
+_HEADWAY = 0.6  # the same over two turns, for a hull that is clearly getting there
 
 
 class _TwoOrbits:
@@ -32,20 +33,37 @@ class _TwoOrbits:
         self.waiting: tuple[State, State, Tensor] | None = None  # the hull's last step
         self.on_plain = self.stalled = self.hesitated = torch.zeros_like(size, dtype=torch.bool)
         self.best = self.best_before = size
+        self.best_earlier = size  # two of the hull's own turns ago
+        self.plain_stride = torch.full_like(size, torch.inf)
         self.last_size = torch.full_like(size, torch.inf)
         self.turn_ends, self.start_ends = n + _SHORTEST_TURN, n + 2 * _SHORTEST_TURN
 
-    def _end_turn(self, n: int) -> None:
+    def _plain_can_wait(self, n: int, x: State) -> Tensor:
+        """Whether the memoryless orbit could still end within three times its own steps.
+
+        Its steps never lengthen, so it needs at least distance/stride more. While the hull makes
+        headway, the hull's point stands for the answer.
+        """
+        least = self.plain_steps + _state.norm(_state.subtract(x, self.plain)) / self.plain_stride
+        slack = 2 * least + self.plain_steps - n - max(_SHORTEST_TURN, n // 6)
+        return (slack > 0) & (self.best < _HEADWAY * self.best_earlier)
+
+    def _end_turn(self, n: int, x: State) -> None:
         self.stalled = self.stalled | ((self.best > _STALL * self.best_before) & ~self.on_plain)
         if n <= self.start_ends:
             self.hesitated = self.hesitated | (self.best > _BRISK * self.best_before)
+        can_wait = self._plain_can_wait(n, x)
+        self.best_earlier = torch.where(self.on_plain, self.best_earlier, self.best_before)
         self.best_before = self.best
         doubted = (self.hesitated & (self.plain_steps == 1)) | (n < self.plan.hull.doubted_steps)
-        self.on_plain = (self.stalled | doubted) & (self.plain_steps < _SHARE * n)
+        self.on_plain = ((self.stalled & ~can_wait) | doubted) & (self.plain_steps < _SHARE * n)
         self.turn_ends = n + max(_SHORTEST_TURN, n // 6)
 
     def advance(self, n: int, x: State, residual: State, size: Tensor) -> State:
         if self.waiting is not None:
+            if n == self.turn_ends:
+                stride = _state.norm(_state.subtract(x, self.plain))
+                self.plain_stride = torch.where(self.on_plain, stride, self.plain_stride)
             # A waiting hull is shown its last step again, which to it is a standstill.
             self.plain = _state.where(self.on_plain, x, self.plain)
             self.plain_steps = self.plain_steps + self.on_plain
@@ -59,7 +77,7 @@ class _TwoOrbits:
         self.best, self.last_size = torch.minimum(self.best, size), size
         point = self.hull_advance(n, x, residual, size)
         if n == self.turn_ends:
-            self._end_turn(n)
+            self._end_turn(n, x)
         elif self.waiting is None:
             return point
         self.waiting = x, residual, size

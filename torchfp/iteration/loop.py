@@ -8,6 +8,7 @@ from torch import Tensor
 from torchfp import _state
 from torchfp._state import State
 from torchfp.hulls import Memoryless
+from torchfp.iteration.dropping import Dropping
 from torchfp.iteration.fallback import with_plain_orbit
 from torchfp.iteration.plan import Outcome, Plan, Trial
 from torchfp.iteration.solution import Step
@@ -31,9 +32,10 @@ def iterate(apply: Callable[[State, int], State], x0: State, plan: Plan) -> Outc
     advance = with_plain_orbit(x0, plan) if plan.fallback else plan.hull.start(x0, plan.alpha)
     with_gradient, point = torch.is_grad_enabled(), x0
     memoryless = type(plan.hull) is Memoryless
+    dropping = Dropping(apply, plan.narrow, x0) if plan.narrow and tally.readable else None
     for n in range(plan.max_iter):
         with torch.set_grad_enabled(with_gradient and n >= plan.gradient_from):
-            image = apply(point, n)
+            image = dropping.step(point, n, tally.running()) if dropping else apply(point, n)
             if n == 0:
                 _check_shapes(point, image)
             relaxation = plan.relaxation(n)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchfp._state import State
 from torchfp.hulls import Hull
 from torchfp.iteration.solution import Step
+from torchfp.operators.base import Narrow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +57,7 @@ class Plan:
         gradient_from: the first step that autograd records.
         fallback: whether a stalled hull shares its steps with the memoryless orbit.
         alarm: a flag on the device. It is read with the first check, and ends the solve if set.
+        narrow: the operator for some samples alone, so that those that have stopped cost nothing.
     """
 
     hull: Hull
@@ -72,6 +74,7 @@ class Plan:
     gradient_from: int = 0
     fallback: bool = False
     alarm: Tensor | None = None
+    narrow: Narrow | None = None
 
     def tests(self, n: int) -> bool:
         """Whether a sample may stop at step n."""

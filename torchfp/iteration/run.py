@@ -14,7 +14,7 @@ from torchfp import _parameters, _precision, _state
 from torchfp._parameters import Scalar
 from torchfp._state import State
 from torchfp.hulls import Anderson, Hull, Memoryless
-from torchfp.iteration import adjoint, coupling
+from torchfp.iteration import adjoint, coupling, dropping
 from torchfp.iteration.accuracy import Accuracy
 from torchfp.iteration.certificate import Certificate, Survey
 from torchfp.iteration.gradients import Checkpointed, Gradient, Implicit, LastSteps
@@ -25,7 +25,7 @@ from torchfp.iteration.solution import Backward, ConvergenceWarning, Solution, S
 from torchfp.iteration.tally import relative
 from torchfp.iteration.tolerance import Tolerance
 from torchfp.lipschitz.parametrization import normalise_once
-from torchfp.operators.base import Bound, Operator, latest, runs_foreign_code
+from torchfp.operators.base import Bound, Narrow, Operator, latest, runs_foreign_code
 from torchfp.operators.combinators import chain
 
 # The adjoint map is linear and averaged with the same φ, whichever hull the forward solve used.
@@ -65,7 +65,7 @@ class Run:
         x0: State,
         data: tuple[Any, ...],
     ):
-        self.layers, self.settings, self.found = layers, settings, found
+        self.layers, self.settings, self.found, self.data = layers, settings, found, data
         self.backward, self.one_sample = Backward(), not settings.batched
         compiling = torch.compiler.is_compiling()
         self.resumed = not compiling and hasattr(_state.parts(x0)[0], _RESUMABLE)
@@ -112,7 +112,8 @@ class Run:
         start = _state.detach(state)
         with torch.no_grad():
             alarm = coupling.samples_interact(once, start) if self._may_couple(start) else None
-            outcome = iterate(self._step(bound), start, replace(plan, alarm=alarm))
+            plan = replace(plan, alarm=alarm, narrow=self._narrow(bound, start))
+            outcome = iterate(self._step(bound), start, plan)
             if outcome.alarmed and coupling.is_random(once, start):
                 outcome = iterate(bound.apply, start, self._plan(bound, state))
         if outcome.alarmed:
@@ -139,6 +140,15 @@ class Run:
         if settled is None or self.accuracy.inexact:
             return compiled
         return lambda x, n: compiled(x, min(n, settled))  # one graph serves all later steps
+
+    def _narrow(self, bound: Bound, state: State) -> Narrow | None:
+        """A callback is shown every sample, and an operator's own test may watch its steps."""
+        settings, batch = self.settings, len(_state.parts(state)[0])
+        if batch == 1 or settings.callback or settings.compiled or self.accuracy.inexact:
+            return None
+        if bound.narrow is not None or bound.settled is not None:
+            return bound.narrow
+        return dropping.by_binding_again(self.layers, self.data, batch)
 
     def _may_couple(self, state: State) -> bool:
         first, facts = _state.parts(state)[0], self.found.facts

@@ -16,7 +16,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 @dataclass(frozen=True)
 class Step:
-    """What a callback receives after step `n`: the new state and each sample's residual."""
+    """What a callback receives after step `n`: the new `state`, and each sample's `residual`."""
 
     n: int
     state: State

@@ -36,6 +36,10 @@ class Tally:
         self.kept: tuple[Tensor, Outcome] | None = None
         self.codes = [_RUNNING] * len(x0) if self.readable else []
 
+    def running(self) -> list[int]:
+        """The samples that had not stopped at the last check."""
+        return [i for i, code in enumerate(self.codes) if code == _RUNNING]
+
     def _status(self, trial: Trial) -> Tensor:
         passed = self.plan.stop(trial)
         if self.kept is not None:
@@ -81,7 +85,7 @@ class Tally:
             return None
         return replace(
             outcome,
-            failed=[i for i, code in enumerate(self.codes) if code == _RUNNING],
+            failed=self.running(),
             blew_up=[i for i, code in enumerate(self.codes) if code == _BLEW_UP],
             alarmed=_ALARM in self.codes,
         )

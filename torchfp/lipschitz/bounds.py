@@ -37,7 +37,12 @@ def _gram(matrix: Tensor) -> Tensor:
 
 
 def matrix_norm(weight: Tensor, slack: float = 1e-3) -> Tensor:
-    """An upper bound on the largest singular value, within a factor 1 + slack."""
+    """An upper bound on the largest singular value, within a factor 1 + slack.
+
+    Args:
+        weight: the matrix.
+        slack: a smaller one needs more squarings.
+    """
     return largest_eigenvalue(_gram(widened(weight)), 2 * slack).clamp_min(_TINY).sqrt()
 
 
@@ -47,6 +52,11 @@ def convolution_norm(weight: Tensor, groups: int = 1, slack: float = 0.04) -> Te
     It holds at every input size, for zero padding and for size-preserving circular padding. The
     norm is at most the peak over frequencies of the largest singular value of the kernel's
     transform. On N frequencies per axis that peak is missed by at most cos(π(k−1)/2N) per axis.
+
+    Args:
+        weight: as a `Conv1d`, `Conv2d` or `Conv3d` stores it.
+        groups: the convolution's.
+        slack: a smaller one needs a finer grid of frequencies.
     """
     sizes = weight.shape[2:]
     spread = max(1, sum(k > 1 for k in sizes))

@@ -24,7 +24,14 @@ def _unit(v: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """The worst pair of points found, and its ‖Rx − Ry‖/‖x − y‖, which the claim caps at 1."""
+    """The worst pair of points found, and its ‖Rx − Ry‖/‖x − y‖, which the claim caps at 1.
+
+    Attributes:
+        alpha: the claimed α, for which T = (1 − α) Id + α R.
+        ratio: the largest that was found.
+        violated: whether it refutes the claim.
+        witness: the pair.
+    """
 
     alpha: float
     ratio: float
@@ -43,6 +50,13 @@ def audit(fn: Map, alpha: float, x: Tensor, *, steps: int = 60, seed: int = 0) -
 
     Pairs far apart and close together climb the ratio: their direction by power iteration, and
     their position by gradient ascent. Only a measured finite difference counts as a violation.
+
+    Args:
+        fn: the map, on a batch.
+        alpha: the claimed α.
+        x: where to start looking.
+        steps: of the search.
+        seed: of its first directions.
     """
     reflect, generator = _reflected(fn, alpha), torch.Generator().manual_seed(seed)
     size = _state.per_sample(_state.norm(x.detach()), x).to(x.real.dtype)
@@ -76,6 +90,10 @@ def jacobian_penalty(
 
     It is the mean of max(‖J‖ − (1 − margin), 0)² over the samples, with J the Jacobian of
     R = Id + (fn − Id)/α and its norm estimated by `steps` power iterations.
+
+    Args:
+        alpha: the α to aim for.
+        margin: how far below 1 the norm is pushed.
     """
     with torch.enable_grad():
         point = x.detach().requires_grad_()

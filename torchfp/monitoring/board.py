@@ -32,6 +32,9 @@ class TensorBoard:
 
     Later solves through the same callback continue the curve. `writer` is the `SummaryWriter`,
     for logging anything else. With `resume_from`, TensorBoard drops old points from that step on.
+
+    Args:
+        logdir: the folder to write to.
     """
 
     def __init__(
@@ -57,9 +60,7 @@ class TensorBoard:
         )
 
     def log_solution(self, solution: Solution, step: int = 0) -> None:
-        """Log the certificate, φ, the error bound, and the forward and (once it has run) backward
-        step counts.
-        """
+        """Log the certificate, φ, the error bound, and the forward and backward step counts."""
         self.writer.add_text(f"{self.tag}/certificate", str(solution.certificate), step)
         self.log_counts(solution, step)
 

@@ -22,6 +22,9 @@ class ProgressBar:
     """A callback that shows steps and the residual on stderr, once a solve has run `delay` seconds.
 
     Pass `tiles` as `progress=` to `restore`, and it counts a large image's tiles instead.
+
+    Args:
+        description: the bar's label.
     """
 
     def __init__(self, description: str = "solving", delay: float = 2.0):

@@ -86,7 +86,7 @@ class Blocks:
         low, high: the energy below and from the diagonal u + v = 9.
         middle: that part of `low` which lies just below `high`.
         whole: the block has no missing pixel, and no exactly constant patch such as a mat.
-        unclipped: it is whole, and does not pile up at the image's least or largest value.
+        piled: how many of its pixels sit at the image's least or largest value, as if clipped.
     """
 
     mean: Tensor
@@ -94,7 +94,7 @@ class Blocks:
     middle: Tensor
     high: Tensor
     whole: Tensor
-    unclipped: Tensor
+    piled: Tensor
 
     def flattest(self, among: Tensor, share: float = FLAT_SHARE) -> Tensor:
         count = among.sum(1, keepdim=True)
@@ -104,16 +104,19 @@ class Blocks:
         )
         return rank < wanted
 
+    def least_clipped(self) -> Tensor:
+        """The unclipped blocks, or if they are few, the tenth that is clipped least."""
+        allowed = _state.masked_quantile(self.piled, self.whole, 0.1).clamp_min(1)
+        return self.whole & (self.piled <= allowed[:, None])
+
     def trusted(self) -> Tensor:
-        """The unclipped blocks, unless so few are left that the extremes must be part of
-        the data.
-        """
-        plenty = self.unclipped.sum(1, keepdim=True) * 10 >= self.whole.sum(1, keepdim=True)
-        return torch.where(plenty, self.unclipped, self.whole)
+        """The unclipped blocks, or all if they are few: on white paper only print is unclipped."""
+        plenty = _state.masked_quantile(self.piled, self.whole, 0.1) <= 1
+        return self.whole & ((self.piled <= 1) | ~plenty[:, None])
 
     def white_level(self) -> Tensor:
         """σ, or inf where there are too few blocks."""
-        among = self.trusted()
+        among = self.least_clipped()
         energy = _state.masked_median(self.high, self.flattest(among)) / 0.969  # χ²'s median
         return energy.clamp_min(1e-30).sqrt().masked_fill(among.sum(1) < _LEAST_BLOCKS, math.inf)
 
@@ -141,14 +144,14 @@ def blocks(image: Tensor, usable: Tensor, most: int = MOST_BLOCKS) -> Blocks:
     constant = (values.diff(dim=2) == 0).all(2).sum(2) + (values.diff(dim=3) == 0).all(3).sum(2)
     dark = (values == least).flatten(2).sum(2)
     whole = cut(usable).flatten(2).all(2) & ((constant < 2) | (counted & (dark > 1) & (dark < 64)))
-    unclipped = whole & ((values == largest).flatten(2).sum(2) <= 1) & ((dark <= 1) | counted)
+    piled = torch.maximum((values == largest).flatten(2).sum(2), dark * ~counted).to(image)
     return Blocks(
         mean=spectra[..., 0] / SIDE,
         low=low,
         middle=middle,
         high=high,
         whole=whole,
-        unclipped=unclipped,
+        piled=piled,
     )
 
 

@@ -17,13 +17,17 @@ from torchfp.physics import Physics
 KINDS = ("gaussian", "photon", "camera")
 _LEAST_RISE, _LEAST_CERTAINTY = 1.35, 6.0
 _SLOPED = 2.5  # energy just below the highest band, over that in it
+_STEEP = 10.0  # the lowest band over the middle one. Beyond this it is blurred texture, not noise
 _COLOURLESS = 0.6  # noise in the colour differences, over that in brightness
 _PLAIN = 2.2 / 255  # of the range
 _LEAST_SIDE = 32  # to tell kinds apart
 
 
 class Estimator:
-    """Each kind's parameters for every sample of `y`. Only `kinds` reads the device."""
+    """Each kind's parameters for every sample of `y`. Only `kinds` reads the device.
+
+    A `rough` one looks at fewer blocks, and finds no white noise where it has none to trust.
+    """
 
     def __init__(
         self,
@@ -45,7 +49,7 @@ class Estimator:
         if min(self.survey.image.shape[2:]) < blocks.SIDE:
             return None
         return blocks.blocks(
-            self.survey.image, self.survey.usable, 1500 if self.rough else blocks.MOST_BLOCKS
+            self.survey.image, self.survey.usable, 1000 if self.rough else blocks.MOST_BLOCKS
         )
 
     @functools.cached_property
@@ -58,9 +62,11 @@ class Estimator:
         if self.from_physics is not None:
             return Gaussian(self.from_physics)
         found = self.survey
-        crude = blocks.level_from_differences(found)
-        level = crude if self.blocks is None else self.blocks.white_level()
-        return Gaussian(torch.where(level.isfinite(), level, crude) * found.unit)
+        if self.blocks is None:
+            return Gaussian(blocks.level_from_differences(found) * found.unit)
+        level = self.blocks.white_level()
+        fallback = 0.0 if self.rough else blocks.level_from_differences(found)
+        return Gaussian(torch.where(level.isfinite(), level, fallback) * found.unit)
 
     def photon(self, black: float | None = None) -> PoissonGaussian:
         """Offset and read noise only show as one sum, and all of it counts as offset.
@@ -92,18 +98,16 @@ class Estimator:
         return self.photon() if kind == "photon" else self.camera()
 
     @functools.cached_property
-    def _flat_bands(self) -> tuple[Tensor, Tensor]:
-        """The middle and high energies of blocks chosen by their lowest frequencies, to bias
-        neither.
-        """
+    def _flat_bands(self) -> tuple[Tensor, ...]:
+        """The middle, high and lowest energies. Blocks are chosen by the last, to bias no other."""
         every = self.blocks
         assert every is not None
-        among, lowest = every.trusted(), 42 * every.low - 28 * every.middle
+        among, lowest = every.trusted(), 3 * every.low - 2 * every.middle
         flat = among & (lowest <= _state.masked_quantile(lowest, among, 0.1)[:, None])
-        return _state.masked_median(every.middle, flat), _state.masked_median(every.high, flat)
+        return tuple(_state.masked_median(e, flat) for e in (every.middle, every.high, lowest))
 
     def _correlated(self) -> Tensor:
-        found, (middle, high) = self.survey, self._flat_bands
+        found, (middle, high, lowest) = self.survey, self._flat_bands
         correlated = middle > _SLOPED * high
         if found.colour:
             usable = found.usable.all(1, keepdim=True)
@@ -115,11 +119,10 @@ class Estimator:
         if self.physics is None or self.physics.task == "denoise":
             return correlated
         # A clean photograph's faint grain is correlated too. A denoiser can tell it from noise, but
-        # any other task would smooth by the level that it is given, so there the case must be
-        # plain.
+        # any other task smooths by the level that it is given, so there the case must be plain.
         low, top = value_range(found.image)
         if self.physics.smooths:
-            return correlated & (middle.sqrt() > _PLAIN * (top - low))
+            return correlated & (middle.sqrt() > _PLAIN * (top - low)) & (lowest < _STEEP * middle)
         fine, coarse = blocks.coarse_levels(found)
         return correlated & (fine > 2 * _PLAIN * (top - low)) & (coarse < 1.8 * fine)
 

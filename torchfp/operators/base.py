@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 from torch import Tensor, nn
 
@@ -12,6 +12,9 @@ from torchfp import _state
 from torchfp._state import State
 from torchfp._subclasses import is_ours, overridden
 from torchfp.operators.facts import Facts, assuming, unknown
+
+Apply: TypeAlias = Callable[[State, int], State]
+Narrow: TypeAlias = Callable[[Tensor], Apply]
 
 
 class WithoutErrors(int):
@@ -36,14 +39,25 @@ class Bound:
         linearize: (x, n) -> (u -> Jᵀu), an optional shortcut past autograd.
         distance: state -> a proved bound on ‖answer − x*‖ per sample, such as from a duality gap.
         settled: (state, T x̄ − x̄, n) -> which samples may stop, as a test beside the tolerance.
+        narrow: sample indices -> an `apply` that need only be right for those samples.
     """
 
-    apply: Callable[[State, int], State]
+    apply: Apply
     start: Callable[[State], State] | None = None
     answer: Callable[[State, int], State] | None = None
     linearize: Callable[[State, int], Callable[[State], State]] | None = None
     distance: Callable[[State], Tensor] | None = None
     settled: Callable[[State, State, int], Tensor] | None = None
+    narrow: Narrow | None = None
+
+
+def on_rows(apply: Apply, rows: Tensor) -> Apply:
+    """`apply`, which was bound for the samples `rows` alone, on whole states. The others stay."""
+
+    def merge(whole: Tensor, part: Tensor) -> Tensor:
+        return whole.to(part.dtype).index_copy(0, rows, part)
+
+    return lambda x, n: _state.each(merge, x, apply(_state.each(lambda p: p[rows], x), n))
 
 
 def _taken_on_trust(kind: "type[Operator]") -> Callable[..., Facts]:
@@ -139,6 +153,10 @@ class Averaged(Operator):
     quasinonexpansive. `alpha=None` declares nothing. `fn(x, ...)` receives as many of the solve's
     further arguments as it has required parameters. `contraction` declares a Lipschitz constant
     below 1, which gives the solve an error bound.
+
+    Args:
+        fn: T itself.
+        alpha: α in (0, 1], or None.
 
     >>> Averaged(lambda x, y: (x + y) / 2, alpha=0.5).alpha
     0.5

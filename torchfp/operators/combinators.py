@@ -33,7 +33,11 @@ class _Group(Operator):
 
 
 class Composition(_Group):
-    """Layers applied left to right. Its constant is the φ of Remark 1.3."""
+    """Layers applied left to right. Its constant is the φ of Remark 1.3.
+
+    Args:
+        layers: operators, or plain callables, which leave φ unknown.
+    """
 
     def facts(self, n: int = 0) -> Facts:
         return composed([layer.facts(n) for layer in self.layers])
@@ -69,7 +73,12 @@ def chain(layers: Sequence[Bound]) -> Bound:
 
 
 class ConvexCombination(_Group):
-    """Σ wᵢTᵢ for positive weights that sum to 1 (equal by default), with α = Σ wᵢαᵢ."""
+    """Σ wᵢTᵢ for positive weights that sum to 1 (equal by default), with α = Σ wᵢαᵢ.
+
+    Args:
+        layers: the Tᵢ.
+        weights: the wᵢ.
+    """
 
     def __init__(
         self, layers: Iterable[Callable[..., State]], weights: Sequence[float] | None = None
@@ -116,7 +125,11 @@ class ConvexCombination(_Group):
 
 
 class Untied(_Group):
-    """One operator per step, for untied weights. The last one serves all later steps."""
+    """One operator per step, for untied weights. The last one serves all later steps.
+
+    Args:
+        layers: the operators of steps 0, 1, 2 and so on.
+    """
 
     def facts(self, n: int = 0) -> Facts:
         return self.layers[min(n, len(self.layers) - 1)].facts(n)
@@ -149,6 +162,10 @@ class Relaxed(Operator):
     """Id + ξ(T − Id), which is ξα-averaged for 0 < ξ ≤ 1/α.
 
     `strict=False` lets a larger `relaxation` (ξ) run, uncertified.
+
+    Args:
+        operator: T.
+        strict: whether a ξ above 1/α raises.
     """
 
     def __init__(self, operator: Callable[..., State], relaxation: Scalar, *, strict: bool = True):
@@ -200,7 +217,12 @@ class Relaxed(Operator):
 
 
 class Reflection(Relaxed):
-    """2T − Id, which is nonexpansive when T is firmly nonexpansive."""
+    """2T − Id, which is nonexpansive when T is firmly nonexpansive.
+
+    Args:
+        operator: T.
+        strict: False lets a T with α above ½ run, uncertified.
+    """
 
     def __init__(self, operator: Callable[..., State], *, strict: bool = True):
         super().__init__(operator, 2.0, strict=strict)
@@ -211,6 +233,10 @@ class Perturbed(Operator):
 
     `decay` declares ‖eₙ‖ = O(n^−decay). The guarantee needs a decay above 1, and above 2 for
     Nesterov's hull without its safeguard. Left out, the errors are declared merely summable.
+
+    Args:
+        operator: the exact T.
+        error: the function that gives eₙ.
     """
 
     def __init__(

@@ -34,6 +34,9 @@ class LearnedProx(Operator):
 
     A guided denoiser is a prox in x for a fixed guide. The guide is `guide`, or else the solve's
     first further argument, and it stays frozen for the whole solve.
+
+    Args:
+        denoiser: a convex or guided model, as from `fp.load`.
     """
 
     sigma: float | Tensor

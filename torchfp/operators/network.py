@@ -24,6 +24,10 @@ class AveragedNetwork(Operator):
     unconstrained, and computed once per solve, dropout included. Anything else raises `ValueError`
     naming the layer. If N's bound is below 1, T is a contraction.
 
+    Args:
+        network: N, which returns the shape of its first argument.
+        alpha: α in (0, 1].
+
     >>> import torchfp as fp
     >>> net = nn.Sequential(fp.spectral_norm(nn.Linear(3, 3)), nn.ReLU())
     >>> AveragedNetwork(net, alpha=0.5).facts().evidence

@@ -31,7 +31,11 @@ class BuiltInProjection(BuiltInProx):
 
 
 class Box(BuiltInProjection):
-    """The projection onto {lower ≤ x ≤ upper}."""
+    """The projection onto {lower ≤ x ≤ upper}.
+
+    Args:
+        lower, upper: numbers, or tensors that broadcast.
+    """
 
     lower: float | Tensor
     upper: float | Tensor
@@ -51,7 +55,12 @@ class Box(BuiltInProjection):
 
 
 class Ball(BuiltInProjection):
-    """The projection onto {‖x − center‖ ≤ radius}."""
+    """The projection onto {‖x − center‖ ≤ radius}.
+
+    Args:
+        radius: in the Euclidean norm over a whole sample.
+        center: a number, or a tensor that broadcasts.
+    """
 
     _bounded = True
     radius: float | Tensor
@@ -71,7 +80,12 @@ class Ball(BuiltInProjection):
 
 
 class HalfSpace(BuiltInProjection):
-    """The projection onto {⟨normal, x⟩ ≤ offset}."""
+    """The projection onto {⟨normal, x⟩ ≤ offset}.
+
+    Args:
+        normal: a tensor with the shape of one sample.
+        offset: the largest inner product in the set.
+    """
 
     normal: Tensor
     offset: float | Tensor
@@ -95,6 +109,10 @@ class AffineSet(BuiltInProjection):
     """The projection onto {matrix @ x = target}, with each sample flattened.
 
     Redundant rows are fine. If the equations conflict, the set is that of least squares.
+
+    Args:
+        matrix: one row for each equation.
+        target: their right-hand sides.
     """
 
     matrix: Tensor
@@ -125,7 +143,11 @@ class AffineSet(BuiltInProjection):
 
 
 class Simplex(BuiltInProjection):
-    """The projection onto {x ≥ 0, Σx = total}."""
+    """The projection onto {x ≥ 0, Σx = total}.
+
+    Args:
+        total: what each sample sums to.
+    """
 
     _bounded = True
 

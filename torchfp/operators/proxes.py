@@ -57,7 +57,12 @@ def _constant_along(weight: float | Tensor, x: Tensor, dims: tuple[int, ...]) ->
 
 
 class L1(WeightedProx):
-    """The prox of weight·‖x‖₁: soft thresholding."""
+    """The prox of weight·‖x‖₁: soft thresholding.
+
+    Args:
+        weight: a number, or a tensor that broadcasts.
+        step_size: γ, which multiplies the function. A named method sets it.
+    """
 
     def _prox(self, x: Tensor, strength: Any) -> Tensor:
         if x.is_complex():
@@ -66,7 +71,12 @@ class L1(WeightedProx):
 
 
 class L21(WeightedProx):
-    """The prox of weight·Σ‖x‖₂, with the Euclidean norms taken along `dim`."""
+    """The prox of weight·Σ‖x‖₂, with the Euclidean norms taken along `dim`.
+
+    Args:
+        weight: a number, or a tensor that broadcasts.
+        step_size: γ, which multiplies the function. A named method sets it.
+    """
 
     def __init__(self, weight: float | Tensor = 1.0, dim: int = 1, *, step_size: Scalar = 1.0):
         super().__init__(weight, step_size=step_size)
@@ -80,7 +90,13 @@ class L21(WeightedProx):
 
 
 class SquaredL2(WeightedProx):
-    """The prox of (weight/2)·‖x − center‖². `center="data"` takes the solve's first argument."""
+    """The prox of (weight/2)·‖x − center‖². `center="data"` takes the solve's first argument.
+
+    Args:
+        weight: a number, or a tensor that broadcasts.
+        center: a number, a tensor or "data".
+        step_size: γ, which multiplies the function. A named method sets it.
+    """
 
     center: float | Tensor
 
@@ -114,7 +130,12 @@ class SquaredL2(WeightedProx):
 
 
 class Nuclear(WeightedProx):
-    """The prox of weight·(sum of singular values), over the last two dimensions."""
+    """The prox of weight·(sum of singular values), over the last two dimensions.
+
+    Args:
+        weight: the threshold at γ = 1.
+        step_size: γ, which multiplies the function. A named method sets it.
+    """
 
     def _prox(self, x: Tensor, strength: Any) -> Tensor:
         if x.dim() < 3:

@@ -19,6 +19,10 @@ class Resolvent(Operator):
 
     `strong_convexity` declares that A is strongly monotone with that modulus μ, which makes this a
     contraction by 1/(1 + γμ).
+
+    Args:
+        fn: the resolvent.
+        step_size: γ. A named method multiplies it by its own.
     """
 
     _claim = "{} is the resolvent of a maximally monotone operator, as declared"
@@ -82,6 +86,11 @@ class Resolvent(Operator):
 class Prox(Resolvent):
     """prox_γf(x) = argmin_u γf(u) + ½‖u − x‖² for a convex f, given as `fn(x, step_size, ...)`.
 
+    Args:
+        fn: the prox.
+        step_size: γ. A named method multiplies it by its own.
+        strong_convexity: a declared modulus μ of f, which makes this a contraction by 1/(1 + γμ).
+
     >>> import torch
     >>> shrink = Prox(lambda x, step_size: x / (1 + step_size), step_size=3.0)
     >>> shrink(torch.tensor([[4.0]]))
@@ -93,7 +102,12 @@ class Prox(Resolvent):
 
 
 class Projection(Prox):
-    """The projection onto a closed convex set, given as `fn(x, ...)`."""
+    """The projection onto a closed convex set, given as `fn(x, ...)`.
+
+    Args:
+        fn: the projection.
+        bounded: declares that the set is bounded, which FISTA with errors needs.
+    """
 
     _claim = "{} is the projection onto a closed convex set, as declared"
     _own_arguments = 1
@@ -143,7 +157,12 @@ class Stepped(Resolvent):
 
 
 class Conjugate(Prox):
-    """The prox of γf* from the prox of f, by Moreau's identity: x − γ prox_{f/γ}(x/γ)."""
+    """The prox of γf* from the prox of f, by Moreau's identity: x − γ prox_{f/γ}(x/γ).
+
+    Args:
+        prox: the prox operator of f.
+        step_size: γ.
+    """
 
     def __init__(self, prox: Resolvent, step_size: Scalar = 1.0):
         if not isinstance(prox, Resolvent):

@@ -20,6 +20,10 @@ class CocoerciveStep(Operator):
     `step_size` (γ) defaults to `cocoercivity` (β). `strict=False` lets a longer step run,
     uncertified. `strong_convexity` declares that B is strongly monotone with that modulus, which
     makes a step below 2β a contraction.
+
+    Args:
+        fn: B, as `fn(x, ...)`.
+        strict: whether a step above 2β raises.
     """
 
     _is_gradient = False
@@ -104,6 +108,10 @@ class GradientStep(CocoerciveStep):
     With β = 1/lipschitz it is γ/2β-averaged. `step_size` (γ) defaults to β. If g is declared
     `strong_convexity`-strongly convex, a step below 2β is a contraction.
 
+    Args:
+        gradient: ∇g, as `gradient(x, ...)`.
+        strict: False lets a step above 2β run, uncertified.
+
     >>> GradientStep(lambda x, y: x - y, step_size=0.5, lipschitz=1.0).alpha
     0.25
     """
@@ -140,6 +148,9 @@ class SubgradientProjector(Operator):
 
     G x = x − (f(x) − level) s/‖s‖² where f(x) > level, and x elsewhere. `function` returns one
     value per sample. The subgradient s comes from autograd unless you give `subgradient`.
+
+    Args:
+        level: the bound on f.
     """
 
     level: float | Tensor

@@ -18,6 +18,7 @@ class BoundPhysics:
     """A at one image shape, with its per-solve work done.
 
     Attributes:
+        forward, adjoint: A and Aᵀ.
         norm: an upper bound on ‖A‖, one value for all samples or one for each.
         inverse: γ -> (v -> (I + γQ)⁻¹ v), for a self-adjoint Q ⪰ AᵀA that is cheap to invert.
         exact: Q = AᵀA, so `inverse` gives the data term's prox in closed form.
@@ -30,6 +31,22 @@ class BoundPhysics:
     inverse: Callable[[Any], Linear]
     exact: bool
     precondition: Callable[[Any], Linear] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uncropped:
+    """The operator C of which A keeps some rows, where CᵀC is A's own Q.
+
+    Attributes:
+        forward, adjoint: C and Cᵀ.
+        embed: puts a measurement at its place among the rows of C, with zeros around it.
+        inverse: γ -> (v -> (I + γCCᵀ)⁻¹ v).
+    """
+
+    forward: Linear
+    adjoint: Linear
+    embed: Linear
+    inverse: Callable[[Any], Linear]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,6 +144,10 @@ class Physics(nn.Module):
     def doubts(self, y: Tensor) -> list[str]:
         """What in `y` shows that it was not measured by this operator, each with its cure."""
         return []
+
+    def _uncropped(self, x: Tensor) -> Uncropped | None:
+        """If there is one, guides solve the data term by fewer and cheaper steps."""
+        return None
 
     def tiling(self) -> Tiling | None:
         """None if the operator cannot be solved in tiles."""

@@ -17,6 +17,7 @@ from torchfp.physics.base import (
     Linear,
     Physics,
     Tiling,
+    Uncropped,
     aligned,
     as_batch,
     check_image,
@@ -53,9 +54,7 @@ class _Convolution(Physics):
         store(self, "kernel", kernel)
 
     def _margins(self) -> list[tuple[int, int]]:
-        """Per axis, the measured pixels before and after the frame that would see the
-        scene wrap.
-        """
+        """Per axis, the measured pixels on each side that would see the scene wrap."""
         if self.boundary == "circular":
             return [(0, 0)] * self.axes
         sizes = zip(self.kernel.shape[-self.axes :], self._slack, strict=True)
@@ -123,7 +122,8 @@ class _Convolution(Physics):
                 ]
         return []
 
-    def bind(self, x: Tensor) -> BoundPhysics:
+    def _circular(self, x: Tensor) -> tuple[Uncropped, Tensor]:
+        """The operator without its open boundary, and the spectrum of CCᵀ."""
         kernel = aligned(self.kernel, x, "kernel", self.axes)
         shape, s, margins = x.shape[2:], self.scale, self._margins()
         if any(n % s for n in shape):
@@ -137,8 +137,9 @@ class _Convolution(Physics):
         response = spectrum(wrapped(kernel, shape))
         reversed_response = response.conj().resolve_conj()
         power = response.real.square() + response.imag.square()
-        if s > 1:  # the spectrum of AAᵀ, which is circulant on the coarse grid
+        if s > 1:  # CCᵀ is circulant on the coarse grid
             power = spectrum(from_spectrum(power, shape)[..., ::s, ::s]).real
+        padding = [width for margin in reversed(margins) for width in margin]
 
         def down(image: Tensor) -> Tensor:
             blurred = convolve(image, response)
@@ -150,20 +151,33 @@ class _Convolution(Physics):
                 coarse = spread.reshape(*coarse.shape[:2], *shape)
             return convolve(coarse, reversed_response)
 
-        def inverse(gamma: Any) -> Linear:
-            damping = (1 / (1 + gamma * power)).to(response.dtype)
-            if s == 1:
-                return lambda v: convolve(v, damping)
-            damping = gamma * damping
-            return lambda v: v - up(convolve(down(v), damping))  # Woodbury's identity
+        def embed(y: Tensor) -> Tensor:
+            return F.pad(y, padding) if any(padding) else y
 
-        padding = [width for margin in reversed(margins) for width in margin]
+        def inverse(gamma: Any) -> Linear:
+            damping = (gamma * power).add_(1).reciprocal().to(response.dtype)
+            return lambda v: convolve(v, damping)
+
+        return Uncropped(forward=down, adjoint=up, embed=embed, inverse=inverse), power
+
+    def _uncropped(self, x: Tensor) -> Uncropped | None:
+        return None if overridden(type(self)) else self._circular(x)[0]
+
+    def bind(self, x: Tensor) -> BoundPhysics:
+        whole, power = self._circular(x)
+
+        def inverse(gamma: Any) -> Linear:
+            solve = whole.inverse(gamma)
+            if self.scale == 1:
+                return solve
+            return lambda v: v - whole.adjoint(gamma * solve(whole.forward(v)))  # Woodbury
+
         return BoundPhysics(
-            forward=lambda image: self._inside(down(image), 1),
-            adjoint=lambda y: up(F.pad(y, padding) if any(padding) else y),
+            forward=lambda image: self._inside(whole.forward(image), 1),
+            adjoint=lambda y: whole.adjoint(whole.embed(y)),
             norm=power.flatten(1).amax(1).sqrt() * (1 + 32 * torch.finfo(power.dtype).eps),
             inverse=inverse,
-            exact=not any(padding),
+            exact=not any(map(sum, self._margins())),
         )
 
     def model_error(self, y: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfp import _state
 from torchfp.hulls import Memoryless
 from torchfp.iteration.loop import iterate
-from torchfp.iteration.plan import Plan, Trial
+from torchfp.iteration.plan import Plan
 from torchfp.physics.base import Linear
 
 
@@ -35,27 +35,23 @@ def conjugate_gradients(
 
     Each sample runs its own recursion, and stands still once it is accurate.
     """
-    direction = guess = precondition(residual)
-    energy = _state.inner(residual, guess)
-
-    def ratio(top: Tensor, bottom: Tensor, moving: Tensor) -> Tensor:
-        return torch.where(moving, top, 0) / torch.where(moving, bottom, 1)
-
-    def accurate(trial: Trial | None = None) -> Tensor:
-        return energy.detach() <= effort.accuracy.square()
+    direction = precondition(residual)
+    energy, enough = _state.inner(residual, direction), effort.accuracy.square()
+    accurate = energy.detach() <= enough
 
     def step(x: Tensor, n: int) -> Tensor:
-        nonlocal residual, direction, guess, energy
+        nonlocal residual, direction, energy, accurate
         image = matrix(direction)
-        curvature = _state.inner(direction, image)
-        moving = (curvature > 0) & (energy > 0) & ~accurate()
-        length = ratio(energy, curvature, moving)
-        x = _state.add_scaled(x, length, direction)
+        # Adding the flag keeps 0/0 out of the samples that stand still, and out of their gradients.
+        length = (energy / (_state.inner(direction, image) + accurate)).masked_fill(accurate, 0)
+        length = _state.per_sample(length, x).to(x.real.dtype)
+        x = torch.addcmul(x, length, direction)
         if n + 1 < effort.most_steps:
-            residual = _state.add_scaled(residual, -length, image)
-            guess, last_energy = precondition(residual), energy
+            residual = torch.addcmul(residual, length, image, value=-1)
+            guess, last_energy = precondition(residual), energy + accurate
             energy = _state.inner(residual, guess)
-            direction = _state.add_scaled(guess, ratio(energy, last_energy, moving), direction)
+            direction = _state.add_scaled(guess, energy / last_energy, direction)
+            accurate = energy.detach() <= enough
         return x
 
     plan = Plan(
@@ -63,8 +59,8 @@ def conjugate_gradients(
         relaxation=lambda _: 1.0,
         alpha=0.5,
         max_iter=effort.most_steps,
-        stop=accurate,
+        stop=lambda trial: accurate,
         early=effort.reads,
-        check_every=1 if start.device.type == "cpu" else effort.most_steps,
+        check_every=1 if start.device.type == "cpu" else 2,
     )
     return iterate(step, start, plan).state

@@ -39,6 +39,10 @@ class DataProx(BuiltInProx):
     """The prox of ½‖Ax − y‖² in closed form, with y the solve's first further argument.
 
     For an operator that has none, use `DataGradient` or `fp.restore`.
+
+    Args:
+        physics: A.
+        step_size: γ, which multiplies the data term.
     """
 
     def __init__(self, physics: Physics, step_size: Scalar = 1.0):
@@ -74,6 +78,9 @@ class DataGradient(Operator):
     """x − (c/‖A‖²)·Aᵀ(Ax − y), with y the solve's first further argument.
 
     `step_size` c is in (0, 2], in units of 1/‖A‖², so α = c/2 for any operator.
+
+    Args:
+        physics: A.
     """
 
     def __init__(self, physics: Physics, step_size: Scalar = 1.0):

@@ -18,7 +18,11 @@ _POWER_MARGIN = 1.05
 
 
 class Composition(Physics):
-    """Operators applied left to right, such as a blur and then a mask."""
+    """Operators applied left to right, such as a blur and then a mask.
+
+    Args:
+        stages: the physics, in the order in which the light meets them.
+    """
 
     def __init__(self, *stages: Physics):
         super().__init__()

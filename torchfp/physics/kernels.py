@@ -28,7 +28,11 @@ def gaussian_kernel(width: float) -> Tensor:
 
 
 def disk_kernel(radius: float) -> Tensor:
-    """The disk of an out-of-focus lens."""
+    """The disk of an out-of-focus lens.
+
+    Args:
+        radius: in pixels.
+    """
     offsets = _offsets(_parameters.positive(radius, "radius"))
     return _normalised((radius + 0.5 - torch.hypot(offsets[:, None], offsets)).clamp(0, 1))
 

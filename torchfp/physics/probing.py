@@ -91,9 +91,7 @@ class Probed(Physics):
         return self.physics.facts()
 
     def first_guess(self, y: Tensor) -> Tensor:
-        """The flat image that best explains y, plus a damped least-squares solution for
-        the rest.
-        """
+        """The flat image that best explains y, plus damped least squares for the rest."""
         bound, back = self.bound, self.bound.adjoint(y)
         squared = _state.per_sample(bound.norm, back).square().clamp_min(1e-36)
         if self.is_diagonal:

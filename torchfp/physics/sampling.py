@@ -176,6 +176,9 @@ class Fourier(Physics):
 
     The mask has frequency 0 at index 0, or in the middle with `centered`, which also puts the
     image's origin there. Images are complex unless `real`.
+
+    Args:
+        mask: nonzero at the frequencies that are measured.
     """
 
     mask: Tensor

@@ -29,26 +29,32 @@ class ConvexDenoiser(LearnedDenoiser):
         channels: 1 or 3.
         size: the side of the filters.
         softness: the data's weight in denoising. Smaller is sharper and slower.
+        tied: whether each filter's transpose shares its weights. Untied, a grey model has 48
+            filters in place of 64, and can treat rows and columns differently.
     """
 
     kind = "convex"
 
-    def __init__(self, channels: int = 1, size: int = 7, softness: float = 0.005):
+    def __init__(
+        self, channels: int = 1, size: int = 7, softness: float = 0.005, *, tied: bool = True
+    ):
+        self.tied = bool(tied)
         self.softness = _parameters.positive(softness, "softness")
         # Inverse problems gain nothing from a sharper Huber function, and would converge slowly.
         blunt = max(1.0, 0.005 / softness)
         settings = [[a * blunt, b * blunt, g * softness / blunt, 1.0] for a, b, g in _SETTINGS]
         super().__init__(channels, size, settings)
         self.filters, self.gains, self.forces = map(
-            nn.Parameter, huber.starting_parameters(channels, size)
+            nn.Parameter, huber.starting_parameters(channels, size, tied)
         )
         self.exponent = nn.Parameter(torch.zeros(()))
 
     def config(self) -> dict[str, Any]:
-        return {**super().config(), "softness": self.softness}
+        found = {**super().config(), "softness": self.softness}
+        return found if self.tied else found | {"tied": False}
 
     def raw_filters(self) -> Tensor:
-        return huber.symmetric_filters(self.filters, self.gains, self.size)
+        return huber.symmetric_filters(self.filters, self.gains, self.size, self.tied)
 
     def bank(self) -> FilterBank:
         filters = self.bound_filters()

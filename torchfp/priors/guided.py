@@ -1,6 +1,7 @@
 """The guided denoiser: a prox in the iterate, once its guide is frozen."""
 
 import contextlib
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -90,6 +91,8 @@ class GuidedDenoiser(LearnedDenoiser):
         blocks: the U-Net's residual blocks at each place, fine to coarse.
         pull: ε in (1 − ε)·D(x) + ε·D(guide). Above 0 the step is a strict contraction, so every
             solve has one answer and an error bound; the network then also learns camera noise.
+        specialist: whether plain denoising has a network of its own. That doubles the weights but
+            not the work, and training on the other tasks no longer costs it accuracy.
 
     >>> GuidedDenoiser()(torch.rand(1, 1, 9, 9), 0.1).shape
     torch.Size([1, 1, 9, 9])
@@ -108,6 +111,7 @@ class GuidedDenoiser(LearnedDenoiser):
         *,
         blocks: Sequence[int] = (1, 1, 1),
         pull: float = 0.0,
+        specialist: bool = False,
     ):
         super().__init__(channels, size, _SETTINGS)
         self.widths = _three(widths, "widths", _LARGEST_WIDTH)
@@ -126,12 +130,17 @@ class GuidedDenoiser(LearnedDenoiser):
             blocks=blocks,
             knows_cameras=pull > 0,
         )
+        self.specialist = copy.deepcopy(self.network) if specialist else None
 
     def config(self) -> dict[str, Any]:
         found = {**super().config(), "widths": self.widths, "guide_steps": self.guide_steps}
         if self.pull or max(self.blocks) > 1:
             found |= {"blocks": self.blocks, "pull": self.pull}
-        return found
+        return found if self.specialist is None else found | {"specialist": True}
+
+    def network_for(self, task: str) -> GuideNetwork:
+        denoises = trained_task(task) == "denoise"
+        return self.specialist if denoises and self.specialist is not None else self.network
 
     def facts(self) -> Facts:
         strict = self.pull > 0 and is_ours(type(self))
@@ -157,12 +166,15 @@ class GuidedDenoiser(LearnedDenoiser):
             return torch.autocast(guide.device.type, torch.bfloat16)
         return contextlib.nullcontext()
 
-    def _read(self, padded: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
+    def _read(
+        self, padded: Tensor, coefficients: Tensor, level: Tensor, task: str
+    ) -> tuple[Tensor, Tensor]:
+        network, inputs = self.network_for(task), (padded, coefficients, level, task)
         with self._arithmetic(padded):
             if (self.filters.dtype, self.filters.device) == (padded.dtype, padded.device):
-                return self.network(padded, *inputs)
-            moved = {name: weight.to(padded) for name, weight in self.network.named_parameters()}
-            return torch.func.functional_call(self.network, moved, (padded, *inputs))
+                return network(*inputs)
+            moved = {name: weight.to(padded) for name, weight in network.named_parameters()}
+            return torch.func.functional_call(network, moved, inputs)
 
     def bind_prox(
         self,

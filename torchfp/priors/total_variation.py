@@ -107,6 +107,12 @@ class TotalVariation(BuiltInProx):
 
     It is also a prox operator. An inner solve then runs until its duality gap proves an error
     below accuracy·‖x − mean‖/(n + 1)^decay at step n, or below what the dtype resolves.
+
+    Args:
+        weight: in the units of the image.
+        step_size: γ, which multiplies the function. A named method sets it.
+        accuracy, decay: of the inner solve's error.
+        max_iter: the most steps of one inner solve.
     """
 
     weight: float | Tensor | None

@@ -19,7 +19,8 @@ class _Residual(nn.Module):
         self.second.weight.data.mul_(0.1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.second(F.relu(self.first(x), inplace=True))
+        change = self.second(F.relu(self.first(x), inplace=True))
+        return change.add_(x) if change.dtype == x.dtype else change + x
 
 
 def _deepening(width: int, blocks: int) -> nn.Sequential:

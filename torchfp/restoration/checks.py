@@ -14,7 +14,7 @@ from torchfp.restoration.units import spread
 
 _LARGEST_MISFIT = 1.6
 _FAR_FROM_UNIT = 5.0
-_UNDERSHOOT = 0.2  # of the range
+_OVERSHOOT = 0.2  # of the range
 
 
 def warn(doubts: Iterable[str]) -> None:
@@ -98,10 +98,14 @@ def about_ringing(result: Restoration, guess: Tensor, physics: Physics) -> list[
     if not physics.smooths or result.x.is_complex():
         return []
     low, high = (_state.per_sample(f(guess.flatten(1), 1), guess) for f in (torch.amin, torch.amax))
-    below = (result.x < low - _UNDERSHOOT * (high - low)).flatten(1).float().mean(1)
-    if not ((below > 0.005) & (high > low).flatten()).any():
+    # Print on paper rightly comes out much darker than its blur, and stars much brighter.
+    below, above = (
+        (excess > _OVERSHOOT * (high - low)).flatten(1).float().mean(1)
+        for excess in (low - result.x, result.x - high)
+    )
+    if not ((below > 0.005) & (above > 0.001) & (high > low).flatten()).any():
         return []
     return [
-        "the result rings far below the measurement's darkest value. The kernel may be too wide "
+        "the result rings far beyond the measurement's range. The kernel may be too wide "
         "or wrong, or the noise stronger than modelled"
     ]

@@ -16,6 +16,7 @@ from torchfp.restoration.problem import Problem
 from torchfp.splitting.step_size import with_step
 
 _LOOSE = 1e-2  # a tolerance that leaves the stopping to a proved error bound
+_STRONG = 0.9  # a contraction factor
 
 
 class _DataGradient(Operator):
@@ -55,11 +56,24 @@ class Formulations:
         bounded = (
             prior.facts().contraction is not None and problem.reads and operator.modulus is not None
         )
-        return Method(
+        method = Method(
             operator=operator,
             tol=_LOOSE if bounded else prior.tolerance(problem.task),
             relaxation=prior.relaxation(),
         )
+        if self._plain_steps_pay(operator):
+            return replace(method, hull=Memoryless(), relaxation=1.8, test_every=4)
+        return method
+
+    def _plain_steps_pay(self, operator: HalfQuadratic) -> bool:
+        """Deblurring with a strong contraction takes few steps under any hull.
+
+        On a GPU, Anderson's many small operations then cost more than the steps that they save.
+        """
+        problem, step = self.problem, operator.prior.facts()
+        strong = step.prox and (step.contraction or 1.0) <= _STRONG
+        plain_blur = problem.physics.smooths and problem.root is None and problem.start.dim() == 4
+        return strong and plain_blur and problem.start.device.type != "cpu"
 
     def primal_dual(self, prior: TotalVariation) -> Method:
         return Method(

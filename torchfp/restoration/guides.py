@@ -10,6 +10,7 @@ from torch import Tensor
 from torchfp.hulls import Memoryless
 from torchfp.iteration.loop import iterate
 from torchfp.iteration.plan import Plan
+from torchfp.physics.base import Uncropped
 from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
 from torchfp.physics.data import data_step
 from torchfp.priors.base import Binder
@@ -22,26 +23,60 @@ _MOST_STEPS, _MOST_FIRST_STEPS = 20, 30
 _BLIND_STEPS = 5  # where the device may not be read to see that fewer would do
 
 
-def data_prox(
-    problem: Problem, gamma: Tensor, x: Tensor, *, start: Tensor, effort: Effort
-) -> Tensor:
-    """argmin γ·½‖Au − y‖² + ½‖u − x‖²."""
-    bound = problem.bound
-    if bound.exact:
-        return data_step(bound, problem.y, gamma)(x, x)
-    return conjugate_gradients(
-        lambda u: u + gamma * problem.normal(u),
-        (bound.precondition or bound.inverse)(gamma),
-        start=start,
-        residual=x - start - gamma * bound.adjoint(bound.forward(start) - problem.y),
-        effort=effort,
-    )
+class DataSolver:
+    """argmin γ·½‖Au − y‖² + ½‖u − x‖², by the cheapest way that the physics allows."""
+
+    def __init__(self, problem: Problem):
+        self.bound, self.normal = problem.bound, problem.normal
+        self.whole = None if self.bound.exact else problem.physics._uncropped(problem.start)
+        if self.whole is not None:
+            ones = torch.ones_like(problem.y)
+            self.weights = self.whole.embed(
+                ones if problem.root is None else ones * problem.root**2
+            )
+            self.lost = (1 - self.weights).clamp_min(1e-12).sqrt()
+
+    def __call__(
+        self, y: Tensor, gamma: Tensor, x: Tensor, *, start: Tensor, effort: Effort
+    ) -> Tensor:
+        bound = self.bound
+        if bound.exact:
+            return data_step(bound, y, gamma)(x, x)
+        residual = torch.addcmul(x - start, gamma, bound.adjoint(y - bound.forward(start)))
+        if self.whole is not None:
+            return start + self._through_lost_rows(self.whole, gamma, residual, effort)
+        return conjugate_gradients(
+            lambda u: torch.addcmul(u, gamma, self.normal(u)),
+            (bound.precondition or bound.inverse)(gamma),
+            start=start,
+            residual=residual,
+            effort=effort,
+        )
+
+    def _through_lost_rows(
+        self, whole: Uncropped, gamma: Tensor, residual: Tensor, effort: Effort
+    ) -> Tensor:
+        """(I + γAᵀA)⁻¹ by Woodbury's identity, from AᵀA = CᵀC − CᵀS²C with S = √(1 − w).
+
+        What is left to solve is w + S(I + γCCᵀ)⁻¹S, which takes one convolution a step, not three.
+        """
+        lost, damp, first = self.lost, whole.inverse(gamma), self.bound.inverse(gamma)(residual)
+        target = lost * whole.forward(first)
+        accuracy = effort.accuracy * gamma.detach().flatten().rsqrt()
+        # `first` and the way back cost as much as two steps, and do as much.
+        effort = replace(effort, accuracy=accuracy, most_steps=effort.most_steps - 2)
+        missing = conjugate_gradients(
+            lambda v: torch.addcmul(self.weights * v, lost, damp(lost * v)),
+            lambda v: v,
+            start=torch.zeros_like(target),
+            residual=target,
+            effort=effort,
+        )
+        return torch.addcmul(first, gamma, whole.adjoint(damp(lost * missing)))
 
 
 def with_clipping_undone(problem: Problem, x: Tensor) -> Problem:
-    """A clipped entry only says "at least this much", so it follows an estimate that is
-    brighter.
-    """
+    """A clipped entry only says "at least this much", so it follows a brighter estimate."""
     if problem.clipped is None:
         return problem
     brighter = torch.maximum(problem.y, problem.bound.forward(x))
@@ -53,7 +88,7 @@ def make_guide(
 ) -> tuple[Tensor, Problem]:
     """The last round's data solution, and the problem as that round saw it."""
     pixels = math.sqrt(problem.start[0].numel())
-    current = problem
+    current, solve = problem, DataSolver(problem)
 
     def refresh(z: Tensor, n: int) -> Tensor:
         nonlocal current
@@ -65,7 +100,7 @@ def make_guide(
         most = _BLIND_STEPS if not problem.reads else _MOST_STEPS if n else _MOST_FIRST_STEPS
         accuracy = ACCURACY * pixels * levels[n].detach().flatten()
         effort = Effort(accuracy=accuracy, most_steps=most, reads=problem.reads)
-        return data_prox(current, problem.data_weight(levels[n], gain), x, start=z, effort=effort)
+        return solve(current.y, problem.data_weight(levels[n], gain), x, start=z, effort=effort)
 
     plan = Plan(
         hull=Memoryless(), relaxation=lambda _: 1.0, alpha=0.5, max_iter=len(levels), early=False

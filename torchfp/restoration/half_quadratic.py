@@ -4,6 +4,7 @@ It takes the data term through `physics.data.data_step`, so it needs no inner so
 averaged in a metric of its own.
 """
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torchfp import _state
 from torchfp.hulls import Anderson
-from torchfp.operators.base import Bound, Operator, runs_foreign_code
+from torchfp.operators.base import Apply, Bound, Operator, on_rows, runs_foreign_code
 from torchfp.operators.facts import ROUNDING_UNITS, Facts, derived, if_below_one, lipschitz, unknown
 from torchfp.physics import BoundPhysics
 from torchfp.physics.base import Linear
@@ -97,6 +98,13 @@ class HalfQuadratic(Operator):
             guide, problem = make_guide(problem, bind_step, self.levels, self.gain)
         denoise = bind_step(self.levels[-1], guide, problem.task)
         step = _Step(self, problem, problem.bound, denoise)
+
+        def narrow(rows: Tensor) -> Apply:
+            """The denoiser is most of a step's cost, so the data term keeps the whole batch."""
+            level = self.levels[-1].expand(len(problem.start), *self.levels[-1].shape[1:])
+            few = bind_step(level[rows], None if guide is None else guide[rows], problem.task)
+            return functools.partial(step.apply, denoise=on_rows(few.apply, rows))
+
         return Bound(
             apply=step.apply,
             start=lambda x0: step.rehearsed(x0 if guide is None else guide),
@@ -104,6 +112,7 @@ class HalfQuadratic(Operator):
             linearize=step.linearize if denoise.linearize is not None else None,
             distance=step.distance if self.modulus is not None else None,
             settled=step.settled,
+            narrow=narrow,
         )
 
 
@@ -124,8 +133,8 @@ class _Step:
         misfit = self.bound.adjoint(self.bound.forward(z) - self.problem.y)
         return torch.addcmul(z - denoised, self.gamma, misfit)
 
-    def apply(self, z: Tensor, n: int) -> Tensor:
-        denoised = self.denoise.apply(z, n)
+    def apply(self, z: Tensor, n: int, denoise: Apply | None = None) -> Tensor:
+        denoised = (denoise or self.denoise.apply)(z, n)
         if self.exact_step is not None:
             return self.exact_step(denoised, z)
         force = self._force(z, denoised)

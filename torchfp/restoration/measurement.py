@@ -70,9 +70,7 @@ def _guess(y: Tensor, known: Tensor, physics: Physics) -> Tensor:
 
 
 def local_mean(y: Tensor, known: Tensor | None) -> Tensor:
-    """The mean around each entry but without it, so that weights from it do not follow
-    its noise.
-    """
+    """The mean around each entry but without it, so that weights do not follow its noise."""
     if y.dim() < 4 or y.is_complex():
         return y
     if known is None:

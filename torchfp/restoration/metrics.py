@@ -13,9 +13,7 @@ def psnr(x: Tensor, reference: Tensor) -> Tensor:
 
 
 def ssim(x: Tensor, reference: Tensor) -> Tensor:
-    """Structural similarity of `x` to `reference` (Wang et al. 2004), with its 11-pixel Gaussian
-    window.
-    """
+    """Structural similarity of `x` to `reference` (Wang et al. 2004), in an 11-pixel window."""
     dtype = torch.float64 if wide_device(x.device) == x.device else torch.float32
     a, b = x.clamp(0, 1).to(dtype), reference.to(dtype)
     size = min(11, *x.shape[-2:])

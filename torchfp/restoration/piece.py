@@ -112,9 +112,7 @@ class Piece:
         return (values * known).flatten(1).sum(1) / known.flatten(1).sum(1).clamp_min(1)
 
     def _weights(self) -> tuple[Tensor | None, Tensor, Tensor]:
-        """The roots of the weights unless all are 1, the noise at weight 1, and the
-        typical noise.
-        """
+        """√weights (None if all are 1), the noise at weight 1, and the typical noise."""
         deviation, valid = self.deviation, self.measurement.valid
         if deviation[0].numel() == 1:
             # To a denoiser a smooth guess is as good as a gap, and it keeps the solve direct.
@@ -158,6 +156,7 @@ class Piece:
             physics=physics,
             bound=bound,
             y=y,
+            root=root,
             start=start,
             sigma=sigma / span,
             typical=typical / span,

@@ -1,5 +1,6 @@
 """The data term of one solve, in the prior's units: ½‖A x − y‖²/σ², with the noise made white."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -29,6 +30,7 @@ class Problem:
 
     Attributes:
         bound, y: A and y, both multiplied by the root of each entry's weight, which is at most 1.
+        root: that root, unless all weights are 1.
         start: the first guess.
         sigma: per sample, the noise on an entry of weight 1.
         typical: per sample, the noise of a typical entry, by which a prior picks its level.
@@ -53,6 +55,7 @@ class Problem:
     direct: bool
     span: Tensor
     offset: Tensor
+    root: Tensor | None = None
     floor: Tensor | None = None
     clipped: Tensor | None = None
     spacing: tuple[float, ...] | None = None
@@ -62,7 +65,7 @@ class Problem:
     def per_image(self, values: Tensor) -> Tensor:
         return _state.per_sample(values, self.start)
 
-    @property
+    @functools.cached_property
     def norm(self) -> Tensor:
         return self.per_image(self.bound.norm).clamp_min(1e-18)
 
@@ -78,7 +81,7 @@ class Problem:
         relative = (self.per_image(self.sigma) / self.norm).clamp_min(1e-6) / level
         solvable = self.bound.exact or self.bound.precondition is not None
         cap = LARGEST_DATA_WEIGHT if solvable else _LARGEST_WEIGHT_WITH_GAPS
-        return 1 / (relative.square() / gain + 1 / cap) / self.norm.square()
+        return ((relative.square() / gain + 1 / cap) * self.norm.square()).reciprocal()
 
     def normal(self, x: Tensor) -> Tensor:
         return self.bound.adjoint(self.bound.forward(x))

@@ -1,6 +1,4 @@
-"""An uncertified run under an estimated preconditioner, whose end is the certified
-solve's start.
-"""
+"""An uncertified run under an estimated preconditioner, as a start for the certified solve."""
 
 from collections.abc import Callable
 

@@ -155,9 +155,7 @@ def _checked_spacing(spacing: Sequence[float] | None, blank: Tensor) -> tuple[fl
 
 
 def _is_grey(y: Tensor, physics: Physics, noise: Noise | None) -> bool:
-    """Three equal channels hold one channel's noise, and a colour prior would take it for
-    detail.
-    """
+    """Three equal channels hold one channel's noise, which a colour prior takes for detail."""
     if y.dim() != 4 or y.shape[1] != 3 or y.requires_grad or physics.tiling() is None:
         return False
     per_channel = [held for held in physics.buffers() if held.dim() == 4 and held.shape[1] > 1]

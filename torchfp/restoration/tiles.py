@@ -1,6 +1,4 @@
-"""Restoring a very large image or volume as overlapping tiles, each a certified solve of
-its own.
-"""
+"""Restoring a large image or volume as overlapping tiles, each a certified solve."""
 
 import itertools
 import math
@@ -25,9 +23,7 @@ TILED = "each tile is a problem of its own; the error bound is to the blend of t
 
 @dataclass(frozen=True, kw_only=True)
 class Span:
-    """Along one axis of `length` measured pixels: what is solved, and the part of it that
-    is used.
-    """
+    """Along one axis of `length` measured pixels: what is solved, and what of it is used."""
 
     start: int
     stop: int

@@ -37,40 +37,78 @@ def _fixed(step_size: Scalar) -> Scalar:
 def krasnoselskii_mann(
     operator: Layer, relaxation: Scalar = 0.5, **options: Any
 ) -> AffineHullIteration:
-    """xₙ₊₁ = xₙ + λₙ(T xₙ − xₙ)."""
+    """xₙ₊₁ = xₙ + λₙ(T xₙ − xₙ).
+
+    Args:
+        operator: a nonexpansive T.
+        relaxation: λ.
+        options: further arguments of `AffineHullIteration`.
+    """
     return AffineHullIteration([operator], Memoryless(), relaxation, **options)
 
 
 def mann(operator: Layer, hull: Hull | None = None, **options: Any) -> AffineHullIteration:
-    """Mann's mean value method xₙ₊₁ = T x̄ₙ (Examples 4.1, 4.3), by default on two iterates."""
+    """Mann's mean value method xₙ₊₁ = T x̄ₙ (Examples 4.1, 4.3), by default on two iterates.
+
+    Args:
+        operator: T.
+        hull: the means to take.
+        options: further arguments of `AffineHullIteration`.
+    """
     return AffineHullIteration([operator], _mean(hull), **options)
 
 
 def over_relaxed(
     layers: Sequence[Layer], relaxation: Scalar, **options: Any
 ) -> AffineHullIteration:
-    """The memoryless multi-layer method, with λ up to 1/φ (Example 4.2)."""
+    """The memoryless multi-layer method, with λ up to 1/φ (Example 4.2).
+
+    Args:
+        layers: the operators, applied left to right.
+        relaxation: λ.
+        options: further arguments of `AffineHullIteration`.
+    """
     return AffineHullIteration(layers, Memoryless(), relaxation, **options)
 
 
 def inertial_mann(
     operator: Layer, inertia: Scalar = 0.3, relaxation: Scalar = 0.5, **options: Any
 ) -> AffineHullIteration:
-    """Inertia on one quasinonexpansive operator, without a safeguard (Example 4.4)."""
+    """Inertia on one quasinonexpansive operator, without a safeguard (Example 4.4).
+
+    Args:
+        operator: T.
+        inertia: η.
+        relaxation: λ.
+        options: further arguments of `AffineHullIteration`.
+    """
     return AffineHullIteration(
         [operator], Inertial(inertia, safeguard=False), relaxation, **options
     )
 
 
 def forward_backward(step: Operator, resolvent: Layer, **options: Any) -> AffineHullIteration:
-    """J_γA(x − γBx) with any hull (Proposition 4.9). The resolvent takes γ from `step`."""
+    """J_γA(x − γBx) with any hull (Proposition 4.9). The resolvent takes γ from `step`.
+
+    Args:
+        step: a `GradientStep` or `CocoerciveStep`.
+        resolvent: J_A, or a prox.
+        options: further arguments of `AffineHullIteration`.
+    """
     return AffineHullIteration(
         [step, with_step(resolvent, explicit_step(step).step_size)], **options
     )
 
 
 def fista(step: Operator, prox: Layer, offset: float = 3.0, **options: Any) -> AffineHullIteration:
-    """Forward–backward with Nesterov's inertia and γ ≤ β (Remark 4.12(ii))."""
+    """Forward–backward with Nesterov's inertia and γ ≤ β (Remark 4.12(ii)).
+
+    Args:
+        step: a `GradientStep`.
+        prox: of the other term. It takes γ from `step`.
+        offset: τ > 2, as for `hulls.Nesterov`.
+        options: further arguments of `AffineHullIteration`.
+    """
     plain = explicit_step(step)
     if isinstance(plain.step_size, Learnable):
         plain.step_size.confine(plain.cocoercivity, "FISTA's step_size")
@@ -80,7 +118,14 @@ def fista(step: Operator, prox: Layer, offset: float = 3.0, **options: Any) -> A
 def proximal_point(
     resolvent: Layer, inertia: Scalar = 0.3, step_size: Scalar = 1.0, **options: Any
 ) -> AffineHullIteration:
-    """The inertial proximal point method, certified for inertia below ⅓ (Remark 4.12(v))."""
+    """The inertial proximal point method, certified for inertia below ⅓ (Remark 4.12(v)).
+
+    Args:
+        resolvent: J_A, or a prox.
+        inertia: η.
+        step_size: γ.
+        options: further arguments of `AffineHullIteration`.
+    """
     hull = Inertial(inertia, safeguard=False)
     return AffineHullIteration([with_step(resolvent, step_size)], hull, **options)
 
@@ -98,6 +143,13 @@ def polyak(
     """Minimise a convex f over a set, given its `minimum` there (Example 4.13).
 
     The step is P(Id + ξ(G − Id)), with G the subgradient projector and `reach` ξ in (0, 2).
+
+    Args:
+        function: f, with one value per sample.
+        projection: P, onto the set.
+        subgradient: of f; by default from autograd.
+        hull: the means to take.
+        options: further arguments of `AffineHullIteration`.
     """
     projector = Relaxed(SubgradientProjector(function, minimum, subgradient), reach)
     return AffineHullIteration([projector, projection], _mean(hull), **options)
@@ -106,7 +158,14 @@ def polyak(
 def peaceman_rachford(
     first: Layer, second: Layer, step_size: Scalar = 1.0, hull: Hull | None = None, **options: Any
 ) -> AffineHullIteration:
-    """Mean-value Peaceman–Rachford (Proposition 4.6). The answer is `first` of the fixed point."""
+    """Mean-value Peaceman–Rachford (Proposition 4.6). The answer is `first` of the fixed point.
+
+    Args:
+        first, second: the resolvents or proxes.
+        step_size: γ.
+        hull: the means to take, by default of two iterates.
+        options: further arguments of `AffineHullIteration`.
+    """
     resolvents = [with_step(layer, _fixed(step_size)) for layer in (first, second)]
     return AffineHullIteration(
         [ThreeOperator(resolvents[0], resolvents[1], None, 2.0)], _mean(hull), **options
@@ -116,13 +175,25 @@ def peaceman_rachford(
 def douglas_rachford(
     first: Layer, second: Layer, step_size: Scalar = 1.0, **options: Any
 ) -> AffineHullIteration:
-    """Douglas–Rachford, or ADMM with penalty 1/γ. The answer is `first` of the fixed point."""
+    """Douglas–Rachford, or ADMM with penalty 1/γ. The answer is `first` of the fixed point.
+
+    Args:
+        first, second: the resolvents or proxes.
+        step_size: γ.
+        options: further arguments of `AffineHullIteration`.
+    """
     resolvents = [with_step(layer, _fixed(step_size)) for layer in (first, second)]
     return AffineHullIteration([ThreeOperator(resolvents[0], resolvents[1], None)], **options)
 
 
 def davis_yin(step: Operator, first: Layer, second: Layer, **options: Any) -> AffineHullIteration:
-    """Two resolvents and a step, which sets γ. The answer is `first` of the fixed point."""
+    """Two resolvents and a step, which sets γ. The answer is `first` of the fixed point.
+
+    Args:
+        step: a `GradientStep` or `CocoerciveStep`.
+        first, second: the resolvents or proxes.
+        options: further arguments of `AffineHullIteration`.
+    """
     resolvents = [
         with_step(layer, _fixed(explicit_step(step).step_size)) for layer in (first, second)
     ]
@@ -146,6 +217,11 @@ def primal_dual(
     `prox` is f's and `composed` is g's. `linear` is K, with ‖K‖ ≤ `norm`, and its adjoint comes
     from autograd unless given. τ is the size of `step`, or else `step_size`; the dual step is
     chosen to fit. x0 may be x alone, and the answer is x.
+
+    Args:
+        adjoint: Kᵀ.
+        dual_step_size: σ, in place of the one that is chosen.
+        options: further arguments of `AffineHullIteration`.
     """
     norm = _parameters.positive(norm, "norm")
     if step is not None and (

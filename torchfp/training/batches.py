@@ -121,13 +121,14 @@ class Batches(Dataset[tuple[list[Batch], list[str]]]):
     patches: bool = True
 
     def _example(self, rng: random.Random, name: str, stage: Stage, softened: bool) -> Example:
-        """A camera resolves less than its pixels, so its scenes are enlarged, and often darker."""
+        """A camera resolves less than its pixels, so its scenes are enlarged, and often duller."""
         chooser = rng if self.source.steps_per_image == 1 else random.Random(name)
         if not (softened and self.patches):
             return self.source.example(rng, stage.patch if self.patches else None, chooser)
-        zoom = 1 if rng.random() < 0.35 else rng.uniform(1.1, 2.5)
+        zoom = 1 if rng.random() < 0.15 else rng.uniform(1.3, 3.2)
         small = self.source.example(rng, round(stage.patch / zoom), chooser).clean
         scene = F.interpolate(small[None], stage.patch, mode="bicubic")[0].clamp(0, 1)
+        scene = scene.lerp(scene.mean((1, 2), keepdim=True), max(0, rng.uniform(-0.4, 0.6)))
         return Example(scene * (1 if rng.random() < 0.5 else rng.uniform(0.4, 1)))
 
     def batch(self, step: int) -> Batch:

@@ -114,11 +114,11 @@ def random_noise(
 
 
 def _camera_levels(rng: random.Random) -> tuple[float, float]:
-    if rng.random() < 0.2:
+    if rng.random() < 0.12:
         told = _log_uniform(rng, 1, 20) / 255
         return told, min(told * 0.3, 3 / 255) * rng.random()
     told = rng.triangular(2, 50, 12) / 255
-    return told, told * math.exp(rng.gauss(0, 0.3))
+    return told, told * math.exp(rng.gauss(0, 0.35))
 
 
 def validation_damage(

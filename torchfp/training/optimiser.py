@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchfp.priors import GuidedDenoiser
 from torchfp.priors.learned import LearnedPrior
+from torchfp.priors.unet import GuideNetwork
 from torchfp.training.recipe import Stage
 
 _WARM_UP = 30
@@ -49,8 +51,11 @@ def _peak_rate(model: nn.Module, name: str, weight: Tensor, stage: Stage) -> tup
         return stage.learning_rate, False
     if name == "task_settings":
         return stage.settings_learning_rate, False
-    if not name.startswith("network."):
+    owner = getattr(model, name.partition(".")[0])
+    if not (isinstance(model, GuidedDenoiser) and isinstance(owner, GuideNetwork)):
         return stage.filter_learning_rate, False
+    if not any(model.network_for(task) is owner for task in stage.tasks):
+        return 0.0, False  # with no gradient, weight decay alone would wear it away
     hidden = weight.dim() == 4 and "offset" not in name
     return stage.learning_rate * (1 if hidden else 0.4), hidden
 

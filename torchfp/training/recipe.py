@@ -15,12 +15,13 @@ import torch
 from torchfp.files.models import KINDS, load, shipped_folder
 from torchfp.files.text import parse_sigma, read_text
 from torchfp.noise.estimation import KINDS as NOISES
+from torchfp.priors import GuidedDenoiser
 from torchfp.priors.bank.filters import SIZES
 from torchfp.priors.learned import TASKS, LearnedPrior
 
 RECIPE_VERSION = 2
 _MOST_PIXELS = 1 << 26  # in one batch
-_GROWTH = ("blocks", "pull", "guide_steps")
+_GROWTH = ("blocks", "pull", "specialist", "guide_steps")
 _Table = TypeVar("_Table")
 Check = Callable[[Any], Any]
 
@@ -111,9 +112,11 @@ class ModelTable:
     widths: list[int] | None = _key(None, _list_of(_integer(1, 512), 3))
     blocks: list[int] | None = _key(None, _list_of(_integer(1, 8), 3))
     pull: float | None = _key(None, _number(True))
+    specialist: bool | None = _key(None, _one_of(False, True))
     guide_steps: int | None = _key(None, _integer(2, 100))
     layers: int | None = _key(None, _integer(1, 64))
     softness: float | None = _key(None, _number(False))
+    tied: bool | None = _key(None, _one_of(False, True))
 
     def options(self) -> dict[str, Any]:
         given = {key: value for key, value in vars(self).items() if value is not None}
@@ -132,7 +135,7 @@ class ModelTable:
             raise ValueError(f"{key} does not apply to a {self.kind or 'guided'} model")
 
     def build(self, seed: int) -> LearnedPrior:
-        """A new model, or `init` with any further blocks, which start as the identity."""
+        """A new model, or `init` grown: new blocks are the identity, a new specialist a copy."""
         start = None if self.init is None else load(self.init)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
@@ -144,7 +147,9 @@ class ModelTable:
                 )
             model = type(start)(**start.config() | self.options())
         if model.load_state_dict(start.state_dict(), strict=False).unexpected_keys:
-            raise ValueError(f"model.blocks: {self.init} is already larger than this")
+            raise ValueError(f"model: {self.init} is already larger than this")
+        if isinstance(model, GuidedDenoiser) and self.specialist and start.specialist is None:
+            model.network_for("denoise").load_state_dict(model.network.state_dict())
         return model
 
 

@@ -66,9 +66,7 @@ def _copy(tag: Any, handle: Any) -> Tag:
 
 
 def copied_tags(page: Any) -> dict[int, Tag]:
-    """Of several descriptions, the user's own: the others describe the layout, and are
-    made anew.
-    """
+    """The user's own description. The others describe the layout, and are made anew."""
     found: dict[int, Tag] = {}
     for tag in page.tags:
         if tag.code in _COPIED and tag.code not in found:

@@ -7,6 +7,7 @@
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 
 import torch
@@ -29,6 +30,19 @@ def _polyphase(filters: Tensor) -> Tensor:
 
 def phases(image: Tensor) -> Tensor:
     return F.pixel_unshuffle(image, 2).contiguous(memory_format=torch.channels_last)
+
+
+def _transposed_by_product(maps: Tensor, weight: Tensor) -> Tensor:
+    """The interior of `conv_transpose2d`, which for few output channels is three times as slow."""
+    (batch, _, height, width), side = maps.shape, weight.shape[-1]
+    taps = weight.permute(2, 3, 1, 0).flatten(0, 2) @ maps.transpose(0, 1).flatten(1)
+    taps, last = taps.view(side, side, -1, batch, height, width), side - 1
+    shifted = [
+        taps[i, j, ..., last - i : height - i, last - j : width - j]
+        for i in range(side)
+        for j in range(side)
+    ]
+    return functools.reduce(Tensor.add_, shifted[2:], shifted[0] + shifted[1]).transpose(0, 1)
 
 
 @contextlib.contextmanager
@@ -69,6 +83,8 @@ class FilterBank:
         return F.conv2d(padded, self._weight(0, padded))
 
     def _synthesise(self, maps: Tensor) -> Tensor:
+        if _uses_phases(maps) and not torch.is_grad_enabled():
+            return F.pixel_shuffle(_transposed_by_product(maps, self._weight(1, maps)), 2)
         if _uses_phases(maps):
             full = F.pixel_shuffle(F.conv_transpose2d(maps, self._weight(1, maps)), 2)
         else:

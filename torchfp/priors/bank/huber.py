@@ -1,6 +1,6 @@
 """The gradient step on a sum of Huber functions of filters, with mirrored borders.
 
-The filters are closed under transposition and mirroring, up to sign and shift. Mirror padding then
+The filters are closed under mirroring, up to sign and shift. Mirror padding then
 gives exactly the circular operator on the mirrored image, so the norm bound holds at the border
 too.
 """
@@ -21,7 +21,7 @@ REFERENCE_LEVEL = 25 / 255
 _LOG_UNIT = 5.0
 
 
-def _starting_bank(channels: int, size: int) -> tuple[Tensor, Tensor, Tensor]:
+def _starting_bank(channels: int, size: int, few: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Unit filters, odd and even in turn, with their gains and forces."""
     coarse = size / 7.5, size / 3.7, 6.5 / size
     # Per family: width, length and frequency; then gain and force, of the odd and the even filter.
@@ -40,20 +40,25 @@ def _starting_bank(channels: int, size: int) -> tuple[Tensor, Tensor, Tensor]:
         return [torch.cat(column) for column in zip(*found, strict=True)]
 
     if channels == 1:
-        filters, gains, forces = bank(4, 3, 1)
+        filters, gains, forces = bank(3, 2, 1) if few else bank(4, 3, 1)
         return filters[:, None], gains, forces
     luma, chroma = bank(2, 1, 1), bank(1, 1, 0)
     gains, forces = (torch.cat([luma[i], 2 * chroma[i], 2 * chroma[i]]) for i in (1, 2))
     return in_colour(luma[0], chroma[0], channels), gains, forces
 
 
-def starting_parameters(channels: int, size: int) -> tuple[Tensor, Tensor, Tensor]:
+def starting_parameters(
+    channels: int, size: int, tied: bool = True
+) -> tuple[Tensor, Tensor, Tensor]:
     """The filters' shapes, gains and forces, as they are stored.
 
     Shapes are DCT coefficients, so that an optimiser scales each frequency's step on its own. A
-    filter's gain sets how sharp its Huber function is, and its force the slope beyond.
+    filter's gain sets how sharp its Huber function is, and its force the slope beyond. Unless
+    `tied`, the transposed filters are stored too.
     """
-    shapes, gains, forces = _starting_bank(channels, size)
+    shapes, gains, forces = _starting_bank(channels, size, few=not tied)
+    if not tied:
+        shapes, gains, forces = torch.cat([shapes, shapes.mT]), gains.repeat(2), forces.repeat(2)
     coefficients = shapes.flatten(2) @ cosines(size)[1:].flatten(1).T
     return coefficients, gains.log() / _LOG_UNIT, forces.log() / _LOG_UNIT
 
@@ -62,22 +67,22 @@ def positive(stored: Tensor) -> Tensor:
     return (_LOG_UNIT * stored).clamp(-15, 15).exp()
 
 
-def symmetric_filters(coefficients: Tensor, gains: Tensor, size: int) -> Tensor:
-    """Four times as many filters as are stored: those, their transposes, and the mirror images."""
+def symmetric_filters(coefficients: Tensor, gains: Tensor, size: int, tied: bool = True) -> Tensor:
+    """The stored filters, their transposes if those are `tied` to them, and all mirror images."""
     basis = cosines(size, coefficients.device)[1:].to(coefficients.dtype)
     free = (coefficients[..., None, None] * basis).sum(2)
     odd, even = free[0::2, :, :-1, :-1], free[1::2]
     odd = F.pad(odd - odd.flip(-2, -1), (0, 1, 0, 1))
     shapes = torch.stack([odd, even + even.flip(-2, -1)], 1).flatten(0, 1)
-    quarter = (F.normalize(shapes.flatten(1)) * positive(gains)[:, None]).view_as(shapes)
-    half = torch.cat([quarter, quarter.mT])
+    stored = (F.normalize(shapes.flatten(1)) * positive(gains)[:, None]).view_as(shapes)
+    half = torch.cat([stored, stored.mT]) if tied else stored
     return torch.cat([half, half.flip(-1)])
 
 
 def huber_bank(filters: Tensor, forces: Tensor) -> FilterBank:
     """`symmetric_filters` of norm at most 1, clipped where the stored ones pull by `forces`."""
-    norms = torch.linalg.vector_norm(filters.chunk(4)[0], dim=(1, 2, 3)).clamp_min(1e-6)
-    return FilterBank(filters, (forces / norms).repeat(4))
+    norms = torch.linalg.vector_norm(filters[: len(forces)], dim=(1, 2, 3)).clamp_min(1e-6)
+    return FilterBank(filters, (forces / norms).repeat(len(filters) // len(forces)))
 
 
 def threshold_unit(level: Tensor, exponent: Tensor) -> Tensor:

@@ -1,0 +1,135 @@
+"""What people wait for, each against what they would use instead. Random weights cost the same."""
+
+import argparse
+import functools
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from _bench import SIGMA, medians, report
+from PIL import Image
+from skimage import data
+from torch import Tensor
+
+import torchfp as fp
+from torchfp.files.kernels import read_kernel
+
+NOISE = 25 / 255
+
+
+def picture(height: int, width: int, channels: int) -> Tensor:
+    photo = torch.from_numpy(data.astronaut()).permute(2, 0, 1)[None] / 255
+    photo = photo if channels == 3 else photo.mean(1, keepdim=True)
+    resized = F.interpolate(photo, (height, width), mode="bilinear", antialias=True)
+    return resized.contiguous().to(arguments.device)
+
+
+def denoising_run(height: int, width: int, channels: int, model: object) -> functools.partial:
+    y = picture(height, width, channels)
+    return functools.partial(fp.restore, y + NOISE * torch.randn_like(y), sigma=NOISE, model=model)
+
+
+def deblurring_run(side: int, channels: int, boundary: str = "open") -> functools.partial:
+    blur = fp.physics.Blur(read_kernel(arguments.kernel), boundary).to(arguments.device)
+    y = blur(picture(*blur.blank(torch.empty(1, 1, side, side)).shape[2:], channels))
+    return functools.partial(fp.restore, y + SIGMA * torch.randn_like(y), blur, SIGMA)
+
+
+def denoising() -> None:
+    """256² grey, against DnCNN in the faster of its two memory layouts."""
+    from deepinv.models import DnCNN
+
+    ours, runs = denoising_run(256, 256, 1, "guided"), {}
+    for layout in (torch.contiguous_format, torch.channels_last):
+        net = DnCNN(1, 1, depth=17, pretrained=None).to(arguments.device, memory_format=layout)
+        runs[f"DnCNN, {layout}"] = functools.partial(net.eval(), ours.args[0])
+    report(medians({"fp.restore": ours, **runs}, 3 * arguments.repeats))
+
+
+def deblurring() -> None:
+    """Colour with an open boundary, against the 8 DRUNet passes of DPIR without its data steps."""
+    from deepinv.models import DRUNet
+
+    net = DRUNet(3, 3, pretrained=None).to(arguments.device).eval()
+    for side in (307, 320):
+        ours = deblurring_run(side, 3)
+        y = F.pad(ours.args[0], (0, -side % 8) * 2)  # or deepinv would split it in four
+        times = medians({f"fp.restore, {side}²": ours, "DPIR": lambda y=y: net(y, SIGMA)}, 3)
+        report(times | {"DPIR": 8 * times["DPIR"]})
+
+
+def convex() -> None:
+    """A 481×321 image, against the convex models in the folder `--against`."""
+    for channels, colour in ((1, "gray"), (3, "color")):
+        other = fp.load(arguments.against / f"convex-{colour}.safetensors").requires_grad_(False)
+        models = {"averaged": "averaged", "convex": "convex", "the other": other}
+        runs = {f"{k}, {colour}": denoising_run(321, 481, channels, m) for k, m in models.items()}
+        report(medians(runs, 1))
+
+
+def sizes() -> None:
+    """Time per megapixel at awkward sizes, against the nearest friendly ones."""
+    makers = {"denoising": lambda n: denoising_run(n, n, 1, "guided")}
+    makers["deblurring"] = lambda n: deblurring_run(n, 1)
+    for name, make in makers.items():
+        for sides in ((304, 307), (512, 513)):
+            times = medians({f"{name}, {n}²": make(n) for n in sides}, arguments.repeats)
+            report({k: 1e6 * t / n**2 for (k, t), n in zip(times.items(), sides, strict=True)})
+
+
+def command(*words: object) -> functools.partial:
+    line = [sys.executable, "-m", "torchfp", "restore", *map(str, words), "--quiet"]
+    return functools.partial(subprocess.run, [*line, "--device", arguments.device], check=True)
+
+
+def save(image: Tensor, path: Path) -> None:
+    pixels = (255 * image[0].permute(1, 2, 0).squeeze(2).cpu()).round().clamp(0, 255)
+    Image.fromarray(pixels.numpy().astype(np.uint8)).save(path)
+
+
+def start() -> None:
+    """The command on a 64² image, against importing torch."""
+    with tempfile.TemporaryDirectory() as folder:
+        save(denoising_run(64, 64, 1, None).args[0], source := Path(folder, "a.png"))
+        bare = functools.partial(subprocess.run, [sys.executable, "-c", "import torch"], check=True)
+        runs = {
+            "import torch": bare,
+            "torchfp restore": command(source, "--out", f"{folder}/b.png"),
+        }
+        report(medians(runs, 2 * arguments.repeats))
+
+
+def large() -> None:
+    """The command deblurs 6000×4000 colour pixels. Both pictures stay in the working folder."""
+    blur = fp.physics.Blur(read_kernel(arguments.kernel))
+    y = blur(picture(1000, 1000, 3).cpu()).repeat(1, 1, 4, 6)
+    save(y + SIGMA * torch.randn_like(y), Path("large.tif"))
+    began = time.perf_counter()
+    command("large.tif", "--out", "large-restored.tif", "--kernel", arguments.kernel)()
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
+    print(f"  {time.perf_counter() - began:.0f} s, peak {peak:.2f} GB")
+
+
+if __name__ == "__main__":
+    usual = denoising, deblurring, sizes, start
+    checks = {check.__name__: check for check in (*usual, convex, large)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checks", nargs="*", metavar="CHECK", help=", ".join(checks))
+    parser.add_argument("--device", default="cpu", help="cpu or cuda")
+    parser.add_argument("--kernel", default="motion:19:30", help="as for torchfp restore")
+    parser.add_argument("--against", type=Path, default=Path("models"), help="for convex")
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    torch.manual_seed(0)
+    warnings.simplefilter("ignore", fp.MismatchWarning)
+    with torch.no_grad():
+        for check in [checks[name] for name in arguments.checks] or usual:
+            print(check.__doc__)
+            check()
