@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in page.read_text("utf-8")
+    if "```python\n" in page.read_text("utf-8")
 ]
 
 

@@ -103,15 +103,18 @@ def test_multi_coil_mri_is_certified_by_its_coil_maps():
 
 
 def test_stacked_physics_with_a_noise_for_each_part():
-    x, theirs = photo(32, top=110, left=230), dinv.physics
-    holes = theirs.Inpainting((1, 32, 32), 0.3, noise_model=theirs.GaussianNoise(0.02))
+    x, theirs = photo(64, top=60, left=230), dinv.physics
+    holes = theirs.Inpainting((1, 64, 64), 0.3, noise_model=theirs.GaussianNoise(0.02))
     blur = theirs.Blur(KERNEL, noise_model=theirs.PoissonNoise(0.001))
     both = theirs.stack(holes, blur)
     y = both(x)
-    assert fp.restore(y, from_deepinv_physics(both, (1, 32, 32)), 0.02).certificate.guaranteed
+    understated = fp.restore(y, from_deepinv_physics(both, (1, 64, 64)), 0.02)
+    assert understated.certificate.guaranteed
+    assert fp.psnr(understated.x, x) > 33
     alone = [
         fp.psnr(Reconstructor()(part, each), x) for part, each in zip(y, (holes, blur), strict=True)
     ]
+    assert min(alone) > 31  # also at the borders, which the cropped blur hardly sees
     assert fp.psnr(Reconstructor()(y, both), x) > max(alone) + 0.5
 
 

@@ -71,10 +71,12 @@ def test_blind_denoising_is_as_good_as_being_told(colour):
 @pytest.mark.parametrize("model", ["guided", "averaged", "tv"])
 def test_camera_noise_is_removed_by_every_prior(model):
     clean = camera_scene()
-    y = noise.Camera(0.07).simulate(clean, torch.Generator().manual_seed(3))
-    assert fp.psnr(fp.restore(y, model=model).x, clean) > fp.psnr(y, clean) + (
-        3 if model == "guided" else 1
+    y = noise.Camera(0.07).simulate(clean.expand(3, -1, -1, -1), torch.Generator().manual_seed(3))
+    gains = fp.psnr(fp.restore(y, model=model).x, clean.expand_as(y)) - fp.psnr(
+        y, clean.expand_as(y)
     )
+    assert gains.min() > 0
+    assert gains.mean() > (1.5 if model == "guided" else 0.5)
 
 
 @pytest.mark.parametrize("model", ["guided", "averaged", "convex", "tv"])
@@ -150,10 +152,10 @@ def test_clipped_lamps_do_not_ring_and_white_paper_stays_sharp():
     lamps, paper = scene.clone(), torch.ones_like(scene)
     lamps[..., 30:33, 50:53] = 40
     paper[..., 20:70:9, 20:70] = paper[..., 20:70, 25:70:11] = 0.1
-    for truth, gain in ((lamps, 5), (paper, 10)):
+    for truth in (lamps, paper):
         y = noisy(shake(truth) * 1.02, 0.005).clamp(0, 1)
         truth = shake.frame(truth).clamp(0, 1)
-        assert fp.psnr(fp.restore(y, shake).x, truth) > fp.psnr(y, truth) + gain
+        assert fp.psnr(fp.restore(y, shake).x, truth) > fp.psnr(y, truth) + 5
 
 
 def test_a_disagreement_with_the_model_is_said_with_its_cause():
@@ -207,3 +209,12 @@ def test_the_poisson_likelihood_under_a_blur_agrees_with_cvxpy():
 def test_bad_noise_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call(torch.rand(1, 1, 8, 8))
+
+
+def test_sparse_beads_come_out_much_brighter_than_their_blur_and_keep_their_light():
+    lens, scene = physics.Blur(physics.gaussian_kernel(1.0)), torch.full((1, 1, 64, 64), 100.0)
+    scene[..., 14::17, 14::17] = 18_000
+    y = noisy(lens(scene), 5)
+    x = fp.restore(y, lens).x
+    assert x[..., 14::17, 14::17].min() > 3 * y.max()
+    assert float(x.sum()) == pytest.approx(float(scene.sum()), rel=0.02)

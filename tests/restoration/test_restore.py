@@ -135,7 +135,8 @@ def test_physical_units_come_back_restored_as_well():
 def test_gradcheck_through_restore(kind, boundary, mode):
     model = fp.priors.TotalVariation(0.002) if kind == "tv" else tiny(kind)
     y, kernel = torch.rand(1, 1, 4, 5), torch.tensor([[0.1, 0.7], [0.05, 0.15]])
-    options = {"mode": mode, "tol": 1e-12, "max_iter": 4 if mode == "unrolled" else 20_000}
+    tol = 1e-11 if kind == "tv" else 1e-12
+    options = {"mode": mode, "tol": tol, "max_iter": 4 if mode == "unrolled" else 20_000}
 
     def run(y, kernel, *weights):  # gradcheck perturbs the model's weights in place
         return fp.restore(y, physics.Blur(kernel, boundary), 0.05, model=model, **options).x

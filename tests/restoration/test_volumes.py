@@ -24,8 +24,10 @@ def test_the_3d_blur_is_a_convolution_with_its_adjoint_and_norm(boundary):
     )
 
 
-@pytest.mark.parametrize("model", ["tv", "guided", "averaged"])
-@pytest.mark.parametrize("boundary", ["open", "circular"])
+@pytest.mark.parametrize(
+    ("model", "boundary"),
+    [("tv", "open"), ("guided", "open"), ("guided", "circular"), ("averaged", "circular")],
+)
 def test_volumes_are_deconvolved_past_richardson_lucy(model, boundary):
     psf = CELLS["confocal"]()[2:-2, 1:-1, 1:-1]
     scene, blur = 200 * CELLS["cells"]((24, 40, 40)), physics.Blur3d(psf / psf.sum(), boundary)

@@ -76,11 +76,12 @@ class _Session:
 
     def restore(self, source: Path, target: Path) -> bool:
         """Returns whether every solve converged."""
-        kind, job, lines, converged = output_format(target), self.job, list[str](), True
+        job, lines, converged = self.job, list[str](), True
         with (
             images.opened(source, job.is_volumetric) as contents,
             contextlib.ExitStack() as resources,
         ):
+            kind = output_format(target)
             notes = images.check_fits(target, contents, job.scale)
             notes += ["it replaces an earlier file"] * target.exists()
             check_writable(target)

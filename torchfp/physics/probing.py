@@ -13,7 +13,7 @@ from torchfp.physics.base import BoundPhysics, Linear, Physics
 from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
 from torchfp.physics.fourier_filters import convolve, from_spectrum, spectrum
 
-_FIRST_WEIGHT = 10.0  # of the data against ‖x − mean‖² in the first guess, in units of 1/‖A‖²
+_FIRST_WEIGHT = 10.0  # of the data against ‖x − smooth‖² in the first guess, in units of 1/‖A‖²
 _FIRST_STEPS = 5
 _LONGEST_LAG = 0.3  # of the image's side
 
@@ -90,21 +90,33 @@ class Probed(Physics):
     def facts(self) -> Facts:
         return self.physics.facts()
 
+    def _smooth_guess(self, back: Tensor, squared: Tensor) -> Tensor:
+        """Aᵀy over AᵀA1, continued into the pixels that are hardly seen.
+
+        Where AᵀA1 says nothing of how well a pixel is seen, it is the flat image that fits best.
+        """
+        spatial, sums = tuple(range(2, back.dim())), self.row_sums
+        seen = sums.mean(spatial, keepdim=True)
+        flat = back.mean(spatial, keepdim=True) / seen.maximum(1e-4 * squared)
+        telling = (seen > 0.05 * squared) & (sums.amin(spatial, keepdim=True) > -0.01 * seen)
+        weak = 0.1 * seen.maximum(0.05 * squared)
+        well_seen = (sums > weak).to(back.dtype)
+        local = fill(well_seen * back / sums.maximum(weak), well_seen)
+        return torch.where(telling, local, flat)
+
     def first_guess(self, y: Tensor) -> Tensor:
-        """The flat image that best explains y, plus damped least squares for the rest."""
+        """A smooth image that explains y, plus damped least squares for the rest."""
         bound, back = self.bound, self.bound.adjoint(y)
         squared = _state.per_sample(bound.norm, back).square().clamp_min(1e-36)
         if self.is_diagonal:
             weak = 1e-3 * squared
             return fill(back / self.row_sums.maximum(weak), (self.row_sums / weak).clamp(max=1))
-        spatial, gamma = tuple(range(2, back.dim())), _FIRST_WEIGHT / squared
-        seen = self.row_sums.mean(spatial, keepdim=True)
-        level = back.mean(spatial, keepdim=True) / seen.maximum(1e-4 * squared)
-        residual = gamma * (back - level * self.row_sums)
+        smooth, gamma = self._smooth_guess(back, squared), _FIRST_WEIGHT / squared
+        residual = gamma * (back - bound.adjoint(bound.forward(smooth)))
         if bound.exact:
-            return level + bound.inverse(gamma)(residual)
+            return smooth + bound.inverse(gamma)(residual)
         unit = _state.per_sample(_state.unit_of(_state.norm(residual)), residual)
-        return level + unit * conjugate_gradients(
+        return smooth + unit * conjugate_gradients(
             lambda x: x + gamma * bound.adjoint(bound.forward(x)),
             self._precondition(gamma),
             start=torch.zeros_like(back),

@@ -48,6 +48,7 @@ class AveragedDenoiser(LearnedPrior):
     """
 
     kind = "averaged"
+    camera_share = 0.7
     keeps_samples_apart = True
     single_pass = (
         f"the result is one pass of a network that is {_ALPHA}-averaged by construction, so for a "

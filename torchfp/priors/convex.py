@@ -34,6 +34,7 @@ class ConvexDenoiser(LearnedDenoiser):
     """
 
     kind = "convex"
+    camera_share = 0.7
 
     def __init__(
         self, channels: int = 1, size: int = 7, softness: float = 0.005, *, tied: bool = True

@@ -28,9 +28,8 @@ _SETTINGS = [
     [2.0, 4 / 255, 2.0, 25 / 255],
     [1.2, 3 / 255, 2.0, 20 / 255],
 ]
-# An operator that is no blur, such as a scanner, leaves more unmeasured. It fills in better with
-# further rounds, and with more trust in the data that there are.
-_GENERAL_STEPS, _GENERAL_GAIN = 4, 2.5
+# Further rounds where much is unmeasured, since the pull holds the answer to the guide there.
+_MORE_ROUNDS = {"general": 4, "inpaint": 4, "demosaic": 4, "upscale": 2}
 _LARGEST_WIDTH, _MOST_BLOCKS, _MOST_GUIDE_STEPS = 512, 8, 100
 _LEAST_FOR_BFLOAT16 = 128 * 128  # pixels. Below this, casting the weights costs what it saves
 
@@ -87,7 +86,8 @@ class GuidedDenoiser(LearnedDenoiser):
         channels: 1 or 3.
         size: the side of the filters.
         widths: the U-Net's channels, fine to coarse.
-        guide_steps: how often `restore` refreshes the guide before it freezes it.
+        guide_steps: how often `restore` refreshes the guide before it freezes it, to deblur.
+            Tasks that leave more unmeasured take up to four rounds more.
         blocks: the U-Net's residual blocks at each place, fine to coarse.
         pull: ε in (1 − ε)·D(x) + ε·D(guide). Above 0 the step is a strict contraction, so every
             solve has one answer and an error bound; the network then also learns camera noise.
@@ -121,6 +121,7 @@ class GuidedDenoiser(LearnedDenoiser):
         if not 0 <= pull < 1:
             raise ValueError(f"pull must be in [0, 1), got {pull}")
         self.guide_steps, self.pull = guide_steps, float(pull)
+        self.turns_guides = pull > 0
         self.filters = nn.Parameter(tight_frame(channels, size))
         self.network = GuideNetwork(
             channels,
@@ -152,9 +153,8 @@ class GuidedDenoiser(LearnedDenoiser):
     def schedule(self, task: str, sigma: Tensor) -> tuple[list[Tensor], Tensor | float]:
         (last,), gain = super().schedule(task, sigma)
         first = torch.hypot(self._settings(task, sigma)[3], last)
-        if task == "general":
-            return falling(first, last, self.guide_steps + _GENERAL_STEPS), gain * _GENERAL_GAIN
-        return falling(first, last, self.guide_steps), gain
+        more = _MORE_ROUNDS.get(task, 0) if self.pull or task == "general" else 0
+        return falling(first, last, self.guide_steps + more), gain
 
     def _arithmetic(self, guide: Tensor) -> contextlib.AbstractContextManager[Any]:
         """bfloat16 where it is faster: the proof needs slopes in [0, 1], not accurate ones."""

@@ -246,6 +246,7 @@ class _TotalVariationPrior(Prior):
     """Inside `restore` the dual variable is part of the state, so no inner solve is needed."""
 
     ignores_offsets = True
+    camera_share = 0.7
 
     def __init__(self, variation: TotalVariation):
         super().__init__()

@@ -103,7 +103,7 @@ def about_ringing(result: Restoration, guess: Tensor, physics: Physics) -> list[
         (excess > _OVERSHOOT * (high - low)).flatten(1).float().mean(1)
         for excess in (low - result.x, result.x - high)
     )
-    if not ((below > 0.005) & (above > 0.001) & (high > low).flatten()).any():
+    if not ((below.minimum(above) > 0.005) & (high > low).flatten()).any():
         return []
     return [
         "the result rings far beyond the measurement's range. The kernel may be too wide "

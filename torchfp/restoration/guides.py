@@ -83,8 +83,18 @@ def with_clipping_undone(problem: Problem, x: Tensor) -> Problem:
     return replace(problem, y=torch.where(problem.clipped, brighter, problem.y))
 
 
+def _denoised(z: Tensor, bind: Binder, level: Tensor, task: str, turn: int) -> Tensor:
+    """The bits of `turn` say whether to flip the rows, flip the columns, and transpose."""
+    flips = [dim for dim, bit in ((-2, 1), (-1, 2)) if turn & bit]
+    z = z.flip(flips) if flips else z
+    z = z.mT if turn & 4 else z
+    x = bind(level, z, task).apply(z, 0)
+    x = x.mT.contiguous() if turn & 4 else x
+    return x.flip(flips) if flips else x
+
+
 def make_guide(
-    problem: Problem, bind: Binder, levels: Sequence[Tensor], gain: Tensor | float
+    problem: Problem, bind: Binder, levels: Sequence[Tensor], gain: Tensor | float, turns: bool
 ) -> tuple[Tensor, Problem]:
     """The last round's data solution, and the problem as that round saw it."""
     pixels = math.sqrt(problem.start[0].numel())
@@ -94,7 +104,7 @@ def make_guide(
         nonlocal current
         x = z
         if n:
-            x = bind(levels[n - 1], z, problem.task).apply(z, 0)
+            x = _denoised(z, bind, levels[n - 1], problem.task, n * turns)
             x = x if problem.floor is None else x.maximum(problem.floor)
             current = with_clipping_undone(problem, x)
         most = _BLIND_STEPS if not problem.reads else _MOST_STEPS if n else _MOST_FIRST_STEPS

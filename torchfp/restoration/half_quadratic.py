@@ -95,7 +95,8 @@ class HalfQuadratic(Operator):
         problem, guide = self.problem, None
         bind_step = self.prior.binder(problem.start)
         if self.prior.needs_guide:
-            guide, problem = make_guide(problem, bind_step, self.levels, self.gain)
+            turns = self.prior.turns_guides
+            guide, problem = make_guide(problem, bind_step, self.levels, self.gain, turns)
         denoise = bind_step(self.levels[-1], guide, problem.task)
         step = _Step(self, problem, problem.bound, denoise)
 

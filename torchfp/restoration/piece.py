@@ -147,6 +147,8 @@ class Piece:
         direct = task == "denoise" and root is None and physics.pointwise
         if task == "denoise":
             task = (context.noise or Noise).task if direct else "inpaint"
+        if task == "camera":
+            sigma, typical = (level * context.prior.camera_share for level in (sigma, typical))
         if direct:  # the image that y is, which for complex data has two real channels
             y, bound = bound.adjoint(y), Identity().bind(start)
         options = context.options

@@ -30,7 +30,13 @@ def spread(guess: Tensor) -> Tensor:
     return (high - low).reshape(len(guess), -1).amax(1)
 
 
-def choose_units(guess: Tensor, prior: Prior, full_range: Tensor | None) -> Units:
+def _room_for_spots(guess: Tensor) -> Tensor:
+    """Blurred beads or stars hardly show in `spread`, and come out brighter still."""
+    values = guess.flatten(2)
+    return 2 * ((values.amax(2) - values.amin(2)).amax(1) - spread(guess))
+
+
+def choose_units(guess: Tensor, prior: Prior, full_range: Tensor | None, blurred: bool) -> Units:
     """From a first `guess`. The span is `full_range` if that is known, and else the guess's own."""
     zero = _state.per_sample(guess.new_zeros(len(guess)), guess)
     if prior.keeps_units:
@@ -40,6 +46,7 @@ def choose_units(guess: Tensor, prior: Prior, full_range: Tensor | None) -> Unit
     else:
         low, high = value_range(guess)
         span = spread(guess) if prior.ignores_offsets else high - low
+        span = span.maximum(_room_for_spots(guess)) if blurred else span
         size = torch.maximum(-low, high)
         flat = span <= 4 * torch.finfo(guess.dtype).eps * size
         span = torch.where(flat, size.masked_fill(size == 0, 1), span)

@@ -158,6 +158,10 @@ class Batches(Dataset[tuple[list[Batch], list[str]]]):
                 label="pairs",
             )
         physics = None
+        if (task, kind) == ("deblur", "photon") and self.noise is None:
+            truth = torch.stack(
+                [damage.fluorescent(*pair) for pair in zip(truth, each, strict=True)]
+            )
         if not self.fixed_physics:
             physics = damage.random_physics(task, random.Random(f"{seed}/{step}"), each, stage)
         task = "deblur" if self.fixed_physics else task

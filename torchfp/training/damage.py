@@ -64,6 +64,15 @@ def random_mask(rng: random.Random, side: int) -> Tensor:
     return (torch.stack(strokes).sum(0) < 0.1).float()
 
 
+def fluorescent(scene: Tensor, rng: random.Random) -> Tensor:
+    """Half the time, `scene` dimmed and strewn with bright points, like beads or stars."""
+    if rng.random() < 0.5:
+        return scene
+    where, strength = torch.rand(2, *scene.shape[1:], generator=generator(rng))
+    points = (where < _log_uniform(rng, 1e-3, 1e-2)) * strength * _log_uniform(rng, 0.5, 4)
+    return scene.square() * rng.uniform(0.02, 0.6) + points
+
+
 def random_physics(
     task: str, shared: random.Random, each: list[random.Random], stage: Stage
 ) -> Physics:
