@@ -37,6 +37,13 @@ def test_format_1_models_still_give_the_same_picture(kind):
     torch.testing.assert_close(x, stored[kind], atol=2e-4, rtol=0)
 
 
+@pytest.mark.parametrize("kind", ["guided", "averaged", "convex"])
+def test_format_2_models_still_give_the_same_picture(kind):
+    stored = safetensors.torch.load_file(FIXTURES / "results-v2.safetensors")
+    x = fp.load(FIXTURES / f"{kind}-v2.safetensors")(stored["y"], 0.1)
+    torch.testing.assert_close(x, stored[kind], atol=2e-4, rtol=0)
+
+
 def test_constraints_come_from_the_weights(tmp_path):
     model = tiny("guided")
     model.filters.data.mul_(1000)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import command, events, free_port, pixels
+from helpers import command, events, free_port, pixels, tiny
 from PIL import Image
 
 import torchfp as fp
@@ -183,15 +183,30 @@ def test_resuming_with_another_recipe_or_data_is_refused(train, tmp_path):
     assert "not the images" in train("run", "--resume")[2]
 
 
-def test_a_format_1_checkpoint_still_resumes(train, tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format_still_resumes(train, tmp_path, version):
     (tmp_path / "run").mkdir()
-    shutil.copy(FIXTURES / "checkpoint-v1.safetensors", tmp_path / "run/checkpoint.safetensors")
-    assert train("run", "--resume")[0] == 0
-    assert [event.step for event in events(tmp_path / "run/logs").Scalars("train/loss")] == [
-        6,
-        7,
-        8,
-    ]
+    stored = FIXTURES / f"checkpoint-v{version}.safetensors"
+    shutil.copy(stored, tmp_path / "run/checkpoint.safetensors")
+    assert train("run", "--resume", recipe=FIXTURES / f"recipe-v{version}.toml")[0] == 0
+    logged = events(tmp_path / "run/logs").Scalars("train/loss")
+    assert [event.step for event in logged] == [6, 7, 8]
+
+
+def test_a_new_specialist_starts_as_a_copy_and_then_trains_alone(train, tmp_path):
+    fp.save(start := tiny("pulled"), tmp_path / "start.safetensors")
+    (recipe := tmp_path / "grow.toml").write_text(
+        f"[model]\ninit = '{tmp_path / 'start.safetensors'}'\nspecialist = true\n"
+        "[[stage]]\nsteps = 2\npatch = 18\nbatch = 1"
+    )
+    y = torch.rand(1, 1, 12, 12)
+    assert torch.equal(read_recipe(recipe).model.build(0)(y, 0.1), start(y, 0.1))
+    assert train("run", recipe=recipe)[0] == 0
+    grown = fp.load(tmp_path / "run")
+    torch.testing.assert_close(
+        grown.network.state_dict(), start.network.state_dict(), atol=0, rtol=0
+    )
+    assert not torch.equal(grown.specialist.slopes.weight, start.network.slopes.weight)
 
 
 @pytest.mark.parametrize("name", ["guided-gray", "convex-color"])

@@ -31,15 +31,22 @@ class ConvexDenoiser(LearnedDenoiser):
         softness: the data's weight in denoising. Smaller is sharper and slower.
         tied: whether each filter's transpose shares its weights. Untied, a grey model has 48
             filters in place of 64, and can treat rows and columns differently.
+        tol: the residual at which `restore` may stop denoising. By default it follows `softness`.
     """
 
     kind = "convex"
     camera_share = 0.7
 
     def __init__(
-        self, channels: int = 1, size: int = 7, softness: float = 0.005, *, tied: bool = True
+        self,
+        channels: int = 1,
+        size: int = 7,
+        softness: float = 0.005,
+        *,
+        tied: bool = True,
+        tol: float | None = None,
     ):
-        self.tied = bool(tied)
+        self.tied, self._tol = bool(tied), None if tol is None else _parameters.positive(tol, "tol")
         self.softness = _parameters.positive(softness, "softness")
         # Inverse problems gain nothing from a sharper Huber function, and would converge slowly.
         blunt = max(1.0, 0.005 / softness)
@@ -52,7 +59,8 @@ class ConvexDenoiser(LearnedDenoiser):
 
     def config(self) -> dict[str, Any]:
         found = {**super().config(), "softness": self.softness}
-        return found if self.tied else found | {"tied": False}
+        found |= {} if self.tied else {"tied": False}
+        return found if self._tol is None else found | {"tol": self._tol}
 
     def raw_filters(self) -> Tensor:
         return huber.symmetric_filters(self.filters, self.gains, self.size, self.tied)
@@ -87,10 +95,14 @@ class ConvexDenoiser(LearnedDenoiser):
 
         return Bound(apply, linearize=linearize)
 
+    def _usual_tol(self) -> float:
+        """A sharper prior takes shorter steps."""
+        return min(max(5e-4 * self.softness, 5e-7), 1e-5)
+
     @property
     def tol(self) -> float:
-        """The residual at which denoising has converged. A sharper prior takes shorter steps."""
-        return min(max(5e-4 * self.softness, 5e-7), 1e-5)
+        """The residual at which denoising has converged."""
+        return self._tol or self._usual_tol()
 
     def tolerance(self, task: str) -> float:
         return self.tol if trained_task(task) == "denoise" else 3e-6
@@ -102,5 +114,5 @@ class ConvexDenoiser(LearnedDenoiser):
         """Denoise `y`."""
         centred = _state.centred(y)  # an offset would cost the short steps their digits
         layers = [LearnedProx(self, sigma), SquaredL2(self.softness, center="data")]
-        solver = AffineHullIteration(layers, tol=3 * self.tol)
+        solver = AffineHullIteration(layers, tol=3 * self._usual_tol())
         return solver(centred, centred) + (y - centred)

@@ -117,6 +117,7 @@ class ModelTable:
     layers: int | None = _key(None, _integer(1, 64))
     softness: float | None = _key(None, _number(False))
     tied: bool | None = _key(None, _one_of(False, True))
+    tol: float | None = _key(None, _number(False))
 
     def options(self) -> dict[str, Any]:
         given = {key: value for key, value in vars(self).items() if value is not None}
