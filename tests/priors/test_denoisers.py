@@ -81,7 +81,7 @@ def test_the_convex_denoiser_is_firmly_nonexpansive_in_its_input():
     )
     assert (change.square().sum((1, 2, 3)) <= (change * (a - b)).sum((1, 2, 3))).all()
     torch.testing.assert_close(
-        model(a, 0.1), fp.restore(a, sigma=0.1, model=model).x, atol=2e-3, rtol=0
+        model(a, 0.1), fp.restore(a, sigma=0.1, model=model, tol=1e-8).x, atol=2e-3, rtol=0
     )
 
 

@@ -1,9 +1,9 @@
 """The memoryless orbit, kept in reserve for a safeguarded hull that stalls.
 
 No test at the landing point can tell every bad leap from a good one: a leap into a flat region
-lowers the residual, and can cost any number of steps. So a sample whose residual stops falling, or
-jumps, shares its steps with the memoryless orbit from the same start, and ends with whichever orbit
-converges first. Each of the two is a run of Algorithm 1 by itself.
+lowers the residual, and can cost any number of steps. So a sample whose residual stops falling,
+jumps, or trails that of plain steps, shares its steps with the memoryless orbit from the same
+start, and ends with whichever orbit converges first. Each is a run of Algorithm 1 by itself.
 """
 
 import torch
@@ -34,8 +34,7 @@ class _TwoOrbits:
         self.on_plain = self.stalled = self.hesitated = torch.zeros_like(size, dtype=torch.bool)
         self.best = self.best_before = size
         self.best_earlier = size  # two of the hull's own turns ago
-        self.plain_stride = torch.full_like(size, torch.inf)
-        self.last_size = torch.full_like(size, torch.inf)
+        self.plain_stride = self.plain_size = self.last_size = torch.full_like(size, torch.inf)
         self.turn_ends, self.start_ends = n + _SHORTEST_TURN, n + 2 * _SHORTEST_TURN
 
     def _plain_can_wait(self, n: int, x: State) -> Tensor:
@@ -56,7 +55,8 @@ class _TwoOrbits:
         self.best_earlier = torch.where(self.on_plain, self.best_earlier, self.best_before)
         self.best_before = self.best
         doubted = (self.hesitated & (self.plain_steps == 1)) | (n < self.plan.hull.doubted_steps)
-        self.on_plain = ((self.stalled & ~can_wait) | doubted) & (self.plain_steps < _SHARE * n)
+        behind = (self.stalled & ~can_wait) | (self.plain_size < self.best)
+        self.on_plain = (behind | doubted) & (self.plain_steps < _SHARE * n)
         self.turn_ends = n + max(_SHORTEST_TURN, n // 6)
 
     def advance(self, n: int, x: State, residual: State, size: Tensor) -> State:
@@ -64,6 +64,7 @@ class _TwoOrbits:
             if n == self.turn_ends:
                 stride = _state.norm(_state.subtract(x, self.plain))
                 self.plain_stride = torch.where(self.on_plain, stride, self.plain_stride)
+                self.plain_size = torch.where(self.on_plain, size, self.plain_size)
             # A waiting hull is shown its last step again, which to it is a standstill.
             self.plain = _state.where(self.on_plain, x, self.plain)
             self.plain_steps = self.plain_steps + self.on_plain
