@@ -14,17 +14,16 @@ import torch
 from torch import Tensor
 
 import torchfp as fp
-from torchfp._padding import mirror_axes
 from torchfp.files.kernels import read_kernel
 
-PHOTONS = 200
+PHOTONS, BACKGROUND, SHAPE = 200, 0.02, (32, 64, 64)
 
 
 def cells(shape: tuple[int, int, int], seed: int = 0, membrane: float = 0.0) -> Tensor:
     """Ellipsoids in [0, 1] with a nucleus, a few vesicles, and a membrane of that brightness."""
     generator = torch.Generator().manual_seed(seed)
     grid = torch.stack(torch.meshgrid(*(torch.arange(n) for n in shape), indexing="ij"), -1)
-    scene, size = torch.full(shape, 0.02), torch.tensor(shape)
+    scene, size = torch.full(shape, BACKGROUND), torch.tensor(shape)
 
     def draw(*count: int) -> Tensor:
         return torch.rand(*count, generator=generator)
@@ -50,41 +49,33 @@ def confocal() -> Tensor:
 
 
 def best_lucy(y: Tensor, psf: Tensor, truth: Tensor, white: float, steps: int) -> float:
-    """Richardson–Lucy's best PSNR over its steps, with a mirrored border or an open one."""
+    """Richardson–Lucy's best PSNR over its steps from a flat start, with either boundary."""
     psf, best = psf / psf.sum(), -np.inf
-    margins = [
-        (min(k // 2, n), min(k // 2, n)) for k, n in zip(psf.shape, y.shape[2:], strict=True)
-    ]
-    inside = (..., *(slice(m, m + n) for (m, _), n in zip(margins, y.shape[2:], strict=True)))
-    wrapped, framed = fp.physics.Blur3d(psf, "circular"), fp.physics.Blur3d(psf).prepared(y)
-    for blur, data, frame in (
-        (wrapped, mirror_axes(y, margins), lambda x: x[inside]),
-        (framed, y, framed.frame),
-    ):
-        x = blur.first_guess(data).clamp_min(1e-3)
+    for blur in (fp.physics.Blur3d(psf, "circular"), fp.physics.Blur3d(psf).prepared(y)):
+        x = torch.full_like(blur.blank(y), float(y.mean()))
         bound = blur.bind(x)
-        seen = bound.adjoint(torch.ones_like(data)).clamp_min(1e-4)
+        seen = bound.adjoint(torch.ones_like(y)).clamp_min(1e-4)
         for _ in range(steps):
-            x = x * (bound.adjoint(data / bound.forward(x).clamp_min(1e-6)) / seen).clamp_min(0)
-            best = max(best, float(fp.psnr(frame(x) / white, truth / white)))
+            x = x * (bound.adjoint(y / bound.forward(x).clamp_min(1e-6)) / seen).clamp_min(0)
+            best = max(best, float(fp.psnr(blur.frame(x) / white, truth / white)))
     return best
 
 
-def quality(psf: Tensor, name: str, seed: int, membrane: float) -> None:
-    blur, torch_seed = fp.physics.Blur3d(psf), torch.manual_seed(seed)
-    scene = PHOTONS * cells(
-        tuple(n + k - 1 for n, k in zip((32, 64, 64), psf.shape, strict=True)), seed, membrane
+def quality(psf: Tensor, name: str, beyond: str, arguments: argparse.Namespace) -> None:
+    """`beyond` the stack lie the stack again, only background, or more cells."""
+    blur = fp.physics.Blur3d(psf, "circular" if beyond == "wrapped" else "open")
+    scene = blur.blank(torch.empty(1, 1, *SHAPE)).fill_(BACKGROUND)
+    filled = scene if beyond == "cells" else blur.frame(scene)
+    filled.copy_(cells(filled.shape[2:], arguments.seed, arguments.membrane))
+    y = torch.poisson(PHOTONS * blur(scene).clamp_min(0), torch.manual_seed(arguments.seed))
+    truth = blur.frame(scene)
+    lucy = best_lucy(y, psf, PHOTONS * truth, PHOTONS, 50)
+    start, result = time.perf_counter(), fp.restore(y, blur, model=arguments.model)
+    gain = float(fp.psnr(result.x / PHOTONS, truth)) - lucy
+    print(
+        f"{name}, {beyond}: Richardson–Lucy at its best step {lucy:.2f} dB, {arguments.model} "
+        f"{gain:+.2f} dB in {int(result.iterations)} steps, {time.perf_counter() - start:.0f} s"
     )
-    y, truth = torch.poisson(blur(scene).clamp_min(0), torch_seed), blur.frame(scene)
-    lucy = best_lucy(y, psf, truth, PHOTONS, 100)
-    print(f"{name}: Richardson–Lucy at its best step {lucy:.2f} dB")
-    for model in ("guided", "tv"):
-        start, result = time.perf_counter(), fp.restore(y, blur, model=model)
-        gain = float(fp.psnr(result.x / PHOTONS, truth / PHOTONS)) - lucy
-        print(
-            f"  {model}: {gain:+.2f} dB, {int(result.iterations)} steps, "
-            f"{time.perf_counter() - start:.0f} s"
-        )
 
 
 def cost(psf: Tensor, shape: tuple[int, int, int], model: str) -> None:
@@ -112,7 +103,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--membrane", type=float, default=0.0, help="0.6 stains the membranes too")
     parser.add_argument("--cost", nargs="+", metavar="DxHxW", help="measure these sizes instead")
-    parser.add_argument("--model", default="guided", help="for --cost")
+    parser.add_argument("--model", default="guided", help="as for torchfp restore")
     arguments = parser.parse_args()
     measured = None if arguments.psf is None else read_kernel(arguments.psf)
     for text in arguments.cost or ():
@@ -121,7 +112,6 @@ if __name__ == "__main__":
             tuple(map(int, text.split("x"))),
             arguments.model,
         )
-    if not arguments.cost:
-        quality(confocal(), "confocal", arguments.seed, arguments.membrane)
-        if measured is not None:
-            quality(measured, "widefield", arguments.seed, arguments.membrane)
+    for name, psf in () if arguments.cost else (("confocal", confocal()), ("widefield", measured)):
+        for beyond in () if psf is None else ("wrapped", "background", "cells"):
+            quality(psf, name, beyond, arguments)

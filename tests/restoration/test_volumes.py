@@ -45,3 +45,26 @@ def test_a_volume_is_denoised_better_than_its_slices_and_spacing_counts(model):
     whole, far = (fp.restore(y, sigma=0.1, model=model, spacing=s).x for s in (None, (1e4, 1, 1)))
     assert fp.psnr(whole, clean) > fp.psnr(slices, clean)
     assert (far - slices).norm() < 0.2 * (whole - slices).norm()
+
+
+def test_a_widefield_blur_is_deconvolved_past_richardson_lucy():
+    """Each plane of its PSF holds the same light, so it passes far less than a confocal one."""
+    width = 1 + 0.8 * torch.arange(-8, 8.0).abs()[:, None, None]
+    side = torch.arange(-16, 16.0)
+    psf = torch.exp(-(side[:, None] ** 2 + side**2) / (2 * width**2))
+    psf = psf / psf.sum((1, 2), keepdim=True) / len(psf)
+    truth, blur = 200 * CELLS["cells"]((16, 40, 40)), physics.Blur3d(psf, "circular")
+    y = torch.poisson(blur(truth).clamp_min(0))
+    score = fp.psnr(fp.restore(y, blur).x / 200, truth / 200)
+    assert score > CELLS["best_lucy"](y, psf, truth, 200, 60) + 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_photons_are_recognised_where_only_the_background_is_flat(seed):
+    blur = physics.Blur3d(CELLS["confocal"]())
+    light = blur(200 * CELLS["cells"]((28, 42, 42), seed)).clamp_min(0)
+    found = fp.noise.estimate(torch.poisson(light), blur)
+    assert isinstance(found, fp.noise.PoissonGaussian)
+    assert float(found.gain) == pytest.approx(1, rel=0.3)
+    white = fp.noise.estimate(light + 3 * torch.randn_like(light), blur)
+    assert isinstance(white, fp.noise.Gaussian)

@@ -17,6 +17,7 @@ from torchfp.physics import Physics
 KINDS = ("gaussian", "photon", "camera")
 _LEAST_RISE, _LEAST_CERTAINTY = 1.35, 6.0
 _SLOPED = 2.5  # energy just below the highest band, over that in it
+_WHITE = 1.5  # the same, below which it is not texture
 _STEEP = 10.0  # the lowest band over the middle one. Beyond this it is blurred texture, not noise
 _COLOURLESS = 0.6  # noise in the colour differences, over that in brightness
 _PLAIN = 2.2 / 255  # of the range
@@ -126,6 +127,18 @@ class Estimator:
         fine, coarse = blocks.coarse_levels(found)
         return correlated & (fine > 2 * _PLAIN * (top - low)) & (coarse < 1.8 * fine)
 
+    def _noisier_where_bright(self) -> Tensor:
+        """In a sparse scene only the background is flat, so the line rests on little.
+
+        The brightest blocks then decide: what they hold beyond its noise is white, unlike texture.
+        """
+        every = self.blocks
+        assert every is not None
+        among, level = every.trusted(), every.white_level().square()
+        bright = among & (every.mean >= _state.masked_quantile(every.mean, among, 0.9)[:, None])
+        middle, high = (_state.masked_median(e, bright) - level for e in (every.middle, every.high))
+        return (high > level) & (middle < _WHITE * high)
+
     def kinds(self) -> list[str]:
         """The kind that fits each sample."""
         plain = ["gaussian"] * len(self.y)
@@ -139,6 +152,7 @@ class Estimator:
             correlated = self._correlated() & photograph
         line = self.line
         rising = (line.rise > _LEAST_RISE) & (line.certainty > _LEAST_CERTAINTY)
+        rising = rising | ((line.certainty > 1) & self._noisier_where_bright())
         codes = torch.where(correlated, 2, rising.long()) * enough
         return [KINDS[code] for code in codes.tolist()]
 

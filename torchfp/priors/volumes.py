@@ -1,11 +1,14 @@
 """A prior for images, applied to the slices of a volume along its three axes."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from torchfp import _state
 from torchfp.operators.base import Bound
 from torchfp.operators.facts import Facts
 from torchfp.priors.base import Binder, Prior
@@ -17,6 +20,11 @@ _PULL = 0.3
 # A 3-D blur leaves noise that is smooth within any slice, where a denoiser takes it for structure.
 # So deconvolution works at a higher level than in 2-D, and trusts the data less.
 _LEVEL_PER_SIGMA, _LEAST_LEVEL, _FIRST_LEVEL, _GAIN, _ROUNDS = 2.5, 3 / 255, 60 / 255, 0.8, 4
+# Those suit a confocal blur, which passes this share of white noise. A widefield one passes far
+# less, by a factor that is called its haze. The levels and the gain rise by these powers of it.
+_CONFOCAL_PASSBAND, _MOST_HAZE = 6e-3, 30.0
+_FIRST_POWER, _LAST_POWER, _GAIN_POWER = 0.6, 0.15, 0.6
+_MARGIN = 4  # voxels beyond the frame that still get the learned prior
 
 
 def _slices(volume: Tensor, axis: int) -> Tensor:
@@ -51,11 +59,19 @@ class AlongThreeAxes(Prior):
 
     Args:
         spacing: the voxel's sides (z, y, x). Slices with square pixels weigh most.
+        frame: the part of the volume that is returned. With a large PSF most voxels lie beyond it,
+            and there a guided prior only smooths.
+        passband: per sample, the share of white noise's energy that the blur passes.
     """
 
-    def __init__(self, prior: Prior, spacing: Sequence[float]):
+    def __init__(
+        self, prior: Prior, spacing: Sequence[float], frame: Sequence[slice], passband: Tensor
+    ):
         super().__init__()
         self.prior, self.spacing = prior, tuple(spacing)
+        near = (slice(max(part.start - _MARGIN, 0), part.stop + _MARGIN) for part in frame)
+        self.near = (..., *near)
+        self.haze = (_CONFOCAL_PASSBAND / passband).clamp(1, _MOST_HAZE)
         self.needs_guide, self.ignores_offsets = prior.needs_guide, prior.ignores_offsets
         self.single_pass = prior.single_pass
 
@@ -69,8 +85,11 @@ class AlongThreeAxes(Prior):
     def schedule(self, task: str, sigma: Tensor) -> tuple[list[Tensor], Tensor | float]:
         if task != "deblur" or not self._pulls():
             return self.prior.schedule(task, sigma)
+        haze = _state.per_sample(self.haze, sigma)
         last = torch.hypot(_LEVEL_PER_SIGMA * sigma, torch.full_like(sigma, _LEAST_LEVEL))
-        return falling(last.clamp_min(_FIRST_LEVEL), last, _ROUNDS), _GAIN
+        first = (last * haze**_FIRST_POWER).clamp_min(_FIRST_LEVEL)
+        more = round(2 * float(haze.max().log())) if _state.has_values(haze) else 0
+        return falling(first, last * haze**_LAST_POWER, _ROUNDS + more), _GAIN * haze**_GAIN_POWER
 
     def tolerance(self, task: str) -> float:
         return self.prior.tolerance(task)
@@ -85,11 +104,19 @@ class AlongThreeAxes(Prior):
             found[axis] = (min(sides) / max(sides)) ** 0.5
         return {axis: weight / sum(found.values()) for axis, weight in found.items()}
 
+    def _pasted(self, near: Tensor, whole: Tensor, beyond: Callable[[Tensor], Tensor]) -> Tensor:
+        """`near` where the prior acts, and `beyond(whole)` around it."""
+        if near.shape == whole.shape:
+            return near
+        result = beyond(whole)
+        result[self.near] = near
+        return result
+
     def binder(self, like: Tensor) -> Binder:
         bind, weights = self.prior.binder(_slices(like, 2)), self._weights(like)
 
         def mean(images: dict[int, Tensor]) -> Tensor:
-            return sum((weights[a] * image for a, image in images.items()), torch.zeros_like(like))
+            return functools.reduce(torch.add, (weights[a] * x for a, x in images.items()))
 
         def unguided(level: Tensor, guide: Tensor | None, task: str) -> Bound:
             axes = {axis: _Sliced(like, axis, level) for axis in weights}
@@ -109,9 +136,10 @@ class AlongThreeAxes(Prior):
         def guided(level: Tensor, guide: Tensor | None, task: str) -> Bound:
             assert guide is not None
             task = "denoise"  # the other tasks' weights know only the artefacts of flat images
-            axes, images = {axis: _Sliced(like, axis, level) for axis in weights}, {}
+            near = guide[self.near]
+            axes, images = {axis: _Sliced(near, axis, level) for axis in weights}, {}
             for axis, sliced in axes.items():
-                pairs = zip(sliced.levels, sliced.split(guide), strict=True)
+                pairs = zip(sliced.levels, sliced.split(near), strict=True)
                 images[axis] = sliced.join([bind(s, g, task).apply(g, 0) for s, g in pairs])
             jacobians: list[Callable[[Tensor], Tensor]] = []
             recording, planes = torch.is_grad_enabled(), axes[2]
@@ -119,15 +147,19 @@ class AlongThreeAxes(Prior):
             def in_plane(u: Tensor) -> Tensor:
                 if not jacobians:  # only the last guide is ever iterated around
                     with torch.set_grad_enabled(recording):
-                        for s, g in zip(planes.levels, planes.split(guide), strict=True):
+                        for s, g in zip(planes.levels, planes.split(near), strict=True):
                             jacobians.append(bind(s, g, task).linearize(g, 0))  # type: ignore[misc]
-                return planes.map(jacobians, u)
+                return self._pasted(planes.map(jacobians, u[self.near]), u, torch.clone)
 
             affine = Bound(lambda x, n: x, linearize=lambda x, n: in_plane)
-            return pulled(affine, guide, mean(images), _PULL)
+            return pulled(affine, guide, self._pasted(mean(images), guide, _smoothed), _PULL)
 
         return guided if self._pulls() else unguided
 
 
 def _at_step_zero(step: Bound) -> Callable[[Tensor], Tensor]:
     return lambda x: step.apply(x, 0)
+
+
+def _smoothed(volume: Tensor) -> Tensor:
+    return F.avg_pool3d(F.pad(volume, (1,) * 6, mode="replicate"), 3, 1)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
+
 from torchfp import _state
 from torchfp.hulls import Memoryless
 from torchfp.operators import Bound, Composition, Facts, Operator
@@ -36,6 +38,21 @@ class _DataGradient(Operator):
         return Bound(lambda x, n: x - bound.adjoint(bound.forward(x) - y) / self.lipschitz)
 
 
+@torch.no_grad()
+def _for_volume(prior: Prior, problem: Problem) -> AlongThreeAxes:
+    """Where the frame lies, and how much the physics passes, are read off its own maps."""
+    physics, start = problem.physics, problem.start
+    places = torch.arange(start[0, 0].numel(), device="cpu").view(1, 1, *start.shape[2:])
+    inside = physics.frame(places)
+    corner = torch.unravel_index(inside.flatten()[0], start.shape[2:])
+    frame = [slice(int(at), int(at) + n) for at, n in zip(corner, inside.shape[2:], strict=True)]
+    point = torch.zeros_like(start)
+    point[(..., *((part.start + part.stop) // 2 for part in frame))] = 1
+    bound = physics.bind(start)
+    passed = (_state.norm(bound.forward(point)) / bound.norm).square() / start.shape[1]
+    return AlongThreeAxes(prior, problem.spacing or (1.0, 1.0, 1.0), frame, passed)
+
+
 @dataclass(frozen=True)
 class Formulations:
     """The methods that a prior can choose from for `problem`."""
@@ -45,7 +62,7 @@ class Formulations:
     def half_quadratic(self, prior: Prior) -> Method:
         problem = self.problem
         if problem.start.dim() == 5:
-            prior = AlongThreeAxes(prior, problem.spacing or (1.0, 1.0, 1.0))
+            prior = _for_volume(prior, problem)
             if prior.needs_guide and not problem.direct:
                 problem = replace(problem, start=primal_dual.rough_solution(problem))
         if problem.direct and prior.single_pass:

@@ -80,7 +80,10 @@ class Problem:
         """γ = gain·(level/σ)², softly capped. Scaling the operator scales only γ."""
         relative = (self.per_image(self.sigma) / self.norm).clamp_min(1e-6) / level
         solvable = self.bound.exact or self.bound.precondition is not None
-        cap = LARGEST_DATA_WEIGHT if solvable else _LARGEST_WEIGHT_WITH_GAPS
+        # A microscope passes so little that the lower cap would leave its stack blurred.
+        cap = (
+            LARGEST_DATA_WEIGHT if solvable or self.start.dim() == 5 else _LARGEST_WEIGHT_WITH_GAPS
+        )
         return ((relative.square() / gain + 1 / cap) * self.norm.square()).reciprocal()
 
     def normal(self, x: Tensor) -> Tensor:
