@@ -18,12 +18,12 @@ _CHUNK = 1 << 18  # pixels that one call of the prior sees
 _THINNEST = 4  # a slice with a shorter side tells the prior nothing
 _PULL = 0.3
 # A 3-D blur leaves noise that is smooth within any slice, where a denoiser takes it for structure.
-# So deconvolution works at a higher level than in 2-D, and trusts the data less.
-_LEVEL_PER_SIGMA, _LEAST_LEVEL, _FIRST_LEVEL, _GAIN, _ROUNDS = 2.5, 3 / 255, 60 / 255, 0.8, 4
+# So deconvolution works at a higher level than in 2-D.
+_LEVEL_PER_SIGMA, _LEAST_LEVEL, _FIRST_LEVEL, _GAIN, _ROUNDS = 2.3, 3 / 255, 60 / 255, 2.5, 4
 # Those suit a confocal blur, which passes this share of white noise. A widefield one passes far
 # less, by a factor that is called its haze. The levels and the gain rise by these powers of it.
 _CONFOCAL_PASSBAND, _MOST_HAZE = 6e-3, 30.0
-_FIRST_POWER, _LAST_POWER, _GAIN_POWER = 0.6, 0.15, 0.6
+_FIRST_POWER, _LAST_POWER, _GAIN_POWER = 0.6, 0.15, 0.15
 _MARGIN = 4  # voxels beyond the frame that still get the learned prior
 
 

@@ -12,7 +12,7 @@ from torchfp.operators.base import runs_foreign_code
 from torchfp.priors import Prior, TotalVariation
 from torchfp.priors.base import Method
 from torchfp.priors.volumes import AlongThreeAxes
-from torchfp.restoration import primal_dual
+from torchfp.restoration import lucy, primal_dual
 from torchfp.restoration.half_quadratic import HalfQuadratic, SinglePass
 from torchfp.restoration.problem import Problem
 from torchfp.splitting.step_size import with_step
@@ -64,7 +64,9 @@ class Formulations:
         if problem.start.dim() == 5:
             prior = _for_volume(prior, problem)
             if prior.needs_guide and not problem.direct:
-                problem = replace(problem, start=primal_dual.rough_solution(problem))
+                counts = problem.floor is not None and problem.physics.smooths
+                first_guess = lucy.sharpened if counts else primal_dual.rough_solution
+                problem = replace(problem, start=first_guess(problem))
         if problem.direct and prior.single_pass:
             return Method(operator=SinglePass(problem, prior), single_pass=prior.single_pass)
         operator = HalfQuadratic(problem, prior)

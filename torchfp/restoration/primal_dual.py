@@ -27,6 +27,7 @@ TEST_EVERY = 4  # a stopping test costs a third as much as a step
 # gap closes sooner with a shorter one.
 _STRIDE, _STRIDE_FOR_A_GAP = 0.014, 0.007
 
+_SHARE_IN_A_STACK = 0.3  # of the weight: a 3-D blur has averaged more of the noise away
 _ROUGH_STEPS = 80
 
 _State = tuple[Tensor, ...]
@@ -57,6 +58,8 @@ class PrimalDualTV(Operator):
         # The weight suits entries of typical noise, which weigh less than 1 here.
         share = ((problem.sigma + 1e-12) / (problem.typical + 1e-12)).square()
         weight = automatic_weight(problem.task, level, channels, self.nabla)
+        if problem.start.dim() == 5 and problem.physics.smooths:
+            share = share * _SHARE_IN_A_STACK
         return weight * problem.norm.square() * problem.per_image(share)
 
     def facts(self, n: int = 0) -> Facts:
