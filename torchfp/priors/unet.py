@@ -10,6 +10,10 @@ from torchfp._state import autocasting
 from torchfp.priors.bank import phases
 from torchfp.priors.learned import SIGMA_RANGE, TASKS, trained_task
 
+# The simulated camera teaches a caution that spares clean photographs, whose level reads as faint.
+# On real noise above that level, all of it would cost 0.2 dB.
+_FAINT, _LEAST_CAUTION = 8 / 255, 0.35
+
 
 class _Residual(nn.Module):
     def __init__(self, width: int):
@@ -85,10 +89,12 @@ class GuideNetwork(nn.Module):
         """
         self.task[1:] = self.task[0]
 
-    def _embedding(self, task: str) -> Tensor:
-        if task != "camera":
-            return self.task[TASKS.index(trained_task(task))]
-        return self.task[0] if self.camera is None else self.task[0] + self.camera
+    def _embedding(self, task: str, level: Tensor) -> Tensor:
+        found = self.task[TASKS.index(trained_task(task))][None, :, None, None]
+        if task != "camera" or self.camera is None:
+            return found
+        share = 1.0 if self.training else (_FAINT / level).square().clamp(_LEAST_CAUTION, 1)
+        return found + share * self.camera[:, None, None]
 
     def forward(
         self, padded: Tensor, coefficients: Tensor, sigma: Tensor, task: str
@@ -96,7 +102,7 @@ class GuideNetwork(nn.Module):
         """Slope logits and an offset, from the guide and its coefficients in units of the noise."""
         level = sigma.clamp(*SIGMA_RANGE)
         detail = phases((padded - _local_mean(padded)) * (level / (level + 0.1) / sigma))
-        fine, middle, coarse = self._embedding(task)[:, None, None].split(self.widths)
+        fine, middle, coarse = self._embedding(task, level).split(self.widths, 1)
         fine = fine + self.noise((10 * level).log().flatten(1))[..., None, None]
         if autocasting(padded):  # or else each sum would take the maps back to float32
             low = torch.get_autocast_dtype(padded.device.type)
