@@ -19,11 +19,11 @@ _THINNEST = 4  # a slice with a shorter side tells the prior nothing
 _PULL = 0.3
 # A 3-D blur leaves noise that is smooth within any slice, where a denoiser takes it for structure.
 # So deconvolution works at a higher level than in 2-D.
-_LEVEL_PER_SIGMA, _LEAST_LEVEL, _FIRST_LEVEL, _GAIN, _ROUNDS = 2.3, 3 / 255, 60 / 255, 2.5, 4
+_LEVEL_PER_SIGMA, _LEAST_LEVEL, _FIRST_LEVEL, _GAIN, _ROUNDS = 2.0, 3 / 255, 60 / 255, 3.5, 5
 # Those suit a confocal blur, which passes this share of white noise. A widefield one passes far
-# less, by a factor that is called its haze. The levels and the gain rise by these powers of it.
+# less, by a factor that is called its haze. The first level and the gain rise by powers of it.
 _CONFOCAL_PASSBAND, _MOST_HAZE = 6e-3, 30.0
-_FIRST_POWER, _LAST_POWER, _GAIN_POWER = 0.6, 0.15, 0.15
+_FIRST_POWER, _GAIN_POWER = 0.55, 0.3
 _MARGIN = 4  # voxels beyond the frame that still get the learned prior
 
 
@@ -89,7 +89,7 @@ class AlongThreeAxes(Prior):
         last = torch.hypot(_LEVEL_PER_SIGMA * sigma, torch.full_like(sigma, _LEAST_LEVEL))
         first = (last * haze**_FIRST_POWER).clamp_min(_FIRST_LEVEL)
         more = round(2 * float(haze.max().log())) if _state.has_values(haze) else 0
-        return falling(first, last * haze**_LAST_POWER, _ROUNDS + more), _GAIN * haze**_GAIN_POWER
+        return falling(first, last, _ROUNDS + more), _GAIN * haze**_GAIN_POWER
 
     def tolerance(self, task: str) -> float:
         return self.prior.tolerance(task)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchfp import _state
 from torchfp.restoration.problem import Problem
 
-_STEPS = 30
+_STEPS = 60
 _TINY = 1e-4  # of the mean light, and of the largest exposure
 
 
