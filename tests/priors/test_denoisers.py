@@ -101,3 +101,11 @@ def test_subclasses_are_declared_not_proved():
 
     assert fp.LearnedProx(Mine(), 0.1).facts().evidence == "declared"
     assert fp.physics.DataProx(Tilted(torch.ones(1, 1))).facts().evidence == "declared"
+
+
+@pytest.mark.parametrize("physics", [None, fp.physics.Blur(fp.physics.gaussian_kernel(0.8))])
+def test_every_weight_of_a_shipped_model_gets_a_gradient(physics):
+    model = fp.load("guided-gray")
+    fp.restore(torch.rand(1, 1, 16, 16), physics, 0.05, model=model).x.square().sum().backward()
+    missing = {name for name, weight in model.named_parameters() if weight.grad is None}
+    assert missing <= ({"task_settings"} if physics is None else set())

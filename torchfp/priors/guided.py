@@ -176,6 +176,19 @@ class GuidedDenoiser(LearnedDenoiser):
             moved = {name: weight.to(padded) for name, weight in network.named_parameters()}
             return torch.func.functional_call(network, moved, inputs)
 
+    def _with_idle_weights(self, x: Tensor, task: str) -> Tensor:
+        """Give the weights that `task` does not use a gradient of 0 rather than None.
+
+        Training loops and `DistributedDataParallel` expect one on every parameter.
+        """
+        if not torch.is_grad_enabled():
+            return x
+        used = self.network_for(task)
+        others = [net for net in (self.network, self.specialist) if net is not used]
+        idle = [used.camera, *(w for net in others if net is not None for w in net.parameters())]
+        sums = [w.sum() for w in idle if w is not None and w.requires_grad]
+        return x + 0 * torch.stack(sums).sum().to(x) if sums else x
+
     def bind_prox(
         self,
         sigma: float | Tensor,
@@ -204,6 +217,7 @@ class GuidedDenoiser(LearnedDenoiser):
         padded = mirror(grouped, *border[2:], *border[:2])
         coefficients = bank.coefficients(padded * (self.size / level))
         logits, offset = self._read(padded, coefficients, level, task)
+        offset = self._with_idle_weights(offset, task)
         slopes = logits.to(padded.dtype).sigmoid_()
         smooth = bank.weighted(slopes)
         # In a gap nothing but the pull would oppose a constant push.
