@@ -29,7 +29,7 @@ _SETTINGS = [
     [1.2, 3 / 255, 2.0, 20 / 255],
 ]
 # Further rounds where much is unmeasured, since the pull holds the answer to the guide there.
-_MORE_ROUNDS = {"general": 4, "inpaint": 4, "demosaic": 4, "upscale": 2}
+_MORE_ROUNDS = {"general": 1, "inpaint": 4, "demosaic": 4, "upscale": 2}
 _LARGEST_WIDTH, _MOST_BLOCKS, _MOST_GUIDE_STEPS = 512, 8, 100
 _LEAST_FOR_BFLOAT16 = 128 * 128  # pixels. Below this, casting the weights costs what it saves
 

@@ -16,10 +16,11 @@ from torchfp.physics.data import data_step
 from torchfp.priors.base import Binder
 from torchfp.restoration.problem import Problem
 
-ACCURACY = 0.01
+ACCURACY = 0.04
 """The RMS error of a round's data solve, as a share of the noise level that it works at."""
 
 _MOST_STEPS, _MOST_FIRST_STEPS = 20, 30
+_FINER = 1 / 16  # for convolutions, whose steps are cheap and whose borders ring otherwise
 _BLIND_STEPS = 5  # where the device may not be read to see that fewer would do
 
 
@@ -62,7 +63,7 @@ class DataSolver:
         """
         lost, damp, first = self.lost, whole.inverse(gamma), self.bound.inverse(gamma)(residual)
         target = lost * whole.forward(first)
-        accuracy = effort.accuracy * gamma.detach().flatten().rsqrt()
+        accuracy = _FINER * effort.accuracy * gamma.detach().flatten().rsqrt()
         # `first` and the way back cost as much as two steps, and do as much.
         effort = replace(effort, accuracy=accuracy, most_steps=effort.most_steps - 2)
         missing = conjugate_gradients(
@@ -110,7 +111,8 @@ def make_guide(
         most = _BLIND_STEPS if not problem.reads else _MOST_STEPS if n else _MOST_FIRST_STEPS
         accuracy = ACCURACY * pixels * levels[n].detach().flatten()
         effort = Effort(accuracy=accuracy, most_steps=most, reads=problem.reads)
-        return solve(current.y, problem.data_weight(levels[n], gain), x, start=z, effort=effort)
+        gamma = problem.data_weight(levels[n], gain, solved=solve.whole is not None)
+        return solve(current.y, gamma, x, start=z, effort=effort)
 
     plan = Plan(
         hull=Memoryless(), relaxation=lambda _: 1.0, alpha=0.5, max_iter=len(levels), early=False

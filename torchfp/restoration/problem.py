@@ -76,10 +76,13 @@ class Problem:
             return None
         return self.accuracy * math.sqrt(self.physics.frame(self.start)[0].numel())
 
-    def data_weight(self, level: Tensor, gain: Tensor | float) -> Tensor:
-        """γ = gain·(level/σ)², softly capped. Scaling the operator scales only γ."""
+    def data_weight(self, level: Tensor, gain: Tensor | float, solved: bool = False) -> Tensor:
+        """γ = gain·(level/σ)², softly capped. Scaling the operator scales only γ.
+
+        The cap is higher where the data term is `solved`, and not just stepped on.
+        """
         relative = (self.per_image(self.sigma) / self.norm).clamp_min(1e-6) / level
-        solvable = self.bound.exact or self.bound.precondition is not None
+        solvable = solved or self.bound.exact or self.bound.precondition is not None
         # A microscope passes so little that the lower cap would leave its stack blurred.
         cap = (
             LARGEST_DATA_WEIGHT if solvable or self.start.dim() == 5 else _LARGEST_WEIGHT_WITH_GAPS
