@@ -1,7 +1,6 @@
 """CPU time for a batch of 16 from a folder of 800 PNGs of 2040×1356, as large as DIV2K."""
 
 import os
-import resource
 import tempfile
 import time
 from pathlib import Path
@@ -38,10 +37,11 @@ if __name__ == "__main__":
             fixed_physics=False,
             noise=None,
         )
-        start = time.process_time()
+        start, earlier = time.process_time(), os.times()
         count = sum(1 for _ in stream(batches, 0, STEPS, 2))
-        own, workers = time.process_time() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
-    total = own + workers.ru_utime + workers.ru_stime
+        own, now = time.process_time() - start, os.times()
+    total = own + now.children_user - earlier.children_user
+    total += now.children_system - earlier.children_system
     print(
         f"a batch costs {own / count:.4f} s in the training process, {total / count:.3f} s in all"
     )

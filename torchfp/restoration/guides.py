@@ -100,6 +100,7 @@ def make_guide(
     """The last round's data solution, and the problem as that round saw it."""
     pixels = math.sqrt(problem.start[0].numel())
     current, solve = problem, DataSolver(problem)
+    evenly_blurred = solve.whole is not None and problem.root is None
 
     def refresh(z: Tensor, n: int) -> Tensor:
         nonlocal current
@@ -111,7 +112,7 @@ def make_guide(
         most = _BLIND_STEPS if not problem.reads else _MOST_STEPS if n else _MOST_FIRST_STEPS
         accuracy = ACCURACY * pixels * levels[n].detach().flatten()
         effort = Effort(accuracy=accuracy, most_steps=most, reads=problem.reads)
-        gamma = problem.data_weight(levels[n], gain, solved=solve.whole is not None)
+        gamma = problem.data_weight(levels[n], gain, solved=evenly_blurred)
         return solve(current.y, gamma, x, start=z, effort=effort)
 
     plan = Plan(
