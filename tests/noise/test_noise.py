@@ -144,7 +144,9 @@ def test_bad_pixels_are_no_data_in_any_task(operator, value):
 def test_a_point_of_light_is_no_hot_pixel():
     star = torch.zeros(1, 1, 49, 49)
     star[..., 20:29, 20:29] = 6 * physics.gaussian_kernel(0.8)
-    assert fp.restore(noisy(star, 0.01)).ignored is None
+    solution = fp.restore(noisy(star, 0.01))
+    assert solution.ignored is None
+    assert solution.x.max() > 0.95 * star.max()
 
 
 def test_clipped_lamps_do_not_ring_and_white_paper_stays_sharp():

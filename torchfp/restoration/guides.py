@@ -100,7 +100,7 @@ def make_guide(
     """The last round's data solution, and the problem as that round saw it."""
     pixels = math.sqrt(problem.start[0].numel())
     current, solve = problem, DataSolver(problem)
-    evenly_blurred = solve.whole is not None and problem.root is None
+    evenly_blurred = problem.physics.smooths and problem.root is None
 
     def refresh(z: Tensor, n: int) -> Tensor:
         nonlocal current

@@ -71,7 +71,7 @@ class Pipeline:
                 for end in (full_range * 0, full_range)
             ]
             full_range = (ends[1] - ends[0]).flatten().clamp_min(1)
-        units = choose_units(guess, self.prior, full_range, physics.smooths)
+        units = choose_units(guess, self.prior, full_range)
         stretch = y.real.new_ones(len(y))
         if stabiliser is not None:
             extent = spread(y).clamp_min(torch.finfo(y.dtype).tiny)

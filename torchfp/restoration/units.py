@@ -31,12 +31,12 @@ def spread(guess: Tensor) -> Tensor:
 
 
 def _room_for_spots(guess: Tensor) -> Tensor:
-    """Blurred beads or stars hardly show in `spread`, and come out brighter still."""
+    """Beads or stars hardly show in `spread`, and if blurred they come out brighter still."""
     values = guess.flatten(2)
     return 2 * ((values.amax(2) - values.amin(2)).amax(1) - spread(guess))
 
 
-def choose_units(guess: Tensor, prior: Prior, full_range: Tensor | None, blurred: bool) -> Units:
+def choose_units(guess: Tensor, prior: Prior, full_range: Tensor | None) -> Units:
     """From a first `guess`. The span is `full_range` if that is known, and else the guess's own."""
     zero = _state.per_sample(guess.new_zeros(len(guess)), guess)
     if prior.keeps_units:
@@ -46,7 +46,7 @@ def choose_units(guess: Tensor, prior: Prior, full_range: Tensor | None, blurred
     else:
         low, high = value_range(guess)
         span = spread(guess) if prior.ignores_offsets else high - low
-        span = span.maximum(_room_for_spots(guess)) if blurred else span
+        span = span.maximum(_room_for_spots(guess))
         size = torch.maximum(-low, high)
         flat = span <= 4 * torch.finfo(guess.dtype).eps * size
         span = torch.where(flat, size.masked_fill(size == 0, 1), span)
