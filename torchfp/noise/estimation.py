@@ -152,7 +152,8 @@ class Estimator:
             correlated = self._correlated() & photograph
         line = self.line
         rising = (line.rise > _LEAST_RISE) & (line.certainty > _LEAST_CERTAINTY)
-        if self.y.dim() == 5:  # in a sharp photograph, edges can be white too
+        blurred = self.physics is not None and self.physics.smooths
+        if blurred or self.y.dim() == 5:  # in a sharp photograph, edges can be white too
             rising = rising | ((line.certainty > 1) & self._noisier_where_bright())
         codes = torch.where(correlated, 2, rising.long()) * enough
         return [KINDS[code] for code in codes.tolist()]

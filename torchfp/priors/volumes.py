@@ -70,7 +70,7 @@ class AlongThreeAxes(Prior):
         super().__init__()
         self.prior, self.spacing = prior, tuple(spacing)
         near = (slice(max(part.start - _MARGIN, 0), part.stop + _MARGIN) for part in frame)
-        self.near = (..., *near)
+        self.near = (slice(None), slice(None), *near)
         self.haze = (_CONFOCAL_PASSBAND / passband).clamp(1, _MOST_HAZE)
         self.needs_guide, self.ignores_offsets = prior.needs_guide, prior.ignores_offsets
         self.single_pass = prior.single_pass

@@ -47,7 +47,8 @@ def _for_volume(prior: Prior, problem: Problem) -> AlongThreeAxes:
     corner = torch.unravel_index(inside.flatten()[0], start.shape[2:])
     frame = [slice(int(at), int(at) + n) for at, n in zip(corner, inside.shape[2:], strict=True)]
     point = torch.zeros_like(start)
-    point[(..., *((part.start + part.stop) // 2 for part in frame))] = 1
+    depth, row, column = ((part.start + part.stop) // 2 for part in frame)
+    point[..., depth, row, column] = 1
     bound = physics.bind(start)
     passed = (_state.norm(bound.forward(point)) / bound.norm).square() / start.shape[1]
     return AlongThreeAxes(prior, problem.spacing or (1.0, 1.0, 1.0), frame, passed)
