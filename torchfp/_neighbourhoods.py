@@ -59,3 +59,48 @@ def value_range(x: Tensor) -> tuple[Tensor, Tensor]:
 def is_unit_range(low: Tensor, high: Tensor) -> Tensor:
     """Whether values that span low … high are plausibly fractions of the full range."""
     return (low > -1.5) & (high < 2.5) & (torch.maximum(-low, high) > 0.08)
+
+
+def tent(x: Tensor) -> Tensor:
+    """The mean of each pixel's 3×3 neighbourhood, with weights ¼, ½, ¼ along both axes."""
+    for dim in (x.dim() - 2, x.dim() - 1):
+        before, centre, after = _shifts(x, 1, dim)
+        x = (before + after).add_(centre, alpha=2)
+    return x / 16
+
+
+def wide_mean(x: Tensor) -> Tensor:
+    """The mean over about 20×20 pixels of a (B, C, H, W) image."""
+    coarse = F.avg_pool2d(F.avg_pool2d(x, 2), 3, 2, 1, count_include_pad=False)
+    coarse = F.avg_pool2d(coarse, 5, 1, 2, count_include_pad=False)
+    return F.interpolate(coarse, size=x.shape[-2:], mode="bilinear")
+
+
+def filled(y: Tensor, known: Tensor) -> Tensor:
+    """`y` where it is `known`, and elsewhere the mean of the nearest values that are."""
+    values, weights = torch.where(known, y, 0), known.to(y.dtype).expand_as(y)
+    far = 1e-3  # the weight of the smooth fill, which so counts only where no neighbour is known
+    guess = (tent(values) + far * fill(values, weights)) / (tent(weights) + far)
+    return torch.where(known, y, guess)
+
+
+def stripes(x: Tensor, unit: Tensor) -> Tensor:
+    """How far each column, then each row, stands out from its neighbours over some 120 pixels.
+
+    It is in multiples of `unit`, and edges are clipped first. Both sides of the (B, C, H, W) image
+    are multiples of 8, and the result has 2·C channels.
+    """
+    found = []
+    for dim, block, run in ((3, (8, 1), (15, 1)), (2, (1, 8), (1, 15))):
+        excess = x - functools.reduce(torch.add, _shifts(x, 2, dim)) / 5
+        blocks = F.avg_pool2d((excess / unit).clamp(-2.5, 2.5), block)
+        reach = run[0] // 2, run[1] // 2
+        mean = F.avg_pool2d(blocks, run, 1, reach, count_include_pad=False)
+        found.append(F.interpolate(mean, size=x.shape[2:]))
+    return torch.cat(found, 1)
+
+
+def extremes(x: Tensor) -> Tensor:
+    """1 at each sample's largest value and −1 at its least, where clipping and impulses land."""
+    least, largest = (f(x, tuple(range(1, x.dim())), True) for f in (torch.amin, torch.amax))
+    return (x == largest).to(x.dtype) - (x == least).to(x.dtype)

@@ -5,7 +5,6 @@ it: demosaicing, white balance, the colour matrix, the tone curve, noise reducti
 The scene itself skips these stages, so it stays the truth. JPEG comes last and acts on both.
 """
 
-import math
 import random
 
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from torchfp._cosines import cosines
 from torchfp._padding import mirror
+from torchfp._random_fields import log_uniform, normal, separable, soften
 
 GRAIN = 4
 """Camera noise is measured as the white noise that varies as much over blocks of this side."""
@@ -25,37 +25,31 @@ def _mix(matrix: Tensor, image: Tensor) -> Tensor:
     return torch.einsum("dc,chw->dhw", matrix, image)
 
 
-def _separable(image: Tensor, line: Tensor) -> Tensor:
-    reach = len(line) // 2
-    padded = mirror(image, reach, reach, reach, reach)
-    return (padded.unfold(-1, len(line), 1) @ line).unfold(-2, len(line), 1) @ line
-
-
-def _soften(image: Tensor, width: float) -> Tensor:
-    reach = math.ceil(2.5 * width)
-    line = torch.exp(-0.5 * (torch.arange(-reach, reach + 1) / width) ** 2)
-    return _separable(image, line / line.sum())
-
-
 def _demosaic(raw: Tensor, sites: Tensor, rng: random.Random) -> Tensor:
     """Linear interpolation, in which a random share of the finest detail serves all colours."""
     tent = torch.tensor([0.25, 0.5, 0.25])
 
     def spread(values: Tensor) -> Tensor:
-        return _separable(values * sites, tent) / _separable(sites, tent).clamp_min(1e-6)
+        return separable(values * sites, tent) / separable(sites, tent).clamp_min(1e-6)
 
     smooth = spread(raw)
     detail = raw - (smooth * sites).sum(0)
     return smooth + rng.uniform(0.3, 1.5) * detail
 
 
-def _sensor_noise(scene: Tensor, rng: random.Random, generator: torch.Generator) -> Tensor:
-    """Shot and read noise as they appear after colour and tone, up to a factor."""
+def _sensor(scene: Tensor, rng: random.Random) -> tuple[Tensor, Tensor, Tensor]:
+    """Where each colour is measured, the gains of the white balance, and the colour matrix."""
     rows, columns = (torch.arange(size) + rng.randrange(2) for size in scene.shape[1:])
     sites = F.one_hot(rows[:, None] % 2 + columns % 2, 3).movedim(2, 0).float()
     gains = torch.tensor([rng.uniform(1.3, 2.4), 1, rng.uniform(1.3, 2.6)])[:, None, None]
     saturation = rng.uniform(0.2, 1.0)
     colour = (1 + saturation) * torch.eye(3) - saturation * torch.tensor([0.2, 0.65, 0.15])
+    return sites, gains, colour
+
+
+def _sensor_noise(scene: Tensor, rng: random.Random, generator: torch.Generator) -> Tensor:
+    """Shot and read noise as they appear after colour and tone, up to a factor."""
+    sites, gains, colour = _sensor(scene, rng)
     gamma, toe = rng.uniform(1.7, 2.4), rng.uniform(0.05, 0.3)
     lifted = (scene.clamp(0, 1) + toe) / (1 + toe)
     linear = _mix(colour.inverse(), lifted**gamma).clamp_min(0) / gains
@@ -70,11 +64,11 @@ def _finish(noise: Tensor, rng: random.Random) -> Tensor:
     to_ycc = torch.tensor(_TO_YCC)
     luma, chroma = _mix(to_ycc, noise).split([1, 2])
     if rng.random() < 0.8:
-        luma = luma.lerp(_soften(luma, rng.uniform(0.5, 1.7)), rng.uniform(0.5, 1))
-        chroma = chroma.lerp(_soften(chroma, rng.uniform(0.7, 4)), rng.uniform(0.7, 1))
+        luma = luma.lerp(soften(luma, rng.uniform(0.5, 1.7)), rng.uniform(0.5, 1))
+        chroma = chroma.lerp(soften(chroma, rng.uniform(0.7, 4)), rng.uniform(0.7, 1))
         chroma = chroma * rng.uniform(0.4, 1.1)
-        luma = luma + rng.uniform(0, 1) * _soften(luma, 3)  # coarse grain survives best
-    luma = luma + rng.uniform(0, 1.5) * (luma - _soften(luma, rng.uniform(0.7, 2)))
+        luma = luma + rng.uniform(0, 1) * soften(luma, 3)  # coarse grain survives best
+    luma = luma + rng.uniform(0, 1.5) * (luma - soften(luma, rng.uniform(0.7, 2)))
     return _mix(to_ycc.inverse(), torch.cat([luma, chroma]))
 
 
@@ -89,12 +83,32 @@ def _quantise_blocks(planes: Tensor, step: float, shift: int) -> Tensor:
     return F.pixel_shuffle(rounded, 8)[:, 0, shift : shift + height, shift : shift + width]
 
 
-def _compress(picture: Tensor, level: float, rng: random.Random) -> Tensor:
-    to_ycc, step = torch.tensor(_TO_YCC), min(rng.uniform(0.7, 5) / 255, level / 3)
+def jpeg(picture: Tensor, step: float, rng: random.Random) -> Tensor:
+    """A grey or colour `picture`, whose lowest frequencies are rounded to multiples of `step`."""
+    to_ycc, shift = torch.tensor(_TO_YCC), rng.randrange(8)
+    if len(picture) == 1:
+        return _quantise_blocks(picture, step, shift)
     luma, chroma = _mix(to_ycc, picture).split([1, 2])
-    shift = rng.randrange(8)
     planes = _quantise_blocks(luma, step, shift), _quantise_blocks(chroma, 1.5 * step, shift)
     return _mix(to_ycc.inverse(), torch.cat(planes))
+
+
+def developed(scene: Tensor, gain: float, rng: random.Random) -> Tensor:
+    """A raw frame developed with no noise reduction, where one photon is `gain` of white.
+
+    Its noise is too strong for the tone curve to be straight, so shadows clip and darken.
+    """
+    picture, gamma = scene.expand(3, -1, -1), rng.uniform(1.8, 2.4)
+    sites, gains, colour = _sensor(picture, rng)
+    toe = rng.uniform(0.03, 0.12)
+    linear = ((picture + toe) / (1 + toe)) ** gamma
+    black = (toe / (1 + toe)) ** gamma
+    raw = (_mix(colour.inverse(), linear - black).clamp_min(0) / gains * sites).sum(0)
+    noise = (gain * raw + gain**2 * log_uniform(rng, 0.3, 20)).sqrt() * normal(raw.shape, rng)
+    noise = noise.maximum(-raw) if rng.random() < 0.5 else noise
+    linear = linear + _mix(colour, _demosaic(noise, sites, rng) * gains)
+    picture = linear.clamp(black, 1) ** (1 / gamma) * (1 + toe) - toe
+    return picture if len(scene) == 3 else _mix(torch.tensor(_TO_YCC[:1]), picture)
 
 
 def photograph(scene: Tensor, level: float, rng: random.Random) -> Tensor:
@@ -108,5 +122,5 @@ def photograph(scene: Tensor, level: float, rng: random.Random) -> Tensor:
     spread = block * F.avg_pool2d(noise, block).square().mean().sqrt()
     picture = (colour + noise * (level / spread.clamp_min(1e-12))).clamp(0, 1)
     if level > 0 and rng.random() < 0.7:
-        picture = _compress(picture, level, rng).clamp(0, 1)
+        picture = jpeg(picture, min(rng.uniform(0.7, 5) / 255, level / 3), rng).clamp(0, 1)
     return picture[: len(scene)].to(scene.dtype)

@@ -1,0 +1,29 @@
+"""Parts that the unconstrained networks share."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+class Residual(nn.Module):
+    """x + conv(relu(conv(x))), with 3×3 filters."""
+
+    def __init__(self, width: int):
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1)
+        self.second = nn.Conv2d(width, width, 3, padding=1)
+        self.second.weight.data.mul_(0.1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        change = self.second(F.relu(self.first(x), inplace=True))
+        return change.add_(x) if change.dtype == x.dtype else change + x
+
+
+def phases(image: Tensor) -> Tensor:
+    """The four pixels of each 2×2 block, as channels."""
+    return F.pixel_unshuffle(image, 2).contiguous(memory_format=torch.channels_last)
+
+
+def compressed(x: Tensor) -> Tensor:
+    """x near 0 and ±log|x| far from it, so that any dynamic range suits a network."""
+    return x.abs().log1p() * x.sign()
