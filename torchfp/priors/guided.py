@@ -13,10 +13,12 @@ from torch import Tensor, nn
 from torchfp import _parameters, _precision
 from torchfp._padding import mirror
 from torchfp._subclasses import is_ours
+from torchfp.noise.reader import NoiseReader
 from torchfp.operators.base import Bound
 from torchfp.operators.facts import Facts
 from torchfp.priors.bank import FilterBank
 from torchfp.priors.bank.filters import tight_frame
+from torchfp.priors.blind import BlindNetwork
 from torchfp.priors.denoiser import LearnedDenoiser
 from torchfp.priors.learned import SIGMA_RANGE, trained_task
 from torchfp.priors.unet import GuideNetwork
@@ -112,6 +114,7 @@ class GuidedDenoiser(LearnedDenoiser):
         blocks: Sequence[int] = (1, 1, 1),
         pull: float = 0.0,
         specialist: bool = False,
+        blind: bool = False,
     ):
         super().__init__(channels, size, _SETTINGS)
         self.widths = _three(widths, "widths", _LARGEST_WIDTH)
@@ -132,12 +135,16 @@ class GuidedDenoiser(LearnedDenoiser):
             knows_cameras=pull > 0,
         )
         self.specialist = copy.deepcopy(self.network) if specialist else None
+        self.reader = NoiseReader(channels) if blind else None
+        shape = channels, len(self.filters), size, widths, blocks
+        self.blind = BlindNetwork(*shape) if blind else None
 
     def config(self) -> dict[str, Any]:
         found = {**super().config(), "widths": self.widths, "guide_steps": self.guide_steps}
         if self.pull or max(self.blocks) > 1:
             found |= {"blocks": self.blocks, "pull": self.pull}
-        return found if self.specialist is None else found | {"specialist": True}
+        parts = {"specialist": self.specialist, "blind": self.blind}
+        return found | {name: True for name, part in parts.items() if part is not None}
 
     def network_for(self, task: str) -> GuideNetwork:
         denoises = trained_task(task) == "denoise"

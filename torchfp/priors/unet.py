@@ -6,8 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchfp._blocks import Residual, phases
+from torchfp._neighbourhoods import wide_mean
 from torchfp._state import autocasting
-from torchfp.priors.bank import phases
 from torchfp.priors.learned import SIGMA_RANGE, TASKS, trained_task
 
 # The simulated camera teaches a caution that spares clean photographs, whose level reads as faint.
@@ -15,59 +16,32 @@ from torchfp.priors.learned import SIGMA_RANGE, TASKS, trained_task
 _FAINT, _LEAST_CAUTION = 8 / 255, 0.35
 
 
-class _Residual(nn.Module):
-    def __init__(self, width: int):
-        super().__init__()
-        self.first = nn.Conv2d(width, width, 3, padding=1)
-        self.second = nn.Conv2d(width, width, 3, padding=1)
-        self.second.weight.data.mul_(0.1)
-
-    def forward(self, x: Tensor) -> Tensor:
-        change = self.second(F.relu(self.first(x), inplace=True))
-        return change.add_(x) if change.dtype == x.dtype else change + x
-
-
 def _deepening(width: int, blocks: int) -> nn.Sequential:
     """Further blocks, which start as the identity so that a trained network can grow."""
-    extra = [_Residual(width) for _ in range(blocks - 1)]
+    extra = [Residual(width) for _ in range(blocks - 1)]
     for block in extra:
         nn.init.zeros_(block.second.weight)
         nn.init.zeros_(block.second.bias)  # type: ignore[arg-type]
     return nn.Sequential(*extra)
 
 
-def _local_mean(image: Tensor) -> Tensor:
-    coarse = F.avg_pool2d(F.avg_pool2d(image, 2), 3, 2, 1, count_include_pad=False)
-    coarse = F.avg_pool2d(coarse, 5, 1, 2, count_include_pad=False)
-    return F.interpolate(coarse, size=image.shape[-2:], mode="bilinear")
+class UNet(nn.Module):
+    """From an image's filter coefficients and detail to slope logits and an offset.
 
-
-class GuideNetwork(nn.Module):
-    """It works on 2×2 blocks, and sees the guide only relative to its noise and its local mean.
-
-    No constraint is put on it: the guarantee needs only that the slopes lie in [0, 1].
+    It works on 2×2 blocks. No constraint is put on it: the guarantee needs only that the slopes lie
+    in [0, 1].
     """
 
     def __init__(
-        self,
-        channels: int,
-        filters: int,
-        *,
-        size: int,
-        widths: Sequence[int],
-        blocks: Sequence[int],
-        knows_cameras: bool,
+        self, channels: int, filters: int, size: int, widths: Sequence[int], blocks: Sequence[int]
     ):
         super().__init__()
         fine, middle, coarse = widths
         self.energy = nn.Conv2d(4 * filters, fine, 1)
         self.detail = nn.Conv2d(4 * channels, fine, (size + 1) // 2, bias=False)
-        self.noise = nn.Linear(1, fine)
-        self.task = nn.Parameter(torch.zeros(len(TASKS), fine + middle + coarse))
-        self.camera = nn.Parameter(torch.zeros(fine + middle + coarse)) if knows_cameras else None
-        self.encode_fine, self.decode_fine = _Residual(fine), _Residual(fine)
-        self.encode_middle, self.decode_middle = _Residual(middle), _Residual(middle)
-        self.bottom = _Residual(coarse)
+        self.encode_fine, self.decode_fine = Residual(fine), Residual(fine)
+        self.encode_middle, self.decode_middle = Residual(middle), Residual(middle)
+        self.bottom = Residual(coarse)
         self.down_middle = nn.Conv2d(fine, middle, 2, 2)
         self.down_coarse = nn.Conv2d(middle, coarse, 2, 2)
         self.up_middle = nn.ConvTranspose2d(coarse, middle, 2, 2)
@@ -80,6 +54,41 @@ class GuideNetwork(nn.Module):
         self.deeper = nn.ModuleList(_deepening(width, count) for width, count in places)
         self.widths = list(widths)
         self.to(memory_format=torch.channels_last)
+
+    def predict(
+        self, coefficients: Tensor, detail: Tensor, biases: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """`coefficients` are in units of the noise. `biases` are added at the three scales."""
+        if autocasting(detail):  # or else each sum would take the maps back to float32
+            biases = [bias.to(torch.get_autocast_dtype(detail.device.type)) for bias in biases]
+        fine, middle, coarse = biases
+        energy = torch.addcmul(coefficients.new_ones(()), coefficients, coefficients).log_()
+        fine = self.energy(energy) + self.detail(phases(detail)) + fine
+        fine = self.deeper[0](self.encode_fine(fine))
+        middle = self.deeper[1](self.encode_middle(self.down_middle(fine) + middle))
+        coarse = self.deeper[2](self.bottom(self.down_coarse(middle) + coarse))
+        middle = self.deeper[3](self.decode_middle(middle + self.up_middle(coarse)))
+        fine = self.deeper[4](self.decode_fine(fine + self.up_fine(middle)))
+        return self.slopes(fine), F.pixel_shuffle(self.offset(fine), 2)
+
+
+class GuideNetwork(UNet):
+    """The U-Net that is told a task and one noise level."""
+
+    def __init__(
+        self,
+        channels: int,
+        filters: int,
+        *,
+        size: int,
+        widths: Sequence[int],
+        blocks: Sequence[int],
+        knows_cameras: bool,
+    ):
+        super().__init__(channels, filters, size, widths, blocks)
+        self.noise = nn.Linear(1, widths[0])
+        self.task = nn.Parameter(torch.zeros(len(TASKS), sum(widths)))
+        self.camera = nn.Parameter(torch.zeros(sum(widths))) if knows_cameras else None
 
     @torch.no_grad()
     def restart_tasks(self) -> None:
@@ -101,16 +110,7 @@ class GuideNetwork(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Slope logits and an offset, from the guide and its coefficients in units of the noise."""
         level = sigma.clamp(*SIGMA_RANGE)
-        detail = phases((padded - _local_mean(padded)) * (level / (level + 0.1) / sigma))
+        detail = (padded - wide_mean(padded)) * (level / (level + 0.1) / sigma)
         fine, middle, coarse = self._embedding(task, level).split(self.widths, 1)
         fine = fine + self.noise((10 * level).log().flatten(1))[..., None, None]
-        if autocasting(padded):  # or else each sum would take the maps back to float32
-            low = torch.get_autocast_dtype(padded.device.type)
-            fine, middle, coarse = fine.to(low), middle.to(low), coarse.to(low)
-        energy = torch.addcmul(coefficients.new_ones(()), coefficients, coefficients).log_()
-        fine = self.deeper[0](self.encode_fine(self.energy(energy) + self.detail(detail) + fine))
-        middle = self.deeper[1](self.encode_middle(self.down_middle(fine) + middle))
-        coarse = self.deeper[2](self.bottom(self.down_coarse(middle) + coarse))
-        middle = self.deeper[3](self.decode_middle(middle + self.up_middle(coarse)))
-        fine = self.deeper[4](self.decode_fine(fine + self.up_fine(middle)))
-        return self.slopes(fine), F.pixel_shuffle(self.offset(fine), 2)
+        return self.predict(coefficients, detail, (fine, middle, coarse))

@@ -15,6 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp import _precision, _state
+from torchfp._blocks import phases
 from torchfp.priors.bank.strips import TiledProduct
 
 
@@ -26,10 +27,6 @@ def _polyphase(filters: Tensor) -> Tensor:
     """(F, C, k, k) -> (4F, 4C, (k+1)/2, (k+1)/2), acting between `pixel_unshuffle`d images."""
     shifted = torch.stack([F.pad(filters, (j, 1 - j, i, 1 - i)) for i in (0, 1) for j in (0, 1)], 1)
     return F.pixel_unshuffle(shifted.flatten(0, 1), 2).contiguous(memory_format=torch.channels_last)
-
-
-def phases(image: Tensor) -> Tensor:
-    return F.pixel_unshuffle(image, 2).contiguous(memory_format=torch.channels_last)
 
 
 def _transposed_by_product(maps: Tensor, weight: Tensor) -> Tensor:
