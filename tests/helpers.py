@@ -13,11 +13,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchfp as fp
 from torchfp.cli import main
-from torchfp.restoration.choice import choose_prior
+from torchfp.priors.choice import choose_prior
 from torchfp.restoration.formulations import Formulations
-from torchfp.restoration.measurement import Measurement
-from torchfp.restoration.piece import Options, Piece
 from torchfp.restoration.pipeline import Pipeline
+from torchfp.restoration.solve import Options, TileSolve
 
 
 def rotation(angle, alpha=0.5):
@@ -108,11 +107,12 @@ def pixels(side=32, colour=False, dtype=np.uint8, white=255, sigma=0.0):
 
 def operator_for(y, physics, model, sigma):
     """The operator that `restore` iterates, and its first guess."""
-    prior, full = choose_prior(model, physics.blank(y)), y.new_ones(len(y))
+    prior, noise = choose_prior(model, physics.blank(y)), fp.noise.Gaussian(sigma)
     options = Options(max_iter=1, mode="unrolled", reads=False)
-    pipeline = Pipeline(physics=physics, prior=prior, options=options, full_range=full)
-    context, _ = pipeline._context(Measurement(y=y), physics, fp.noise.Gaussian(sigma))
-    problem = Piece(Measurement(y=y), physics, context).problem(None)
+    pipeline = Pipeline(physics=physics, prior=prior, options=options, noise=noise, full_range=1.0)
+    measurement, guess = pipeline._measurement(y, noise, None)[0], physics.first_guess(y)
+    context = pipeline._context(measurement, guess, noise, None)
+    problem = TileSolve(measurement, physics, context, guess).problem()
     return prior.method(Formulations(problem)).operator, problem.start
 
 

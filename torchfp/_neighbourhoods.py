@@ -78,6 +78,8 @@ def wide_mean(x: Tensor) -> Tensor:
 
 def filled(y: Tensor, known: Tensor) -> Tensor:
     """`y` where it is `known`, and elsewhere the mean of the nearest values that are."""
+    if y.is_complex():
+        return torch.complex(filled(y.real, known), filled(y.imag, known))
     values, weights = torch.where(known, y, 0), known.to(y.dtype).expand_as(y)
     far = 1e-3  # the weight of the smooth fill, which so counts only where no neighbour is known
     guess = (tent(values) + far * fill(values, weights)) / (tent(weights) + far)
@@ -104,3 +106,11 @@ def extremes(x: Tensor) -> Tensor:
     """1 at each sample's largest value and −1 at its least, where clipping and impulses land."""
     least, largest = (f(x, tuple(range(1, x.dim())), True) for f in (torch.amin, torch.amax))
     return (x == largest).to(x.dtype) - (x == least).to(x.dtype)
+
+
+def median(x: Tensor) -> Tensor:
+    """The median of the three row medians of each 3×3 neighbourhood."""
+    for dim in (x.dim() - 1, x.dim() - 2):
+        before, centre, after = _shifts(x, 1, dim)
+        x = before.minimum(after).maximum(before.maximum(after).minimum(centre))
+    return x

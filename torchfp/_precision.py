@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+_LEAST_FOR_BFLOAT16 = 128 * 128  # pixels. Below this, casting the weights costs what it saves
 
 
 def wide_device(device: torch.device) -> torch.device:
@@ -60,9 +62,26 @@ def no_tf32(x: Tensor) -> contextlib.AbstractContextManager[None]:
     return _ieee() if x.is_cuda and not torch.compiler.is_compiling() else contextlib.nullcontext()
 
 
-def has_fast_bfloat16(x: Tensor) -> bool:
-    """Whether the device of `x` multiplies bfloat16 natively, so that it beats float32."""
-    if x.is_cuda:
-        return torch.cuda.is_available() and torch.cuda.get_device_capability(x.device)[0] >= 8
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Whether `device` multiplies bfloat16 natively, so that it beats float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_available() and torch.cuda.get_device_capability(device)[0] >= 8
     native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
-    return x.device.type == "cpu" and not torch.compiler.is_compiling() and native()
+    return device.type == "cpu" and not torch.compiler.is_compiling() and native()
+
+
+def fast_arithmetic(image: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """bfloat16 where it is faster, for a network that no proof depends on."""
+    large = image.dtype == torch.float32 and image.shape[2:].numel() >= _LEAST_FOR_BFLOAT16
+    if large and has_fast_bfloat16(image.device):
+        return torch.autocast(image.device.type, torch.bfloat16)
+    return contextlib.nullcontext()
+
+
+def call_like(network: nn.Module, image: Tensor, *others: Any) -> Any:
+    """`network(image, *others)`, with the weights at the precision and on the device of `image`."""
+    first = next(network.parameters())
+    if (first.dtype, first.device) == (image.dtype, image.device):
+        return network(image, *others)
+    moved = {name: weight.to(image) for name, weight in network.named_parameters()}
+    return torch.func.functional_call(network, moved, (image, *others))

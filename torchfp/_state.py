@@ -161,3 +161,16 @@ def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
     if autocasting(x):
         return torch.autocast(x.device.type, enabled=False)
     return contextlib.nullcontext()
+
+
+def anywhere(mask: Tensor, reads: bool) -> bool:
+    """False only if `mask` is known to be empty, which allows a shortcut to the same answer.
+
+    To know it, the caller must be free to read the device.
+    """
+    return not reads or bool(mask.any())
+
+
+def is_grey(y: Tensor) -> Tensor:
+    """Per sample, whether all channels are equal wherever they are not NaN."""
+    return ((y == y[:, :1]) | y.isnan()).flatten(1).all(1)

@@ -58,7 +58,6 @@ def half_quadratic(y: Tensor, blur: fp.physics.Blur, model: fp.priors.Prior) -> 
         sigma=sigma,
         typical=sigma,
         task="deblur",
-        direct=False,
         span=one,
         offset=0 * one,
     )

@@ -35,7 +35,7 @@ def parts_of(model: Any) -> Parts:
     operator = half_quadratic(y, blur, model)
     problem, bind, guide = operator.problem, model.binder(y), None
     if model.needs_guide:
-        guide = make_guide(problem, bind, operator.levels, operator.gain, True)[0]
+        guide = make_guide(problem, model, bind, operator.levels, operator.gain)[0]
     prox = bind(operator.levels[-1], guide, "deblur")
     step = data_step(problem.bound, y, operator.gamma)
     start = y if guide is None else guide.clone()

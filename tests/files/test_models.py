@@ -56,7 +56,7 @@ def test_constraints_come_from_the_weights(tmp_path):
 @pytest.mark.parametrize(
     ("header", "weights", "message"),
     [
-        ({"format_version": 3}, {}, "version 3 is newer"),
+        ({"format_version": 4}, {}, "version 4 is newer"),
         ({"kind": "os.system"}, {}, "configuration is invalid"),
         ({"config": {"widths": [10**5] * 3}}, {}, "do not match"),
         ({"format": "checkpoint"}, {}, "not a torchfp model"),

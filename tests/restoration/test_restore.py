@@ -4,7 +4,7 @@ from helpers import operator_for, photo, tiny
 
 import torchfp as fp
 from torchfp import physics
-from torchfp.noise.estimation import Estimator
+from torchfp.noise.estimation import measure
 
 SHAKE = physics.motion_kernel(9, 30)
 TASKS = {
@@ -112,8 +112,8 @@ def test_noise_is_estimated_within_fifteen_percent_even_when_clipped(sigma, colo
     clean = photo(256, colour)
     y = ((clean + sigma * torch.randn_like(clean)).clamp(0, 1) * 255).round() / 255
     holes = physics.Inpainting(torch.rand(256, 256) < 0.5)
-    assert float(Estimator(y, None).gaussian().sigma) == pytest.approx(sigma, rel=0.15)
-    assert float(Estimator(holes(y), holes).gaussian().sigma) == pytest.approx(sigma, rel=0.25)
+    assert float(measure(y).gaussian().sigma) == pytest.approx(sigma, rel=0.15)
+    assert float(measure(holes(y), holes).gaussian().sigma) == pytest.approx(sigma, rel=0.25)
 
 
 def test_physical_units_come_back_restored_as_well():

@@ -248,7 +248,7 @@ def test_a_recipe_saved_on_windows_reads_the_same(tmp_path, encoding):
         ("[[stage]]\nsteps = -1", "steps: must be an integer of at least 1"),
         ("[[stage]]\nsigma = [5, 50]", "sigma: .*5/255"),
         ("[model]\nkind = 'convex'\nwidths = [1, 2, 3]", "widths does not apply"),
-        ("version = 3", "newer"),
+        ("version = 4", "newer"),
         ("", "the recipe is empty"),
         ("[[stage]]\nmode = 'EQUILIBRIUM'", "nearest is equilibrium"),
         ("[model]\nwidths = [100000, 1, 1]", "widths: must be at most 512"),

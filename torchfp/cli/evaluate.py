@@ -130,7 +130,7 @@ def run(arguments: argparse.Namespace) -> int:
             rows.append(
                 (float(scores[0]), float(scores[1]), float(scores[2]), bool(result.converged.all()))
             )
-            noise = noise_found(result.noise, case.units, case.units.span, case.noise is None)
+            noise = noise_found(result, case.units, case.units.span, case.noise is None)
             say(
                 f"{path.name}: {rows[-1][0]:.2f} dB / {rows[-1][1]:.4f}; {noise}; "
                 f"{what_is_proved(result, result.x.numel())}"

@@ -10,9 +10,9 @@ from torch import Tensor
 from torchfp.cli import is_out_of_memory
 from torchfp.files.units import Units
 from torchfp.noise import Camera, Gaussian, Noise, PoissonGaussian
-from torchfp.noise.estimation import Estimator
+from torchfp.noise.estimation import measure
 from torchfp.physics import Blur, Blur3d, Downsample, Identity, Inpainting, Mosaic, Physics
-from torchfp.restoration.choice import Model
+from torchfp.priors.choice import Model
 from torchfp.restoration.restore import restore
 from torchfp.restoration.result import Restoration
 
@@ -76,7 +76,7 @@ class Job:
             physics = Inpainting(observed)
         return physics.to(self.device)
 
-    def _given_sigma(self, estimator: Estimator, units: Units, nominal: float) -> float:
+    def _given_sigma(self, y: Tensor, physics: Physics, units: Units, nominal: float) -> float:
         """With 12-bit data in a 16-bit file, "the full range" can be either.
 
         The noise itself tells.
@@ -85,7 +85,7 @@ class Job:
         ratio = 1.0 if self.white is not None else nominal / units.span
         if 0.5 < ratio < 2 or self.sigma == 0:
             return min(self.sigma * ratio, 1.0)
-        measured = max(float(estimator.gaussian().sigma), 1e-4)
+        measured = max(float(measure(y, physics).sigma), 1e-4)
         readings = [sigma for sigma in (self.sigma, self.sigma * ratio) if sigma < 1]
         return min(readings, key=lambda sigma: abs(math.log(sigma / measured)))
 
@@ -93,17 +93,16 @@ class Job:
         self, y: Tensor, physics: Physics, units: Units, nominal: float
     ) -> Noise | None:
         """In the units of `y`. None leaves both its kind and its parameters to `restore`."""
-        estimator = Estimator(y, physics)
-        sigma = None if self.sigma is None else self._given_sigma(estimator, units, nominal)
+        sigma = None if self.sigma is None else self._given_sigma(y, physics, units, nominal)
         if self.noise != "photon":
             if sigma is not None:
                 return Camera(sigma) if self.noise == "camera" else Gaussian(sigma)
-            return None if self.noise == "auto" else estimator.model(self.noise)
+            return None if self.noise == "auto" else measure(y, physics).as_kind(self.noise)
         black = None if self.offset is None else (self.offset - units.black) / units.span
         if self.gain is not None:
             black = -units.black / units.span if black is None else black
             return PoissonGaussian(self.gain / units.span, sigma or 0.0, black)
-        return estimator.photon(black)
+        return measure(y, physics).photon(black)
 
     def _restore(
         self, y: Tensor, physics: Physics, noise: Noise | None, **options: Any
@@ -153,7 +152,7 @@ class Job:
 
         Identical noise in three channels is √3 times as strong in brightness.
         """
-        own = noise or Estimator(y, physics).gaussian()
+        own = noise or measure(y, physics).gaussian()
         level = float(own.deviation(y.nan_to_num()).square().mean().sqrt())
         colour = y.expand(-1, 3, *y.shape[2:])
         result = self.solve(colour, physics, Gaussian(min(1.0, level * math.sqrt(3))), **options)

@@ -51,9 +51,7 @@ class _Session:
 
     def _describe(self, done: Done, nominal: float, seconds: float) -> str:
         job, result = self.job, done.result
-        parts = [
-            noise_found(result.noise, done.units, nominal, job.sigma is None and job.gain is None)
-        ]
+        parts = [noise_found(result, done.units, nominal, job.sigma is None and job.gain is None)]
         if result.ignored is not None:
             parts.append(f"{int(result.ignored.sum())} pixels not taken as data")
         parts += [f"{seconds:.1f} s on {job.device.type}", what_is_proved(result, done.values)]
@@ -104,9 +102,9 @@ class _Session:
             except ValueError as error:
                 raise ValueError(f"{source}: {str(error).removeprefix(f'{source}: ')}") from error
             images.write(target, [work.restored() for work in works])
+        # What changes the result's values is said even when quiet.
         if clipped := sum(work.clipped for work in works):
-            notes.append(f"{clipped} values were clipped at the limit of {works[0].dtype}")
-        # What was done to the kernel or the mask changes the result, so it is said even when quiet.
+            say(f"{target}: note: {clipped} values were clipped at the limit of {works[0].dtype}")
         while job.notes:
             say(f"note: {job.notes.pop(0)}")
         for line in () if self.quiet else (*lines, *(f"{target}: note: {note}" for note in notes)):

@@ -13,8 +13,8 @@ from torchfp.files.kernels import NAMES, read_kernel
 from torchfp.files.masks import read_mask
 from torchfp.files.models import load
 from torchfp.monitoring import TensorBoard
+from torchfp.priors.choice import Model
 from torchfp.priors.learned import FAMILIES, SHIPPED
-from torchfp.restoration.choice import Model
 
 LARGEST_SCALE = 16
 # The first task is the one that the option implies.

@@ -6,33 +6,41 @@ from torch import Tensor
 
 from torchfp.files.units import Units
 from torchfp.iteration.solution import Solution
-from torchfp.noise import Camera, Gaussian, Noise, PoissonGaussian
+from torchfp.noise import Camera, Gaussian, PoissonGaussian
+from torchfp.restoration.result import Restoration
 
 
 def _number(value: float | Tensor | None) -> float:
     return float(value.float().mean()) if isinstance(value, Tensor) else value or 0.0
 
 
-def noise_found(noise: Noise | None, units: Units, nominal: float, estimated: bool) -> str:
-    """Levels are fractions of the full range, and counts in the file's own units."""
-    origin = "estimated " * estimated
-    if isinstance(noise, PoissonGaussian):
-        gain, offset = (
-            _number(noise.gain) * units.span,
-            units.black + _number(noise.offset) * units.span,
-        )
-        return f"photon noise, {origin}gain {gain:.4g} and offset {offset:.4g}"
-    if not isinstance(noise, Camera | Gaussian):
-        return "no noise model"
-    kind, name, level = (
-        ("camera", "level", _number(noise.level))
-        if isinstance(noise, Camera)
-        else ("white", "sigma", _number(noise.sigma))
-    )
-    text = f"{kind} noise, {origin}{name} {level:.4f} ({255 * level:.1f}/255)"
+def _level(name: str, value: float | Tensor | None, units: Units, nominal: float) -> str:
+    level = _number(value)
+    text = f"{name} {level:.4f} ({255 * level:.1f}/255)"
     if (units.black, units.span) == (0, nominal):
         return text
     return f"{text} of the range {units.black:.6g} to {units.black + units.span:.6g}"
+
+
+def noise_found(result: Restoration, units: Units, nominal: float, estimated: bool) -> str:
+    """Levels are fractions of the full range, and counts in the file's own units."""
+    noise, found, origin = result.noise, result.found, "estimated " * estimated
+    parts = []
+    if isinstance(noise, PoissonGaussian):
+        gain, offset = (_number(value) * units.span for value in (noise.gain, noise.offset))
+        parts = ["photon noise", f"{origin}gain {gain:.4g} and offset {units.black + offset:.4g}"]
+    elif isinstance(noise, Gaussian):
+        parts = ["white noise", _level(f"{origin}sigma", noise.sigma, units, nominal)]
+    elif isinstance(noise, Camera):
+        told = found is None or not estimated
+        parts = ["camera noise", *[_level(f"{origin}level", noise.level, units, nominal)] * told]
+    if found is None or not estimated:
+        return ", ".join(parts) or "no noise model"
+    if not parts or type(found.named()) is type(noise):  # else the kind was the user's choice
+        parts[:1] = [found.words()]
+    if not isinstance(noise, Gaussian):
+        parts.append(_level("estimated sigma", found.sigma, units, nominal))
+    return ", ".join(parts) + found.caveat()
 
 
 def what_is_proved(solution: Solution, values: int) -> str:

@@ -53,7 +53,6 @@ def _train(arguments: argparse.Namespace, processes: world.World) -> None:
         recipe.validation_images,
         inputs=arguments.inputs,
         turns=arguments.inputs is None or kernel is None,
-        estimates_noise=True,
     )
     physics, last = _fixed_physics(kernel, source), arguments.steps or recipe.steps
     digest = None if kernel is None else hashlib.sha256(kernel.numpy().tobytes()).hexdigest()[:12]

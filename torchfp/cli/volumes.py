@@ -13,6 +13,7 @@ from torch import Tensor
 from torchfp.cli.job import Job
 from torchfp.iteration.solution import Step
 from torchfp.noise import Noise, estimate
+from torchfp.noise.measured import Measured
 from torchfp.restoration import tiles
 from torchfp.restoration.result import Restoration
 
@@ -33,6 +34,12 @@ def _check_size(job: Job, shape: tuple[int, ...]) -> None:
             "voxels, over the limit "
             f"of {MOST_VOXELS // 10**6} million; crop the kernel, split the stack, or lower --tile"
         )
+
+
+def _shared_noise(sample: Tensor) -> Noise | None:
+    """A named model serves all tiles. Any other noise is a map, which each tile reads for itself."""
+    found = estimate(sample)
+    return None if isinstance(found, Measured) else found
 
 
 def restore_volume(
@@ -75,7 +82,7 @@ def restore_volume(
     ]
     job = replace(job, boundary="open", white=job.white or 1.0)
     _check_size(job, (*shape[:3], *widest))
-    noise, report, done = noise or estimate(sample), None, 0
+    noise, report, done = noise or _shared_noise(sample), None, 0
     carried = torch.zeros(*shape[:3], 0, shape[4])
     for rows, group in itertools.groupby(layout, lambda tile: tile.rows):
         band = read(np.arange(rows.start, rows.stop) % shape[3])

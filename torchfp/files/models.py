@@ -2,6 +2,9 @@
 
 import json
 import os
+import re
+import subprocess
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +15,7 @@ from torchfp.files.atomic import write_atomically
 from torchfp.priors import AveragedDenoiser, ConvexDenoiser, GuidedDenoiser
 from torchfp.priors.learned import SHIPPED, LearnedPrior
 
-MODEL_VERSION = 2
+MODEL_VERSION = 3
 KINDS: dict[str, type[LearnedPrior]] = {
     "averaged": AveragedDenoiser,
     "convex": ConvexDenoiser,
@@ -143,3 +146,22 @@ def load(name: str | os.PathLike[str], into: nn.Module | None = None) -> Any:
         return rebuild(info, weights, path).eval()
     fill(into, weights, path)
     return into.eval()
+
+
+def load_released(name: str, commit: str) -> LearnedPrior:
+    """The shipped model `name` as it was at `commit`, from the history of a torchfp clone."""
+    if name not in SHIPPED or not re.fullmatch("[0-9a-f]{7,40}", commit):
+        raise ValueError(f"a release is a shipped model at a commit's hash, got {name} at {commit}")
+    command = ["git", "show", f"{commit}:models/{name}.safetensors"]
+    try:
+        shown = subprocess.run(
+            command, cwd=shipped_folder("models"), capture_output=True, check=True
+        )
+    except (OSError, subprocess.CalledProcessError):
+        raise FileNotFoundError(
+            f"{name} of commit {commit} is read from git history: this needs git, and torchfp "
+            "installed with pip install -e from a full clone"
+        ) from None
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, f"{name}.safetensors")).write_bytes(shown.stdout)
+        return load(path)

@@ -37,8 +37,8 @@ class Units:
             plane = x[0, channel].detach().cpu().double().numpy() * self.span + self.black
             if dtype.kind != "f":
                 limits, plane = np.iinfo(dtype), np.rint(plane)
-                clipped += int(np.count_nonzero(plane > limits.max + 0.02 * self.span))
-                plane = plane.clip(limits.min, limits.max)
+                plane, wanted = plane.clip(limits.min, limits.max), plane
+                clipped += int(np.count_nonzero(abs(plane - wanted) > 0.02 * self.span))
             result[..., channel] = plane
         return result, clipped
 

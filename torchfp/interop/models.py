@@ -11,7 +11,7 @@ from torchfp.interop.scanners import from_deepinv_physics
 from torchfp.monitoring import History
 from torchfp.noise import Gaussian, Noise
 from torchfp.operators.base import Averaged, store
-from torchfp.restoration.choice import Model
+from torchfp.priors.choice import Model
 from torchfp.restoration.metrics import psnr
 from torchfp.restoration.restore import restore
 

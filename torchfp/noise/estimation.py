@@ -1,166 +1,120 @@
-"""Finding the kind of noise in a measurement, and its parameters."""
+"""Reading the noise of any measurement: an image, a mosaic or a volume, real or complex."""
 
-import functools
-from collections import Counter
+import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp import _state
-from torchfp._neighbourhoods import value_range
-from torchfp.noise import blocks
+from torchfp import _precision, _state
+from torchfp._neighbourhoods import filled
+from torchfp._padding import mirror
 from torchfp.noise.base import Noise
-from torchfp.noise.models import Camera, Gaussian, PoissonGaussian
-from torchfp.noise.photon_fit import Line, fit_line
-from torchfp.physics import Physics
+from torchfp.noise.measured import Measured
+from torchfp.noise.models import Gaussian
+from torchfp.noise.reader import NoiseReader, Reading
+from torchfp.physics import Identity, Physics
 
-KINDS = ("gaussian", "photon", "camera")
-_LEAST_RISE, _LEAST_CERTAINTY = 1.35, 6.0
-_SLOPED = 2.5  # energy just below the highest band, over that in it
-_WHITE = 1.5  # the same, below which it is not texture
-_STEEP = 10.0  # the lowest band over the middle one. Beyond this it is blurred texture, not noise
-_COLOURLESS = 0.6  # noise in the colour differences, over that in brightness
-_PLAIN = 2.2 / 255  # of the range
-_LEAST_SIDE = 32  # to tell kinds apart
+_MOST_PIXELS, _LEAST_ROWS = 1 << 20, 256  # of one band, which bounds the memory
+_OVERLAP = 32  # rows
 
 
-class Estimator:
-    """Each kind's parameters for every sample of `y`. Only `kinds` reads the device.
+def _in_bands(reader: NoiseReader, y: Tensor, known: Tensor) -> Reading:
+    height = y.shape[2]
+    count = max(1, min(math.ceil(y[0, 0].numel() / _MOST_PIXELS), height // _LEAST_ROWS))
+    parts = []
+    for index in range(count):
+        top, bottom = (height * i // count for i in (index, index + 1))
+        rows = slice(max(top - _OVERLAP, 0), bottom + _OVERLAP)
+        with _precision.fast_arithmetic(y):
+            found = _precision.call_like(reader, y[:, :, rows], known[:, :, rows])
+        parts.append(found.cut((..., slice(top - rows.start, bottom - rows.start), slice(None))))
+    return parts[0] if count == 1 else Reading.stacked(parts)
 
-    A `rough` one looks at fewer blocks, and finds no white noise where it has none to trust.
+
+def _as_images(y: Tensor, channels: int, period: int) -> Tensor:
+    """(B·groups, channels, H, W): a volume's planes one above another, a mosaic's colours apart."""
+    y = y.flatten(2, -2)
+    if period > 1:
+        y = F.pixel_unshuffle(mirror(y, 0, -y.shape[2] % period, 0, -y.shape[3] % period), period)
+    return y.reshape(-1, channels, *y.shape[2:])
+
+
+def reader_channels(y: Tensor, physics: Physics) -> int:
+    """3 if `y` is a colour picture. Anything else is read a channel at a time."""
+    return (
+        3 if y.dim() >= 4 and y.shape[1] == 3 and physics.period == 1 and not y.is_complex() else 1
+    )
+
+
+def read(y: Tensor, physics: Physics, reader: NoiseReader, reads: bool = True) -> Measured:
+    """The noise on `y`, in which NaN marks a missing value.
+
+    Unless it `reads` the device, it takes no shortcut for a measurement with none missing.
     """
+    if y.dim() < 4:
+        raise ValueError("the noise can only be estimated from an image or a volume; pass sigma")
+    y = y.to(torch.promote_types(y.dtype, torch.float32))
+    known, measured = y.isfinite(), physics.measured(y)
+    known = (
+        known if measured is None or measured.shape[1] not in (1, y.shape[1]) else known & measured
+    )
+    parts = 2 if y.is_complex() else 1
+    real = torch.cat([y.real, y.imag], 1) if y.is_complex() else y
+    period = physics.period if min(y.shape[-2:]) >= physics.period else 1
+    images, seen = (
+        _as_images(values, reader.channels, period)
+        for values in (real, torch.cat([known] * parts, 1))
+    )
+    images = filled(images, seen) if _state.anywhere(~seen, reads) else images
+    centred = _state.centred(images)
+    unit = centred.abs().amax((1, 2, 3), keepdim=True)
+    unit = unit.maximum(torch.finfo(unit.dtype).eps * images.abs().amax((1, 2, 3), keepdim=True))
+    found = _in_bands(reader, centred / unit.masked_fill(unit == 0, 1), seen)
 
-    def __init__(
-        self,
-        y: Tensor,
-        physics: Physics | None,
-        valid: Tensor | None = None,
-        *,
-        rough: bool = False,
-    ):
-        self.y, self.physics, self.valid, self.rough = y, physics, valid, rough
-        self.from_physics = None if physics is None else physics.noise_level(y)
+    def like_y(values: Tensor) -> Tensor:
+        """(B, real and imaginary part, …)."""
+        values = F.pixel_shuffle(values.reshape(len(y), -1, *values.shape[2:]), period)
+        values = values[..., : y.shape[2:-1].numel(), : y.shape[-1]]
+        return values.reshape(len(y), parts, *y.shape[1:])
 
-    @functools.cached_property
-    def survey(self) -> blocks.Survey:
-        return blocks.survey(self.y, self.physics, self.valid)
+    def by_group(values: Tensor) -> Tensor:
+        return values.unflatten(0, (len(y), -1))
 
-    @functools.cached_property
-    def blocks(self) -> blocks.Blocks | None:
-        if min(self.survey.image.shape[2:]) < blocks.SIDE:
-            return None
-        return blocks.blocks(
-            self.survey.image, self.survey.usable, 1000 if self.rough else blocks.MOST_BLOCKS
-        )
+    kinds = by_group(found.kinds).mean(1)
+    if y.is_complex():  # it is neither counts nor a photograph
+        kinds = torch.cat([kinds[:, :1], kinds[:, 1:3] - torch.inf, kinds[:, 3:]], 1)
+    reading = Reading(
+        deviation=like_y(found.deviation * unit).mean(1),
+        doubt=like_y(found.doubt).mean(1),
+        outliers=like_y(found.outliers).amax(1),
+        kinds=kinds,
+        traits=by_group(found.traits).mean(1),
+        grains=by_group(found.grains).mean(1),
+        code=by_group(found.code),
+    )
+    counted = known & (reading.outliers <= 0)
+    return Measured(y=like_y(images)[:, 0], counted=counted, reading=reading, reader=reader)
 
-    @functools.cached_property
-    def line(self) -> Line:
-        if self.blocks is None:
-            raise ValueError("the image is too small to estimate photon noise from; give the gain")
-        return fit_line(self.blocks)
 
-    def gaussian(self) -> Gaussian:
-        if self.from_physics is not None:
-            return Gaussian(self.from_physics)
-        found = self.survey
-        if self.blocks is None:
-            return Gaussian(blocks.level_from_differences(found) * found.unit)
-        level = self.blocks.white_level()
-        fallback = 0.0 if self.rough else blocks.level_from_differences(found)
-        return Gaussian(torch.where(level.isfinite(), level, fallback) * found.unit)
+def measure(y: Tensor, physics: Physics | None = None) -> Measured:
+    """`read`, with the shipped reader. Grey that is stored as RGB is read as grey."""
+    from torchfp.priors.choice import shipped_guided  # which itself imports this package
 
-    def photon(self, black: float | None = None) -> PoissonGaussian:
-        """Offset and read noise only show as one sum, and all of it counts as offset.
-
-        Values can lie only a photon or two below that. If the line says more, it is turned about
-        its centre, where it is best known. A known `black` level turns the rest into read noise.
-        """
-        line, found = self.line, self.survey
-        slope = line.slope.clamp_min(1e-3 * line.level).clamp_min(1e-12)
-        least = found.image.masked_fill(~found.usable, torch.inf).flatten(1).amin(1)
-        offset = torch.minimum(line.centre - line.level / slope, least + 2 * slope)
-        offset = torch.minimum(offset, line.darkest)
-        gain = line.level / (line.centre - offset).clamp_min(1e-6)
-        gain, offset = gain * found.unit, found.centre + offset * found.unit
-        if black is None:
-            return PoissonGaussian(gain, 0.0, offset)
-        return PoissonGaussian(gain, (gain * (black - offset)).clamp_min(1e-30).sqrt(), black)
-
-    def camera(self) -> Camera:
-        level = blocks.camera_level(self.survey)
-        if self.physics is not None and self.physics.smooths and self.blocks is not None:
-            # A blur leaves little but noise in the middle band, which so caps the level.
-            level = level.minimum(3 * self._flat_bands[0].sqrt() * self.survey.unit)
-        return Camera(level)
-
-    def model(self, kind: str) -> Noise:
-        if kind == "gaussian":
-            return self.gaussian()
-        return self.photon() if kind == "photon" else self.camera()
-
-    @functools.cached_property
-    def _flat_bands(self) -> tuple[Tensor, ...]:
-        """The middle, high and lowest energies. Blocks are chosen by the last, to bias no other."""
-        every = self.blocks
-        assert every is not None
-        among, lowest = every.trusted(), 3 * every.low - 2 * every.middle
-        flat = among & (lowest <= _state.masked_quantile(lowest, among, 0.1)[:, None])
-        return tuple(_state.masked_median(e, flat) for e in (every.middle, every.high, lowest))
-
-    def _correlated(self) -> Tensor:
-        found, (middle, high, lowest) = self.survey, self._flat_bands
-        correlated = middle > _SLOPED * high
-        if found.colour:
-            usable = found.usable.all(1, keepdim=True)
-            luma, chroma = (
-                blocks.blocks(part, usable.expand_as(part), 8000).white_level()
-                for part in blocks.opponent_colours(found)
-            )
-            correlated = correlated | (chroma < _COLOURLESS * luma)
-        if self.physics is None or self.physics.task == "denoise":
-            return correlated
-        # A clean photograph's faint grain is correlated too. A denoiser can tell it from noise, but
-        # any other task smooths by the level that it is given, so there the case must be plain.
-        low, top = value_range(found.image)
-        if self.physics.smooths:
-            return correlated & (middle.sqrt() > _PLAIN * (top - low)) & (lowest < _STEEP * middle)
-        fine, coarse = blocks.coarse_levels(found)
-        return correlated & (fine > 2 * _PLAIN * (top - low)) & (coarse < 1.8 * fine)
-
-    def _noisier_where_bright(self) -> Tensor:
-        """In a sparse scene only the background is flat, so the line rests on little.
-
-        The brightest blocks then decide: what they hold beyond its noise is white, unlike texture.
-        """
-        every = self.blocks
-        assert every is not None
-        among, level = every.trusted(), every.white_level().square()
-        bright = among & (every.mean >= _state.masked_quantile(every.mean, among, 0.9)[:, None])
-        middle, high = (_state.masked_median(e, bright) - level for e in (every.middle, every.high))
-        return (high > level) & (middle < _WHITE * high)
-
-    def kinds(self) -> list[str]:
-        """The kind that fits each sample."""
-        plain = ["gaussian"] * len(self.y)
-        if self.from_physics is not None or self.y.is_complex() or not _state.has_values(self.y):
-            return plain
-        if self.blocks is None or min(self.survey.image.shape[2:]) < _LEAST_SIDE:
-            return plain
-        with torch.no_grad():
-            photograph = self.y.dim() == 4 and self.y.shape[1] in (1, 3)
-            enough = self.blocks.trusted().sum(1) >= 64
-            correlated = self._correlated() & photograph
-        line = self.line
-        rising = (line.rise > _LEAST_RISE) & (line.certainty > _LEAST_CERTAINTY)
-        blurred = self.physics is not None and self.physics.smooths
-        if blurred or self.y.dim() == 5:  # in a sharp photograph, edges can be white too
-            rising = rising | ((line.certainty > 1) & self._noisier_where_bright())
-        codes = torch.where(correlated, 2, rising.long()) * enough
-        return [KINDS[code] for code in codes.tolist()]
+    physics, reads = physics or Identity(), _state.has_values(y)
+    if reads and reader_channels(y, physics) == 3 and _state.is_grey(y).all():
+        y = y[:, :1]
+    reader = shipped_guided(reader_channels(y, physics), y).reader
+    assert reader is not None
+    return read(y, physics, reader, reads)
 
 
 def estimate(y: Tensor, physics: Physics | None = None) -> Noise:
-    """The `Gaussian`, `PoissonGaussian` or `Camera` that fits, with parameters for each sample.
+    """The noise of a measurement, with parameters for each sample.
+
+    It is a `Gaussian`, a `PoissonGaussian` or a `Camera` where one of them fits. Any other noise
+    comes as a map of the deviation on each value of `y`: `str` describes it, `.sigma` is its
+    overall deviation, and `restore` takes it as `noise=` for that same measurement.
 
     Args:
         y: the measurement. Of a batch, the kind that fits most samples is returned.
@@ -169,5 +123,8 @@ def estimate(y: Tensor, physics: Physics | None = None) -> Noise:
     >>> type(estimate(0.5 + 0.1 * torch.randn(1, 1, 64, 64))).__name__
     'Gaussian'
     """
-    estimator = Estimator(y, physics)
-    return estimator.model(Counter(estimator.kinds()).most_common(1)[0][0])
+    level = None if physics is None else physics.noise_level(y)
+    if level is not None:
+        return Gaussian(level)
+    found = measure(y, physics)
+    return found.named() if _state.has_values(y) else found

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchfp._random_fields import log_uniform, normal, smooth_field, soften, source_of, uniform
 from torchfp.noise import camera_pipeline
 
-# How often each source is drawn for a grey and for a colour scene, and what may follow it.
+# How often each source is drawn for a grey and for a colour scene, then what may follow it.
 SOURCES = {
     "none": (0.09, 0.09),
     "white": (0.17, 0.13),
@@ -86,7 +86,9 @@ def _correlator(rng: random.Random) -> Callable[[Tensor], Tensor]:
 
     def apply(noise: Tensor) -> Tensor:
         gains = response(*torch.meshgrid(*map(torch.fft.fftfreq, noise.shape[-2:]), indexing="ij"))
-        return torch.fft.ifft2(torch.fft.fft2(noise) * gains).real / gains.abs().square().mean().sqrt()
+        return (
+            torch.fft.ifft2(torch.fft.fft2(noise) * gains).real / gains.abs().square().mean().sqrt()
+        )
 
     return apply
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchfp.noise.base import Noise, Stabiliser, broadcast
-from torchfp.noise.blocks import camera_level, survey
 from torchfp.noise.camera_pipeline import photograph
 from torchfp.physics import Physics
 
@@ -126,7 +125,9 @@ class Camera(Noise):
             _check(self.level, "level")
 
     def fitted(self, y: Tensor, physics: Physics) -> "Camera":
-        return self if self.level is not None else Camera(camera_level(survey(y, physics)))
+        from torchfp.noise.estimation import measure  # which itself returns these models
+
+        return self if self.level is not None else measure(y, physics).camera()
 
     def deviation(self, signal: Tensor) -> Tensor:
         if self.level is None:

@@ -5,15 +5,18 @@ are averaged over the whole image, over cells of like brightness, and over cells
 then mixes those three means, so one flat patch can tell the noise in a textured one.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchfp._blocks import Residual, compressed, phases
-from torchfp._neighbourhoods import extremes, stripes, tent, wide_mean
+from torchfp._neighbourhoods import extremes, median, stripes, tent, wide_mean
 from torchfp._padding import mirror
+from torchfp.noise.spectra import BANDS, band_powers
 
 KINDS = ("gaussian", "photon", "camera")
 TRAITS = (
@@ -30,6 +33,7 @@ TRAITS = (
 GRAINS = (2, 4)
 CODE = 48
 
+_MAPS = ("deviation", "doubt", "outliers")
 _FINE, _WIDE, _BINS = 32, 64, 8
 _RESOLUTION = 1e-5  # of the image's range: about a hundred roundings in float32
 
@@ -57,6 +61,24 @@ class Reading:
     grains: Tensor
     code: Tensor
 
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Reading":
+        """With `change` applied to each of the three maps."""
+        return replace(self, **{name: change(getattr(self, name)) for name in _MAPS})
+
+    def cut(self, index: Any) -> "Reading":
+        return self.mapped(lambda values: values[index])
+
+    @staticmethod
+    def stacked(bands: Sequence["Reading"]) -> "Reading":
+        """Of the image whose bands of rows were read."""
+        columns = {name: [getattr(band, name) for band in bands] for name in vars(bands[0])}
+        return Reading(
+            **{
+                name: torch.cat(parts, 2) if name in _MAPS else torch.stack(parts).mean(0)
+                for name, parts in columns.items()
+            }
+        )
+
 
 def _enlarged(x: Tensor, factor: int) -> Tensor:
     return F.interpolate(x, scale_factor=factor, mode="bilinear")
@@ -64,6 +86,16 @@ def _enlarged(x: Tensor, factor: int) -> Tensor:
 
 def _image_mean(x: Tensor) -> Tensor:
     return x.mean((2, 3), keepdim=True)
+
+
+def _opponents(x: Tensor) -> Tensor:
+    """Brightness and two colour differences, which hold little of a scene's texture."""
+    if x.shape[1] != 3:
+        return x
+    red, green, blue = x.unbind(1)
+    return torch.stack(
+        [(red + green + blue) / 3**0.5, (red - blue) / 2**0.5, (red - 2 * green + blue) / 6**0.5], 1
+    )
 
 
 def _by_brightness(votes: Tensor, weights: Tensor, brightness: Tensor) -> Tensor:
@@ -104,10 +136,13 @@ class NoiseReader(nn.Module):
     def __init__(self, channels: int):
         super().__init__()
         self.channels = channels
-        self.pixels = nn.Conv2d(4 * 6 * channels, 2 * _FINE, 1 if channels > 1 else 3, padding="same")
+        self.pixels = nn.Conv2d(
+            4 * 7 * channels, 2 * _FINE, 1 if channels > 1 else 3, padding="same"
+        )
         self.fine = Residual(_FINE)
         self.down = nn.Conv2d(_FINE, _WIDE, 2, 2)
         self.levels = nn.Conv2d(4 * channels + 1, _WIDE, 3, padding=1)
+        self.spectrum = nn.Conv2d(BANDS * channels, _WIDE, 1)
         self.cells = Residual(_WIDE)
         self.down_coarse, self.up = nn.Conv2d(_WIDE, _WIDE, 2, 2), nn.Conv2d(_WIDE, _WIDE, 1)
         self.coarse = nn.Sequential(Residual(_WIDE), Residual(_WIDE))
@@ -130,7 +165,9 @@ class NoiseReader(nn.Module):
         power = F.avg_pool2d(detail.square(), 4) + _RESOLUTION**2
         around = tent(power)
         unit = _enlarged(around.sqrt(), 4)
-        signs = detail / unit, compressed(band / unit), 2 * stripes(z, unit), extremes(z), missing
+        ends, middle = extremes(z), median(z)
+        spikes = compressed(2 * (z - middle) / unit)
+        signs = detail / unit, compressed(band / unit), spikes, 2 * stripes(z, unit), ends, missing
         value, gate = self.pixels(phases(torch.cat(signs, 1))).chunk(2, 1)
         fine = self.fine(value * F.silu(gate))
 
@@ -138,7 +175,10 @@ class NoiseReader(nn.Module):
         typical = level.mean((1, 2, 3), keepdim=True)
         levels = level - typical, power.log() / 2 - level, 2 * light - 1, light - _image_mean(light)
         overall = (typical / 2 + 2).expand_as(level[:, :1])
-        cells = self.cells(self.down(fine) + self.levels(torch.cat([*levels, overall], 1)))
+        calm = _opponents(torch.where(ends == 0, z, middle))  # without salt and pepper
+        powers = band_powers(calm - tent(calm)) / around.mean(1, keepdim=True) + 1e-6
+        cells = self.levels(torch.cat([*levels, overall], 1)) + self.spectrum(powers.log() / 2 + 1)
+        cells = self.cells(self.down(fine) + cells)
         cells = cells + F.interpolate(self.up(self.coarse(self.down_coarse(cells))), scale_factor=2)
         return fine, cells, level
 
@@ -169,8 +209,8 @@ class NoiseReader(nn.Module):
         level = (mix[:, :3].softmax(1) * candidates).sum(1) + mix[:, 3] / 2
         fine = fine + F.interpolate(self.context(cells), scale_factor=2)
         outliers = F.pixel_shuffle(self.outlier_head(F.relu(self.spikes(fine))), 2).to(y.dtype)
-        kinds, traits, grains = self.trait_head(code).to(y.dtype).split(
-            [len(KINDS) + 1, len(TRAITS), len(GRAINS)], 1
+        kinds, traits, grains = (
+            self.trait_head(code).to(y.dtype).split([len(KINDS) + 1, len(TRAITS), len(GRAINS)], 1)
         )
         inside = ..., slice(height), slice(width)
         return Reading(

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+from torch import Tensor
+
 from torchfp import _parameters, _state
 from torchfp._parameters import Scalar
 from torchfp._state import State
@@ -141,19 +143,22 @@ class BuiltInProx(Prox):
 class Stepped(Resolvent):
     """J_γA from J_A: how a splitting method gives its step size to a resolvent."""
 
-    def __init__(self, resolvent: Resolvent, step_size: Scalar):
+    def __init__(self, resolvent: Resolvent, step_size: Scalar | Tensor):
+        """A tensor must be positive. It is never read, so no contraction follows from it."""
         Operator.__init__(self)
         self.resolvent = resolvent
-        self._set_step_size(step_size)
+        self.factor = step_size if isinstance(step_size, Tensor) else None
+        self._set_step_size(1.0 if isinstance(step_size, Tensor) else step_size)
 
     def facts(self, n: int = 0) -> Facts:
         _parameters.positive(_parameters.largest(self.step_size, n), "step_size")
         inner = self.resolvent.facts(n)
         modulus = 1 / max(min(lipschitz(inner), 1.0), 1e-300) - 1
-        return replace(inner, contraction=self._contraction(modulus, n))
+        return replace(inner, contraction=self._contraction(modulus * (self.factor is None), n))
 
     def _resolver(self, *data: Any) -> Resolve:
-        return self.resolvent._scaled_resolver(*data)
+        resolve, factor = self.resolvent._scaled_resolver(*data), self.factor
+        return resolve if factor is None else lambda x, step, n: resolve(x, step * factor, n)
 
 
 class Conjugate(Prox):

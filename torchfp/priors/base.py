@@ -1,15 +1,18 @@
 """The interface of a prior: what `restore` asks of the model of a scene."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
 from torchfp.hulls import Hull
+from torchfp.noise.reader import NoiseReader, Reading
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts, unknown
+
+_LEVELS_APART = 2.0  # the log of the widest ratio that three passes span
 
 Binder: TypeAlias = Callable[[Tensor, Tensor | None, str], Bound]
 """(noise level per sample, guide, task) -> the prior's step D."""
@@ -30,6 +33,33 @@ class Method:
     relaxation: float | None = None
     test_every: int = 1
     single_pass: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Noisy:
+    """An image to denoise in one pass, in the prior's units.
+
+    Attributes:
+        y: with a smooth guess wherever it is not `known`.
+        level: of the white noise that stands for its own: one for each sample, or a map.
+        reading: what the prior's own reader found, if it has one and was asked.
+    """
+
+    y: Tensor
+    level: Tensor
+    task: str = "denoise"
+    known: Tensor | None = None
+    reading: Reading | None = None
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Noisy":
+        """With `change` applied to everything that has a value for each pixel."""
+        return replace(
+            self,
+            y=change(self.y),
+            level=change(self.level) if self.level[0].numel() > 1 else self.level,
+            known=None if self.known is None else change(self.known),
+            reading=None if self.reading is None else self.reading.mapped(change),
+        )
 
 
 class Formulations(Protocol):
@@ -87,6 +117,26 @@ class Prior(nn.Module):
     def binder(self, like: Tensor) -> Binder:
         """`bind_prox` for images like `like`, with the work that all levels share done once."""
         return self.bind_prox
+
+    def _reader(self) -> NoiseReader | None:
+        """Its own reader of noise, whose findings `_one_pass` understands."""
+        return None
+
+    def _one_pass(self, noisy: Noisy) -> Tensor:
+        """D(y). Under a map of levels, each pixel blends the nearest two of three passes."""
+        y, bind = noisy.y, self.binder(noisy.y)
+        if noisy.level[0].numel() == 1:
+            return bind(noisy.level.flatten(), y, noisy.task).apply(y, 0)
+        level = noisy.level.clamp_min(1e-12).log()
+        axes = tuple(range(1, y.dim()))
+        high = level.amax(axes, keepdim=True)
+        low = level.amin(axes, keepdim=True).maximum(high - _LEVELS_APART)
+        place = (2 * (level - low) / (high - low).clamp_min(1e-6)).clamp_min(0)
+        result = torch.zeros_like(y)
+        for index in range(3):
+            sigma, share = low.lerp(high, index / 2).exp(), (1 - (place - index).abs()).clamp_min(0)
+            result = result + share * bind(sigma.flatten(), y, noisy.task).apply(y, 0)
+        return result
 
     def tolerance(self, task: str) -> float:
         return 1e-5

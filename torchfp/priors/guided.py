@@ -18,6 +18,7 @@ from torchfp.operators.base import Bound
 from torchfp.operators.facts import Facts
 from torchfp.priors.bank import FilterBank
 from torchfp.priors.bank.filters import tight_frame
+from torchfp.priors.base import Noisy
 from torchfp.priors.blind import BlindNetwork
 from torchfp.priors.denoiser import LearnedDenoiser
 from torchfp.priors.learned import SIGMA_RANGE, trained_task
@@ -33,7 +34,6 @@ _SETTINGS = [
 # Further rounds where much is unmeasured, since the pull holds the answer to the guide there.
 _MORE_ROUNDS = {"general": 1, "inpaint": 4, "demosaic": 4, "upscale": 2}
 _LARGEST_WIDTH, _MOST_BLOCKS, _MOST_GUIDE_STEPS = 512, 8, 100
-_LEAST_FOR_BFLOAT16 = 128 * 128  # pixels. Below this, casting the weights costs what it saves
 
 ONE_PASS = (
     "the result is one pass of a network. No theorem is needed for that, and nothing is proved of "
@@ -95,6 +95,7 @@ class GuidedDenoiser(LearnedDenoiser):
             solve has one answer and an error bound; the network then also learns camera noise.
         specialist: whether plain denoising has a network of its own. That doubles the weights but
             not the work, and training on the other tasks no longer costs it accuracy.
+        blind: whether it has a reader of noise, and a network that denoises whatever that finds.
 
     >>> GuidedDenoiser()(torch.rand(1, 1, 9, 9), 0.1).shape
     torch.Size([1, 1, 9, 9])
@@ -163,36 +164,36 @@ class GuidedDenoiser(LearnedDenoiser):
         more = _MORE_ROUNDS.get(task, 0) if self.pull or task == "general" else 0
         return falling(first, last, self.guide_steps + more), gain
 
-    def _arithmetic(self, guide: Tensor) -> contextlib.AbstractContextManager[Any]:
-        """bfloat16 where it is faster: the proof needs slopes in [0, 1], not accurate ones."""
-        worthwhile = guide.dtype == torch.float32 and guide[0, 0].numel() >= _LEAST_FOR_BFLOAT16
-        training = torch.is_grad_enabled() and (
-            guide.requires_grad or self.task_settings.requires_grad
-        )
-        if self.pull and worthwhile and not training and _precision.has_fast_bfloat16(guide):
-            return torch.autocast(guide.device.type, torch.bfloat16)
-        return contextlib.nullcontext()
+    def _reader(self) -> NoiseReader | None:
+        return self.reader
+
+    def _one_pass(self, noisy: Noisy) -> Tensor:
+        if noisy.reading is None or self.blind is None:
+            return super()._one_pass(noisy)
+        part = noisy.mapped(lambda values: values.reshape(-1, self.channels, *values.shape[2:]))
+        assert part.reading is not None
+        reading = replace(part.reading, code=part.reading.code.flatten(0, -2))
+        known = torch.ones_like(part.y, dtype=torch.bool) if part.known is None else part.known
+        with _precision.fast_arithmetic(part.y):
+            x = _precision.call_like(self.blind, part.y, known, reading, self.bank())
+        return self._with_idle_weights(x.reshape(noisy.y.shape), self.blind)
 
     def _read(
         self, padded: Tensor, coefficients: Tensor, level: Tensor, task: str
     ) -> tuple[Tensor, Tensor]:
-        network, inputs = self.network_for(task), (padded, coefficients, level, task)
-        with self._arithmetic(padded):
-            if (self.filters.dtype, self.filters.device) == (padded.dtype, padded.device):
-                return network(*inputs)
-            moved = {name: weight.to(padded) for name, weight in network.named_parameters()}
-            return torch.func.functional_call(network, moved, inputs)
+        """The proof needs slopes in [0, 1], not accurate ones, so bfloat16 may serve."""
+        with _precision.fast_arithmetic(padded) if self.pull else contextlib.nullcontext():
+            return _precision.call_like(self.network_for(task), padded, coefficients, level, task)
 
-    def _with_idle_weights(self, x: Tensor, task: str) -> Tensor:
-        """Give the weights that `task` does not use a gradient of 0 rather than None.
+    def _with_idle_weights(self, x: Tensor, used: nn.Module) -> Tensor:
+        """Give the weights outside the network `used` a gradient of 0 rather than None.
 
         Training loops and `DistributedDataParallel` expect one on every parameter.
         """
         if not torch.is_grad_enabled():
             return x
-        used = self.network_for(task)
-        others = [net for net in (self.network, self.specialist) if net is not used]
-        idle = [used.camera, *(w for net in others if net is not None for w in net.parameters())]
+        others = [net for net in self.children() if net is not used]
+        idle = [getattr(used, "camera", None), *(w for net in others for w in net.parameters())]
         sums = [w.sum() for w in idle if w is not None and w.requires_grad]
         return x + 0 * torch.stack(sums).sum().to(x) if sums else x
 
@@ -214,17 +215,17 @@ class GuidedDenoiser(LearnedDenoiser):
         """D without its pull."""
         grouped, level, reach = self._grouped(guide), self._levels(sigma, guide), bank.reach
         height, width = guide.shape[-2:]
-        # Below the trained range the network works at its lowest level, and is heeded less.
-        heed = None
+        # Below the trained range the network works at its lowest level, and its step is shortened.
+        share = None
         if trained_task(task) == "denoise":
-            heed = (level / SIGMA_RANGE[0]).clamp(max=1).square()
+            share = (level / SIGMA_RANGE[0]).clamp(max=1).square()
             level = level.clamp_min(SIGMA_RANGE[0])
         # The network halves the coefficient maps three times.
         border = reach, reach + -(width + reach) % 8, reach, reach + -(height + reach) % 8
         padded = mirror(grouped, *border[2:], *border[:2])
         coefficients = bank.coefficients(padded * (self.size / level))
         logits, offset = self._read(padded, coefficients, level, task)
-        offset = self._with_idle_weights(offset, task)
+        offset = self._with_idle_weights(offset, self.network_for(task))
         slopes = logits.to(padded.dtype).sigmoid_()
         smooth = bank.weighted(slopes)
         # In a gap nothing but the pull would oppose a constant push.
@@ -234,7 +235,7 @@ class GuidedDenoiser(LearnedDenoiser):
         own_step = torch.addcmul(push, own_step, level, value=1 / self.size)
 
         def less(x: Tensor, step: Tensor) -> Tensor:
-            return x - (step if heed is None else step * heed).reshape(x.shape).to(x.dtype)
+            return x - (step if share is None else step * share).reshape(x.shape).to(x.dtype)
 
         def change(u: Tensor) -> Tensor:
             return smooth(F.pad(self._grouped(u), border))[..., :height, :width]

@@ -11,8 +11,8 @@ from torchfp._neighbourhoods import wide_mean
 from torchfp._state import autocasting
 from torchfp.priors.learned import SIGMA_RANGE, TASKS, trained_task
 
-# The simulated camera teaches a caution that spares clean photographs, whose level reads as faint.
-# On real noise above that level, all of it would cost 0.2 dB.
+# Below 8/255 the camera embedding is used in full, so clean photographs are smoothed less. Above
+# that its share falls, since all of it would cost 0.2 dB on real noise.
 _FAINT, _LEAST_CAUTION = 8 / 255, 0.35
 
 

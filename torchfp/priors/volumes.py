@@ -1,6 +1,7 @@
 """A prior for images, applied to the slices of a volume along its three axes."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -11,8 +12,8 @@ from torch import Tensor
 from torchfp import _state
 from torchfp.operators.base import Bound
 from torchfp.operators.facts import Facts
-from torchfp.priors.base import Binder, Prior
-from torchfp.priors.guided import falling, pulled
+from torchfp.priors.base import Binder, Noisy, Prior
+from torchfp.priors.guided import pulled
 
 _CHUNK = 1 << 18  # pixels that one call of the prior sees
 _THINNEST = 4  # a slice with a shorter side tells the prior nothing
@@ -24,6 +25,7 @@ _LEVEL_PER_SIGMA, _LEAST_LEVEL, _FIRST_LEVEL, _GAIN, _ROUNDS = 2.0, 3 / 255, 60 
 # less, by a factor that is called its haze. The first level and the gain rise by powers of it.
 _CONFOCAL_PASSBAND, _MOST_HAZE = 6e-3, 30.0
 _FIRST_POWER, _GAIN_POWER = 0.55, 0.3
+_MOST_ROUNDS = _ROUNDS + round(2 * math.log(_MOST_HAZE))
 _MARGIN = 4  # voxels beyond the frame that still get the learned prior
 
 
@@ -88,8 +90,29 @@ class AlongThreeAxes(Prior):
         haze = _state.per_sample(self.haze, sigma)
         last = torch.hypot(_LEVEL_PER_SIGMA * sigma, torch.full_like(sigma, _LEAST_LEVEL))
         first = (last * haze**_FIRST_POWER).clamp_min(_FIRST_LEVEL)
-        more = round(2 * float(haze.max().log())) if _state.has_values(haze) else 0
-        return falling(first, last, _ROUNDS + more), _GAIN * haze**_GAIN_POWER
+        idle = _state.per_sample(self.idle_rounds(task), sigma)
+        shares = [
+            ((n - idle) / (_MOST_ROUNDS - 1 - idle)).clamp_min(0) for n in range(_MOST_ROUNDS)
+        ]
+        return [first * (last / first) ** share for share in shares], _GAIN * haze**_GAIN_POWER
+
+    def idle_rounds(self, task: str) -> Tensor:
+        """Per sample, how many of the schedule's first levels to skip. Haze takes more rounds."""
+        if task != "deblur" or not self._pulls():
+            return torch.zeros_like(self.haze)
+        return _MOST_ROUNDS - _ROUNDS - (2 * self.haze.log()).round()
+
+    def _one_pass(self, noisy: Noisy) -> Tensor:
+        y, result = noisy.y, torch.zeros_like(noisy.y)
+        for axis, weight in self._weights(y).items():
+            sliced = _Sliced(y, axis, y.new_zeros(len(y)))
+            flat = noisy.mapped(functools.partial(_slices, axis=axis))
+            chunks = []
+            for start in range(0, len(flat.y), sliced.count):
+                rows = torch.arange(start, min(start + sliced.count, len(flat.y)), device=y.device)
+                chunks.append(self.prior._one_pass(_some(flat, rows, rows // y.shape[axis])))
+            result = result + weight * sliced.join(chunks)
+        return result
 
     def tolerance(self, task: str) -> float:
         return self.prior.tolerance(task)
@@ -155,6 +178,14 @@ class AlongThreeAxes(Prior):
             return pulled(affine, guide, self._pasted(mean(images), guide, _smoothed), _PULL)
 
         return guided if self._pulls() else unguided
+
+
+def _some(slices: Noisy, rows: Tensor, samples: Tensor) -> Noisy:
+    """The `rows` of `slices`, which belong to the volumes `samples`."""
+    part = slices.mapped(lambda values: values[rows])
+    level = part.level if part.level[0].numel() > 1 else part.level.flatten()[samples]
+    reading = part.reading and replace(part.reading, code=part.reading.code[samples])
+    return replace(part, level=level, reading=reading)
 
 
 def _at_step_zero(step: Bound) -> Callable[[Tensor], Tensor]:

@@ -8,18 +8,21 @@ from torch import Tensor
 
 from torchfp import _state
 from torchfp.noise import Noise
+from torchfp.noise.measured import Measured
 from torchfp.physics import Physics
+from torchfp.priors import Prior
 from torchfp.restoration.result import MismatchWarning, Restoration
 from torchfp.restoration.units import spread
 
 _LARGEST_MISFIT = 1.6
+_CHECKED_SIDE = 48
 _FAR_FROM_UNIT = 5.0
 _OVERSHOOT = 0.2  # of the range
 
 
-def warn(doubts: Iterable[str]) -> None:
-    for doubt in doubts:
-        warnings.warn(doubt, MismatchWarning, stacklevel=4)
+def warn(mismatches: Iterable[str]) -> None:
+    for text in mismatches:
+        warnings.warn(text, MismatchWarning, stacklevel=4)
 
 
 def check_physics(physics: object) -> None:
@@ -68,6 +71,29 @@ def about_range(guess: Tensor, sigma: Tensor, y: Tensor) -> list[str]:
         f"sigma is a fraction of a full range of 1, but the image spans {float(extent.max()):.3g}; "
         "pass data_range, or the noise in the data's units as noise=fp.noise.Gaussian(…)"
     ]
+
+
+def centre(y: Tensor) -> Tensor:
+    """Enough of `y` to check a stated noise level on."""
+    for dim in range(2, y.dim()):
+        side = min(y.shape[dim], _CHECKED_SIDE if dim >= y.dim() - 2 else 1)
+        y = y.narrow(dim, (y.shape[dim] - side) // 4 * 2, side)
+    return y
+
+
+def about_reading(
+    found: Measured, result: Restoration, physics: Physics, prior: Prior
+) -> list[str]:
+    """What was read from the measurement, and that this restoration cannot deal with."""
+    if physics.task == "denoise" and found.reader is prior._reader():
+        return []
+    advice = {
+        "mosaic": "the measurement looks like a raw Bayer mosaic, whose pattern this restoration "
+        "takes for noise or detail; demosaic it first",
+        "stripes": "the measurement has stripes, which this restoration keeps or amplifies; "
+        "denoise it with the guided model first",
+    }
+    return [text for trait, text in advice.items() if found.has(trait).any()]
 
 
 def about_level(given: Tensor, found: Tensor, span: Tensor) -> list[str]:

@@ -16,8 +16,9 @@ def darkest_image(like: Tensor, bound: BoundPhysics, y: Tensor, black: Tensor) -
     flat = flat / unit[:, None]
     response = unit * flat.square().sum(1).clamp_min(1e-30) / flat.sum(1).clamp_min(1e-30)
     black = black.flatten().expand(len(y))
+    counts, black = black.isfinite(), black.nan_to_num(neginf=0)
     black = torch.where(y.flatten(1).amin(1) >= 0, black.clamp_min(0), black)
-    return _state.per_sample(black / response, like)
+    return _state.per_sample((black / response).masked_fill(~counts, -torch.inf), like)
 
 
 def keep_flux(
@@ -25,8 +26,10 @@ def keep_flux(
 ) -> Tensor:
     """The nearest image to `x` that is at least `floor`, and whose counted entries sum as `y`'s do.
 
-    It is a projection onto a convex set, so it can only shrink the error of a solve.
+    It is a projection onto a convex set, so it can only shrink the error of a solve. A sample
+    whose floor is −inf stays as it is.
     """
+    counts, floor = floor.isfinite(), floor.nan_to_num(neginf=0)
     exposure = bound.adjoint(counted).clamp_min(0)
     peak = exposure.flatten(1).amax(1).clamp_min(1e-30)
     exposure = exposure / _state.per_sample(peak, x)
@@ -36,4 +39,4 @@ def keep_flux(
         kept = _state.add_scaled(light, -shift, exposure).clamp_min(0)
         slope = _state.inner(exposure * (kept > 0), exposure).clamp_min(1)
         shift = shift + (_state.inner(exposure, kept) - wanted) / slope
-    return floor + _state.add_scaled(light, -shift, exposure).clamp_min(0)
+    return torch.where(counts, floor + _state.add_scaled(light, -shift, exposure).clamp_min(0), x)

@@ -7,19 +7,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchfp import _state
 from torchfp.hulls import Memoryless
 from torchfp.iteration.loop import iterate
 from torchfp.iteration.plan import Plan
 from torchfp.physics.base import Uncropped
 from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
 from torchfp.physics.data import data_step
-from torchfp.priors.base import Binder
+from torchfp.priors.base import Binder, Prior
+from torchfp.priors.volumes import AlongThreeAxes
 from torchfp.restoration.problem import Problem
 
 ACCURACY = 0.04
 """The RMS error of a round's data solve, as a share of the noise level that it works at."""
 
-_MOST_STEPS, _MOST_FIRST_STEPS = 20, 30
+_MOST_STEPS = 24
 _FINER = 1 / 16  # for convolutions, whose steps are cheap and whose borders ring otherwise
 _BLIND_STEPS = 5  # where the device may not be read to see that fewer would do
 
@@ -95,27 +97,34 @@ def _denoised(z: Tensor, bind: Binder, level: Tensor, task: str, turn: int) -> T
 
 
 def make_guide(
-    problem: Problem, bind: Binder, levels: Sequence[Tensor], gain: Tensor | float, turns: bool
+    problem: Problem, prior: Prior, bind: Binder, levels: Sequence[Tensor], gain: Tensor | float
 ) -> tuple[Tensor, Problem]:
     """The last round's data solution, and the problem as that round saw it."""
     pixels = math.sqrt(problem.start[0].numel())
     current, solve = problem, DataSolver(problem)
-    evenly_blurred = problem.physics.smooths and problem.root is None
+    idle = prior.idle_rounds(problem.task) if isinstance(prior, AlongThreeAxes) else None
+    skipped = int(idle.min()) if idle is not None and problem.reads else 0
 
     def refresh(z: Tensor, n: int) -> Tensor:
         nonlocal current
         x = z
         if n:
-            x = _denoised(z, bind, levels[n - 1], problem.task, n * turns)
+            x = _denoised(z, bind, levels[skipped + n - 1], problem.task, n * prior.turns_guides)
             x = x if problem.floor is None else x.maximum(problem.floor)
+            x = x if idle is None else _state.where(skipped + n > idle, x, z)
             current = with_clipping_undone(problem, x)
-        most = _BLIND_STEPS if not problem.reads else _MOST_STEPS if n else _MOST_FIRST_STEPS
-        accuracy = ACCURACY * pixels * levels[n].detach().flatten()
-        effort = Effort(accuracy=accuracy, most_steps=most, reads=problem.reads)
-        gamma = problem.data_weight(levels[n], gain, solved=evenly_blurred)
-        return solve(current.y, gamma, x, start=z, effort=effort)
+        level = levels[skipped + n]
+        effort = Effort(
+            accuracy=ACCURACY * pixels * level.detach().flatten(),
+            most_steps=_MOST_STEPS if problem.reads else _BLIND_STEPS,
+            reads=problem.reads,
+        )
+        gamma = problem.data_weight(level, gain, solved=problem.physics.smooths)
+        solved = solve(current.y, gamma, x, start=z, effort=effort)
+        return solved if idle is None else _state.where(skipped + n >= idle, solved, z)
 
+    rounds = len(levels) - skipped
     plan = Plan(
-        hull=Memoryless(), relaxation=lambda _: 1.0, alpha=0.5, max_iter=len(levels), early=False
+        hull=Memoryless(), relaxation=lambda _: 1.0, alpha=0.5, max_iter=rounds, early=False
     )
     return iterate(refresh, problem.start, plan).state, current

@@ -18,10 +18,10 @@ from torchfp.operators.facts import ROUNDING_UNITS, Facts, derived, if_below_one
 from torchfp.physics import BoundPhysics
 from torchfp.physics.base import Linear
 from torchfp.physics.data import LARGEST_DATA_WEIGHT, data_step
-from torchfp.priors import Prior
+from torchfp.priors.base import Noisy, Prior
 from torchfp.restoration.guides import make_guide
 from torchfp.restoration.problem import ACCURACY, Problem
-from torchfp.restoration.rehearsal import rehearse
+from torchfp.restoration.warm_start import warm_start
 
 _LONGEST_HORIZON = 2000.0  # beyond this, rounding alone would look like drift
 _FFT_ROUNDING = 2.0  # in eps, for A and its adjoint together
@@ -32,17 +32,16 @@ class SinglePass(Operator):
 
     keeps_samples_apart = True
 
-    def __init__(self, problem: Problem, prior: Prior):
+    def __init__(self, noisy: Noisy, prior: Prior):
         super().__init__()
-        self.problem, self.prior = problem, prior
+        self.noisy, self.prior = noisy, prior
 
     def facts(self, n: int = 0) -> Facts:
         return Facts(0.5)
 
     def bind(self, *data: Any) -> Bound:
-        y, sigma, task = self.problem.y, self.problem.typical, self.problem.task
-        step = self.prior.binder(y)(sigma, y, task)
-        return Bound(apply=lambda z, n: y, start=lambda _: y, answer=lambda z, n: step.apply(y, 0))
+        y, answer = self.noisy.y, self.prior._one_pass(self.noisy)
+        return Bound(apply=lambda z, n: y, start=lambda _: y, answer=lambda z, n: answer)
 
 
 class HalfQuadratic(Operator):
@@ -62,8 +61,8 @@ class HalfQuadratic(Operator):
         self._facts = self._derive(step)
         # B is strongly monotone with this modulus: from a contractive D, or from A = I.
         self.modulus: Tensor | None = None
-        if self._facts.evidence in ("proved", "declared") and (step.contraction or problem.direct):
-            from_data = self.gamma.detach().flatten() * problem.direct
+        if self._facts.evidence in ("proved", "declared") and (step.contraction or problem.noisy):
+            from_data = self.gamma.detach().flatten() * problem.curvature
             self.modulus = from_data + (1 - lipschitz(step))
 
     def _derive(self, step: Facts) -> Facts:
@@ -73,19 +72,20 @@ class HalfQuadratic(Operator):
         known = derived(max(step.alpha or 1.0, 0.5), [problem.physics.facts(), step])
         if known.alpha is None:
             return known
-        q, weights = lipschitz(step), [0.0, LARGEST_DATA_WEIGHT]
+        q, least, most = lipschitz(step), 0.0, LARGEST_DATA_WEIGHT
         if problem.reads:
-            scaled = (self.gamma * problem.norm.square()).detach().nan_to_num(0.0)
-            weights = torch.stack([scaled.amin(), scaled.amax()]).tolist()
-        if problem.direct:
-            q = q / (1 + weights[0] * (1 - 1e-6))
-        elif not problem.bound.exact:
-            q = 1 - (1 - q) / (1 + weights[1] * (1 + 1e-6)) if step.prox else 1.0
+            scaled = (self.gamma * problem.norm.square()).detach().nan_to_num(0.0).flatten()
+            least, most = torch.stack([(scaled * problem.curvature).amin(), scaled.amax()]).tolist()
+        if problem.bound.exact:
+            q = q / (1 + least * (1 - 1e-6))
+        else:
+            q = 1 - (1 - q) / (1 + most * (1 + 1e-6)) if step.prox else 1.0
+        even_denoising = problem.noisy is not None and problem.root is None
         return replace(
             known,
             gradient_step=step.prox,
             contraction=if_below_one(q),
-            metric=None if problem.direct else "the metric I + γQ of the data term",
+            metric=None if even_denoising else "the metric I + γQ of the data term",
         )
 
     def facts(self, n: int = 0) -> Facts:
@@ -95,8 +95,7 @@ class HalfQuadratic(Operator):
         problem, guide = self.problem, None
         bind_step = self.prior.binder(problem.start)
         if self.prior.needs_guide:
-            turns = self.prior.turns_guides
-            guide, problem = make_guide(problem, bind_step, self.levels, self.gain, turns)
+            guide, problem = make_guide(problem, self.prior, bind_step, self.levels, self.gain)
         denoise = bind_step(self.levels[-1], guide, problem.task)
         step = _Step(self, problem, problem.bound, denoise)
 
@@ -108,7 +107,7 @@ class HalfQuadratic(Operator):
 
         return Bound(
             apply=step.apply,
-            start=lambda x0: step.rehearsed(x0 if guide is None else guide),
+            start=lambda x0: step.warmed(x0 if guide is None else guide),
             answer=step.denoised if self.prior.single_pass or guide is not None else None,
             linearize=step.linearize if denoise.linearize is not None else None,
             distance=step.distance if self.modulus is not None else None,
@@ -170,7 +169,7 @@ class _Step:
         problem, known = self.problem, self.last_answer
         same = known is not None and _state.has_values(z) and known[0].data_ptr() == z.data_ptr()
         denoised = known[1] if known is not None and same else self.denoise.apply(z, 0)
-        if self.exact_step is None or problem.direct:
+        if self.exact_step is None or problem.noisy:
             size = _state.norm(self._force(z, denoised))
         else:
             size = _state.norm(self.exact_step(denoised, z) - z)
@@ -194,11 +193,11 @@ class _Step:
             # An accelerated hull reaches in n steps what plain steps would in about n²/4.
             return self.problem.is_still(residual, min(1 + n * n / 4, _LONGEST_HORIZON))
         size = _state.norm(residual.detach()) if self.force_size is None else self.force_size
-        if self.problem.direct:
+        if self.problem.noisy:
             size = size * (1 + self.gamma.detach().flatten())
         return size <= torch.maximum(limit * self.modulus, self._rounding(z))
 
-    def rehearsed(self, start: Tensor) -> Tensor:
+    def warmed(self, start: Tensor) -> Tensor:
         with torch.no_grad():
             bound = self.problem.preconditioned(self.gamma)
             if bound is None:
@@ -208,7 +207,7 @@ class _Step:
                 problem = replace(problem, accuracy=problem.sigma.new_full((), ACCURACY))
             quick = _Step(self.operator, problem, bound, self.denoise)
         tol = 0.1 if self.modulus is not None else self.operator.prior.tolerance(problem.task)
-        return rehearse(
+        return warm_start(
             quick.apply,
             start,
             hull=Anderson(),

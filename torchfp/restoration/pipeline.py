@@ -1,134 +1,209 @@
-"""The way of one measurement under one noise model: bad pixels, units, then one solve or tiles."""
+"""The one way from a measurement to a result: noise, weights, units, the solve, checks."""
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchfp import _state
-from torchfp.noise import Noise
+from torchfp.noise import Gaussian, Noise
+from torchfp.noise.base import Stabiliser
+from torchfp.noise.estimation import read, reader_channels
+from torchfp.noise.measured import Measured
 from torchfp.physics import Physics
 from torchfp.physics.probing import Probed
 from torchfp.priors import Prior
-from torchfp.restoration import checks, tiles
+from torchfp.priors.choice import shipped_guided
+from torchfp.restoration import checks, overexposure, tiles
 from torchfp.restoration.complex import OnRealImages
-from torchfp.restoration.measurement import Measurement
-from torchfp.restoration.piece import Context, Options, Piece
+from torchfp.restoration.measurement import (
+    Measurement,
+    known_entries,
+    noise_levels,
+    set_aside,
+    weighed,
+)
 from torchfp.restoration.result import Restoration
+from torchfp.restoration.solve import Context, Options, TileSolve
 from torchfp.restoration.units import choose_units, spread
 
 
 @dataclass(frozen=True, kw_only=True)
 class Pipeline:
-    """A call of `restore`, all but its noise model.
+    """A call of `restore`, all but its measurement.
 
     Attributes:
+        noise: what the caller said of the noise, if anything.
         full_range: the image's, if it is known.
-        range_is_assumed: `full_range` is only the default that goes with `sigma`.
-        estimated: the noise came from the data, so it leaves out the physics' own error.
-        seeks_outliers: whether to look for hot, dead and clipped pixels.
-        tile: the side of a tile, 0 for none, or None to decide by size.
+        sigma_given: `noise` came as `sigma`, which promises white noise and no hot pixels.
+        range_given: `full_range` is not just the default that goes with `sigma`.
     """
 
     physics: Physics
     prior: Prior
     options: Options
-    full_range: Tensor | None
-    range_is_assumed: bool = False
-    estimated: bool = False
-    seeks_outliers: bool = False
-    tile: int | None = 0
-    progress: Callable[[int, int], object] | None = None
+    noise: Noise | None = None
+    full_range: float | None = None
+    sigma_given: bool = False
+    range_given: bool = False
 
-    def _ready(self, physics: Physics, y: Tensor) -> Physics:
+    def run(self, y: Tensor) -> Restoration:
+        with torch.no_grad() if self._is_constant(y) else contextlib.nullcontext():
+            noise, found = self._noise(y)
+            measurement, stabiliser = self._measurement(y, noise, found)
+            physics = self._prepared(self.physics, measurement.y)
+            guess = physics.first_guess(measurement.y)
+            context = self._context(measurement, guess, noise, stabiliser)
+            result = self._solve(measurement, physics, guess, context)
+        valid = measurement.valid
+        result = replace(
+            result, noise=noise, ignored=None if valid is None else ~valid, found=found
+        )
+        if not self.options.reads:
+            return result
+        with torch.no_grad():
+            if self.sigma_given and not self.range_given and self.prior.needs_noise:
+                checks.warn(checks.about_range(guess, measurement.typical, measurement.y))
+            checks.warn(self.physics.doubts(measurement.y))
+            checks.warn(self._about_noise(y, noise, found, result))
+            checks.warn(checks.about_misfit(result) or checks.about_ringing(result, guess, physics))
+        return (
+            replace(result, noise=found.named()) if found is not None and noise is found else result
+        )
+
+    def _is_constant(self, y: Tensor) -> bool:
+        """Whether no gradient can be wanted. Other physics may close over tensors, unseen."""
+        held = [t for m in (self.prior, self.physics) for t in (*m.parameters(), *m.buffers())]
+        given = self.noise
+        if given is not None and torch.is_grad_enabled():
+            held.append(given.fitted(y, self.physics).deviation(y))
+        return self.physics.tiling() is not None and not any(t.requires_grad for t in (y, *held))
+
+    def _read(self, y: Tensor) -> Measured:
+        channels, reader = reader_channels(y, self.physics), self.prior._reader()
+        if reader is None or reader.channels not in (1, channels):
+            reader = shipped_guided(channels, y).reader
+        assert reader is not None
+        return read(y, self.physics, reader, self.options.reads)
+
+    def _is_picture(self, y: Tensor) -> bool:
+        return self.physics.describes_itself() and not y.is_complex()
+
+    def _noise(self, y: Tensor) -> tuple[Noise | None, Measured | None]:
+        """The model to solve with, and what the reader found, if it was needed."""
+        given, needed = self.noise, self.prior.needs_noise
+        if isinstance(given, Measured):
+            return given, given
+        if given is None and not needed:
+            return None, None
+        if given is None:
+            level = self.physics.noise_level(y.nan_to_num(0, 0, 0))
+            found = self._read(y) if level is None else None
+            return found or Gaussian(level), found  # type: ignore[arg-type]
+        given = given.fitted(y, self.physics)
+        if not needed:
+            return None if given.uniform else given, None
+        seeks_outliers = self._is_picture(y) and (not self.sigma_given or self.physics.smooths)
+        return given, self._read(y.detach()) if seeks_outliers and self.options.reads else None
+
+    def _measurement(
+        self, y: Tensor, noise: Noise | None, found: Measured | None
+    ) -> tuple[Measurement, Stabiliser | None]:
+        """Under a stabiliser, `y` is the stabilised image."""
+        physics, reads, valid, clipped = self.physics, self.options.reads, None, None
+        searched = found is not None and self._is_picture(y)
+        if reads or found is not None:
+            impulses = found.reading.outliers > 0 if found is not None and searched else False
+            y, valid = set_aside(y, ~y.isfinite() | impulses, physics, reads)
+        if searched and reads and not physics.pointwise:  # else a clipped value cannot spread
+            clipped = overexposure.clipped(y.detach())
+        stabilises = physics.pointwise and self.prior.needs_noise and not self.prior.keeps_units
+        stabiliser = noise.stabiliser(y) if noise is not None and stabilises else None
+        counts = y
+        if stabiliser is not None:
+            y, noise = stabiliser.forward(y), None
+        known = known_entries(y, valid, physics)
+        level = noise_levels(y, known, noise)
+        if self.noise is None and noise is not None:  # an estimate leaves out the physics' error
+            level = level.maximum(_state.per_sample(physics.model_error(y), y))
+        own = found is not None and noise is found and found.reader is self.prior._reader()
+        reading = found.reading if found is not None and own else None
+        weighted = weighed(y, level, known, reads)
+        return replace(
+            weighted, counts=counts, valid=valid, clipped=clipped, reading=reading
+        ), stabiliser
+
+    def _prepared(self, physics: Physics, y: Tensor) -> Physics:
         probed, physics = not physics.describes_itself(), physics.prepared(y)
         if physics.blank(y).is_complex():
             physics = OnRealImages(physics)
         return Probed(physics, y, self.options.reads) if probed else physics
 
-    def _needs_no_gradient(self, y: Tensor, noise: Noise | None) -> bool:
-        """Other physics may close over tensors that want gradients, unseen from here."""
-        if self.physics.tiling() is None:
-            return False
-        held = [t for m in (self.prior, self.physics) for t in (*m.parameters(), *m.buffers())]
-        level = y if noise is None else noise.deviation(y)
-        return not (torch.is_grad_enabled() and any(t.requires_grad for t in (y, level, *held)))
-
     def _context(
-        self, measurement: Measurement, physics: Physics, noise: Noise | None
-    ) -> tuple[Context, Tensor]:
-        y, full_range = measurement.y, self.full_range
-        stabilises = noise is not None and physics.pointwise and not self.prior.keeps_units
-        stabiliser = (
-            noise.stabiliser(y) if noise and stabilises and self.prior.needs_noise else None
-        )
-        guess = physics.first_guess(y if stabiliser is None else stabiliser.forward(y))
+        self,
+        measurement: Measurement,
+        guess: Tensor,
+        noise: Noise | None,
+        stabiliser: Stabiliser | None,
+    ) -> Context:
+        y, ones, full_range = measurement.y, torch.ones_like(measurement.typical), None
+        if self.full_range is not None and self.prior.needs_noise:
+            full_range = self.full_range * ones
         if stabiliser is not None and full_range is not None:
-            ends = [
-                stabiliser.forward(_state.per_sample(end, y))
-                for end in (full_range * 0, full_range)
-            ]
-            full_range = (ends[1] - ends[0]).flatten().clamp_min(1)
-        units = choose_units(guess, self.prior, full_range)
-        stretch = y.real.new_ones(len(y))
-        if stabiliser is not None:
-            extent = spread(y).clamp_min(torch.finfo(y.dtype).tiny)
-            stretch = (
-                (stabiliser.steepest(guess) * units.span.flatten() / extent).clamp(1, 4).detach()
+            black, white = (
+                stabiliser.forward(_state.per_sample(k * full_range, y)) for k in (0, 1)
             )
-        least = physics.model_error(y) if self.estimated else y.real.new_zeros(len(y))
-        context = Context(
+            full_range = (white - black).flatten().clamp_min(1)
+        units, stretch = choose_units(guess, self.prior, full_range), ones
+        if stabiliser is not None:
+            extent = spread(measurement.counts).clamp_min(torch.finfo(y.dtype).tiny)
+            stretch = stabiliser.steepest(guess) * units.span.flatten() / extent
+        black_level = None if noise is None else noise.black_level(y)
+        if black_level is not None and not _state.anywhere(
+            black_level.isfinite(), self.options.reads
+        ):
+            black_level = None
+        return Context(
             prior=self.prior,
             noise=noise,
             stabiliser=stabiliser,
+            black_level=black_level,
             units=units,
-            least_noise=least,
-            stretch=stretch,
+            stretch=stretch.clamp(1, 4).detach(),
             options=self.options,
         )
-        return context, guess
 
-    def _side(self, y: Tensor, constant: bool) -> int:
-        blank = self.physics.blank(y)
-        if self.tile is None:
-            return tiles.default_side(blank) if constant else 0
-        if self.tile and self.physics.tiling() is None:
+    def _solve(
+        self, measurement: Measurement, physics: Physics, guess: Tensor, context: Context
+    ) -> Restoration:
+        tiling, blank = self.physics.tiling(), self.physics.blank(measurement.y)
+        side = self.options.tile
+        if side and tiling is None:
             raise ValueError(f"{type(self.physics).__name__} cannot be solved in tiles")
-        return self.tile
-
-    def run(self, measurement: Measurement, noise: Noise | None) -> Restoration:
-        constant = self._needs_no_gradient(measurement.y, noise)
-        with torch.no_grad() if constant else contextlib.nullcontext():
-            if self.seeks_outliers and noise is not None:
-                measurement = measurement.without_outliers(self.physics, noise)
-            y, side = measurement.y, self._side(measurement.y, constant)
-            physics = self._ready(self.physics, y)
-            context, guess = self._context(measurement, physics, noise)
-            if self.options.reads and self.range_is_assumed and noise is not None:
-                checks.warn(
-                    checks.about_range(guess.detach(), noise.deviation(y).flatten(), y.detach())
-                )
-            if side:
-                result = self._in_tiles(measurement, context, side)
-            else:
-                piece = Piece(measurement, physics, context)
-                result = piece.solve(guess if measurement.clipped is None else None)
-        if self.options.reads:
-            checks.warn(checks.about_misfit(result) or checks.about_ringing(result, guess, physics))
-        return result
-
-    def _in_tiles(self, measurement: Measurement, context: Context, side: int) -> Restoration:
-        tiling, y = self.physics.tiling(), measurement.y
-        assert tiling is not None
-        layout = tiles.layout(y.shape[-2:], tiling, side)
+        side = tiles.default_side(blank) if side is None else side
+        if not side or tiling is None:
+            return TileSolve(measurement, physics, context, guess).solve()
+        layout = tiles.layout(measurement.y.shape[-2:], tiling, side)
 
         def solve(tile: tiles.Tile) -> Restoration:
             part = measurement.cut(tile.cut)
-            physics = self._ready(tiling.local(tile.cut), part.y)
-            return Piece(part, physics, context).solve(share=len(layout) ** -0.5)
+            local = self._prepared(tiling.local(tile.cut), part.y)
+            return TileSolve(part, local, context, local.first_guess(part.y)).solve(
+                len(layout) ** -0.5
+            )
 
-        canvas = torch.zeros_like(self.physics.frame(self.physics.blank(y)))
-        result = tiles.restore_in_tiles(solve, layout, canvas, self.progress)
-        return replace(result, ignored=None if measurement.valid is None else ~measurement.valid)
+        canvas = torch.zeros_like(self.physics.frame(blank))
+        return tiles.restore_in_tiles(solve, layout, canvas, self.options.progress)
+
+    def _about_noise(
+        self, y: Tensor, noise: Noise | None, found: Measured | None, result: Restoration
+    ) -> list[str]:
+        if found is not None and noise is found:
+            return checks.about_reading(found, result, self.physics, self.prior)
+        if noise is None or not (noise.uniform and self._is_picture(y)) or min(y.shape[-2:]) < 32:
+            return []
+        if found is None and self.physics.measured(y) is None:
+            y = checks.centre(y)
+        given = noise.deviation(y).flatten()
+        return checks.about_level(given, (found or self._read(y)).sigma, spread(y.nan_to_num()))

@@ -19,7 +19,7 @@ from torchfp.physics.data import LARGEST_DATA_WEIGHT, data_step
 from torchfp.priors import TotalVariation
 from torchfp.priors.total_variation import automatic_weight, differences
 from torchfp.restoration.problem import Problem
-from torchfp.restoration.rehearsal import rehearse
+from torchfp.restoration.warm_start import warm_start
 
 TOL, RELAXATION = 1e-4, 1.75
 TEST_EVERY = 4  # a stopping test costs a third as much as a step
@@ -42,7 +42,7 @@ class PrimalDualTV(Operator):
         self.keeps_samples_apart = not runs_foreign_code(problem.physics)
         self.nabla = differences(problem.start, problem.spacing)
         weight, squared = self._weight(), problem.norm.square()
-        stride = _STRIDE_FOR_A_GAP if problem.direct else _STRIDE
+        stride = _STRIDE_FOR_A_GAP if problem.noisy else _STRIDE
         self.tau = 1 / (weight / stride + squared / LARGEST_DATA_WEIGHT)
         self.radius = self.tau * weight
 
@@ -87,7 +87,7 @@ class PrimalDualTV(Operator):
             if bound is None:
                 return state
             apply = self._step(bound)
-        return rehearse(
+        return warm_start(
             apply,
             state,
             hull=Memoryless(),
@@ -98,22 +98,25 @@ class PrimalDualTV(Operator):
         )
 
     def _distance(self, state: _State) -> Tensor:
-        """√(2·gap), since denoising is 1-strongly convex."""
+        """√(2·gap/μ), since denoising is μ-strongly convex for the least weight μ."""
         x, radius = state[0], self.radius / self.tau
         field = self.variation._project(tuple(part / self.tau for part in state[1:]), radius)
         gap, hidden = self.variation._gap(self.nabla, x, field, radius)
-        miss = _state.norm(x - self.nabla.descend(self.problem.y, field))
+        problem = self.problem
+        root = 1.0 if problem.root is None else problem.root
+        miss = _state.norm(root * x - problem.y - self.nabla.descend(0 * x, field) / root)
         rounding = ROUNDING_UNITS * torch.finfo(x.dtype).eps * _state.norm(x)
-        return (2 * (gap.clamp_min(0) + hidden) + miss.square()).sqrt() + rounding
+        doubled_gap = 2 * (gap.clamp_min(0) + hidden) + miss.square()
+        return (doubled_gap / problem.curvature).sqrt() + rounding / problem.curvature
 
     def _settled(self, state: _State, residual: _State, n: int) -> Tensor:
         limit = self.problem.error_limit
-        if self.problem.direct and limit is not None:
+        if self.problem.noisy and limit is not None:
             return self._distance(state) <= limit
         return self.problem.is_still(residual[0], n)
 
     def bind(self, *data: Any) -> Bound:
-        proves = self.problem.direct and self.facts().evidence == "proved"
+        proves = self.problem.noisy and self.facts().evidence == "proved"
         return Bound(
             apply=self._step(self.problem.bound),
             start=self._start,

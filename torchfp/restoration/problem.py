@@ -14,6 +14,7 @@ from torchfp.physics import BoundPhysics, Physics
 from torchfp.physics.base import Linear
 from torchfp.physics.data import LARGEST_DATA_WEIGHT
 from torchfp.physics.probing import irregular
+from torchfp.priors.base import Noisy
 
 ACCURACY = 0.7 / 255
 """The proved RMS error, as a share of the range, at which a solve stops by default."""
@@ -35,10 +36,11 @@ class Problem:
         sigma: per sample, the noise on an entry of weight 1.
         typical: per sample, the noise of a typical entry, by which a prior picks its level.
         task: the kind of damage, by which a prior picks its settings.
-        direct: A is the identity and all weights are 1.
+        noisy: where A is the identity, the image and its noise as one pass of a prior takes them.
+        solvable: the physics has an exact or a preconditioned data solve, whatever the weights.
         span: the image's unit. A prior's own weight is in the image's units.
         offset: per sample, the norm of what was subtracted from the image, whose rounding remains.
-        floor: the value of no light, if there is one. Guides are kept above it.
+        floor: the value of no light, or −inf where there is none. Guides are kept above it.
         clipped: the entries where A x ≥ y is all that is known.
         spacing: the sides of a voxel.
         accuracy: per sample, the RMS error to prove; None if a tolerance was given instead.
@@ -52,7 +54,8 @@ class Problem:
     sigma: Tensor
     typical: Tensor
     task: str
-    direct: bool
+    noisy: Noisy | None = None
+    solvable: bool = True
     span: Tensor
     offset: Tensor
     root: Tensor | None = None
@@ -70,6 +73,13 @@ class Problem:
         return self.per_image(self.bound.norm).clamp_min(1e-18)
 
     @property
+    def curvature(self) -> Tensor:
+        """Per sample, a lower bound on the eigenvalues of AᵀA. Only denoising has one above 0."""
+        if self.noisy is None or self.root is None:
+            return torch.full_like(self.sigma.detach(), self.noisy is not None)
+        return self.root.detach().flatten(1).amin(1).square()
+
+    @property
     def error_limit(self) -> Tensor | None:
         """`accuracy` as a Euclidean norm over the frame."""
         if self.accuracy is None:
@@ -82,11 +92,9 @@ class Problem:
         The cap is higher where the data term is `solved`, and not just stepped on.
         """
         relative = (self.per_image(self.sigma) / self.norm).clamp_min(1e-6) / level
-        solvable = solved or self.bound.exact or self.bound.precondition is not None
         # A microscope passes so little that the lower cap would leave its stack blurred.
-        cap = (
-            LARGEST_DATA_WEIGHT if solvable or self.start.dim() == 5 else _LARGEST_WEIGHT_WITH_GAPS
-        )
+        high = solved or self.solvable or self.start.dim() == 5
+        cap = LARGEST_DATA_WEIGHT if high else _LARGEST_WEIGHT_WITH_GAPS
         return ((relative.square() / gain + 1 / cap) * self.norm.square()).reciprocal()
 
     def normal(self, x: Tensor) -> Tensor:
@@ -108,7 +116,7 @@ class Problem:
     def preconditioned(self, gamma: Tensor) -> BoundPhysics | None:
         """A with an estimated Q that is far nearer AᵀA than the proved one, if there is such a Q.
 
-        It can only serve a rehearsal, which gives the certified solve a better start.
+        It can only serve a warm start for the certified solve.
         """
         if self.bound.precondition is None or not self.reads:
             return None

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchfp.iteration.solution import Solution
 from torchfp.noise import Noise
+from torchfp.noise.measured import Measured
 
 
 class MismatchWarning(UserWarning):
@@ -17,11 +18,13 @@ class Restoration(Solution):
     """A `Solution` whose `x` and `error_bound` are in the image's units, and in the measured frame.
 
     Attributes:
-        noise: the model that was used, or None for a prior that needs none.
+        noise: the model that was given or that fits, or None for a prior that needs none.
         ignored: the measured values that were not taken as data, or None if all were.
         misfit: per sample, the RMS of A x − y in units of the noise's deviation.
+        found: the noise as it was read from the measurement, if it was. `str` describes it.
     """
 
     noise: Noise | None = None
     ignored: Tensor | None = field(default=None, repr=False)
     misfit: Tensor | None = None
+    found: Measured | None = field(default=None, repr=False)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchfp import _parameters
 from torchfp._parameters import Scalar
@@ -26,13 +26,17 @@ def _members(wrapper: Operator) -> list[Operator]:
     return [wrapper.operator] if isinstance(wrapper, Perturbed) else list(wrapper.layers)  # type: ignore[arg-type]
 
 
-def _depends_on_step(module: nn.Module) -> bool:
-    return isinstance(module, Resolvent) and not isinstance(module, Projection | BuiltInProjection)
+def depends_on_step(operator: nn.Module) -> bool:
+    """Whether it holds a resolvent that is no projection."""
+    resolvents = (module for module in operator.modules() if isinstance(module, Resolvent))
+    return any(not isinstance(module, Projection | BuiltInProjection) for module in resolvents)
 
 
-def with_step(layer: Callable[..., State], step_size: Scalar) -> Operator:
+def with_step(layer: Callable[..., State], step_size: Scalar | Tensor) -> Operator:
     """`layer` at step size γ. One that has no step, such as a learned prox, stays as it is."""
-    operator, step_size = as_operator(layer), _parameters.checked(step_size, "step_size")
+    operator = as_operator(layer)
+    if not isinstance(step_size, Tensor):
+        step_size = _parameters.checked(step_size, "step_size")
     if isinstance(step_size, float) and step_size == 1:
         return operator
     if isinstance(operator, Resolvent) and "bind" not in overridden(type(operator)):
@@ -46,7 +50,7 @@ def with_step(layer: Callable[..., State], step_size: Scalar) -> Operator:
         else:
             stepped.layers = nn.ModuleList(members)
         return stepped
-    if any(map(_depends_on_step, operator.modules())):
+    if depends_on_step(operator):
         raise ValueError(
             f"the method's step size cannot reach the prox inside {type(operator).__name__}, so "
             "another problem would be solved. Pass the prox itself, or set its step_size and list "

@@ -86,7 +86,6 @@ def train(
     from torchfp.training import world
     from torchfp.training.batches import Batches, default_workers
     from torchfp.training.folders import ImageFolder
-    from torchfp.training.objective import is_prior
     from torchfp.training.recipe import parse
     from torchfp.training.run import Trainer, earlier_run
     from torchfp.training.sources import FromDataset, Source
@@ -116,7 +115,6 @@ def train(
             recipe.validation_images,
             inputs=None if inputs is None else Path(inputs),
             turns=inputs is None or physics is None,
-            estimates_noise=is_prior(model) and noise is None,
         )
     else:
         source = FromDataset(data, recipe.validation_images)

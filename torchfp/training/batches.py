@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, is_dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,9 +16,10 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from torchfp._padding import mirror
 from torchfp.noise import Noise
 from torchfp.physics import Identity, Physics
-from torchfp.training import damage
+from torchfp.training import any_noise, damage
 from torchfp.training.recipe import Recipe, Stage
 from torchfp.training.sources import Example, Source
 from torchfp.training.world import World
@@ -33,6 +35,7 @@ class Batch:
         physics: None stands for the run's fixed physics, which stays in the training process.
         added, told: the noise to simulate, and the noise that a prior is told of.
         seeds: of each sample's noise.
+        answers: what a reader of noise should find, where that is known.
     """
 
     truth: Tensor
@@ -42,6 +45,7 @@ class Batch:
     told: Noise | None
     seeds: Sequence[int]
     label: str
+    answers: any_noise.Answers | None = None
 
     def pin_memory(self) -> "Batch":
         y = None if self.y is None else self.y.pin_memory()
@@ -53,6 +57,7 @@ class Batch:
             truth=self.truth.to(device, non_blocking=True),
             y=None if self.y is None else self.y.to(device, non_blocking=True),
             physics=None if self.physics is None else self.physics.to(device),
+            answers=None if self.answers is None else self.answers.to(device),
         )
 
     def measured(self, fixed: Physics | None) -> "Batch":
@@ -88,13 +93,8 @@ def _of_sample(noise: Any, index: int) -> Noise:
     return replace(noise, **own) if own else noise
 
 
-def _joined(noises: Sequence[Any]) -> Noise | None:
-    if noises[0] is None:
-        return None
-    names = _per_sample_fields(noises[0])
-    return replace(
-        noises[0], **{name: torch.cat([getattr(n, name) for n in noises]) for name in names}
-    )
+def _corner(image: Tensor, side: int) -> Tensor:
+    return mirror(image, 0, side, 0, side)[:, :side, :side]
 
 
 def _stacked(images: Sequence[Any]) -> Tensor:
@@ -131,13 +131,56 @@ class Batches(Dataset[tuple[list[Batch], list[str]]]):
         scene = scene.lerp(scene.mean((1, 2), keepdim=True), max(0, rng.uniform(-0.4, 0.6)))
         return Example(scene * (1 if rng.random() < 0.5 else rng.uniform(0.4, 1)))
 
+    def _with_any_noise(
+        self, crops: Sequence[any_noise.Crop], each: Sequence[random.Random], stage: Stage
+    ) -> Batch:
+        if self._paired() or self.fixed_physics or stage.tasks != ["denoise"]:
+            raise ValueError(
+                'noise = "any" simulates denoising; it takes no pairs, kernel or tasks'
+            )
+        channels = len(self.source.validation[0].clean)
+        examples = [
+            any_noise.example(crop, channels, stage.patch, stage.synthetic, rng)
+            for crop, rng in zip(crops, each, strict=True)
+        ]
+        truth, y, answers = zip(*examples, strict=True)
+        return Batch(
+            truth=torch.stack(truth),
+            y=torch.stack(y),
+            physics=None,
+            added=None,
+            told=None,
+            seeds=(),
+            label=label("denoise", "any"),
+            answers=any_noise.stacked(answers),
+        )
+
+    def _paired(self) -> bool:
+        return self.source.validation[0].measured is not None
+
+    def uses(self, stage: Stage) -> set[str]:
+        """The tasks that a stage trains, and "reader" and "blind" if it trains those networks."""
+        found = set[str]()
+        if "any" in stage.noise:
+            found |= {"reader"} if stage.reader_only else {"reader", "blind"}
+        if set(stage.noise) != {"any"}:
+            found |= {"deblur"} if self.fixed_physics else set(stage.tasks)
+        if self._paired() and self.noise is None and not self.fixed_physics:
+            found.add("blind")
+        return found
+
+    def _crop(self, rng: random.Random, side: int) -> Tensor:
+        return self.source.example(rng, side, rng).clean
+
     def batch(self, step: int) -> Batch:
         stage, seed = self.recipe.locate(step)[0], self.recipe.seed
         task, kind = (names[step % len(names)] for names in (stage.tasks, stage.noise))
         # A process without a sample of its own still takes part, with a weight of 0.
         samples = self.world.share(stage.batch) or range(1)
         each = [random.Random(f"{seed}/{step}/{sample}") for sample in samples]
-        paired = self.source.validation[0].measured is not None
+        if kind == "any":
+            return self._with_any_noise([partial(self._crop, rng) for rng in each], each, stage)
+        paired = self._paired()
         group, softened = step // self.source.steps_per_image, kind == "camera" and not paired
         examples = [
             self._example(
@@ -147,13 +190,13 @@ class Batches(Dataset[tuple[list[Batch], list[str]]]):
         ]
         truth = _stacked([example.clean for example in examples])
         if paired:
-            y, told = _stacked([e.measured for e in examples]), _joined([e.noise for e in examples])
+            y = _stacked([example.measured for example in examples])
             return Batch(
                 truth=truth,
                 y=y,
                 physics=None,
                 added=None,
-                told=self.noise or told,
+                told=self.noise,
                 seeds=(),
                 label="pairs",
             )
@@ -188,16 +231,19 @@ class Batches(Dataset[tuple[list[Batch], list[str]]]):
         found: dict[str, list[Batch]] = {}
         for task, kind in pairs:
             batches = [
-                self._held_out(index, task, kind) for index in range(len(self.source.validation))
+                self._held_out(index, task, kind, stage)
+                for index in range(len(self.source.validation))
             ]
             found[batches[0].label] = batches
         return found
 
-    def _held_out(self, index: int, task: str, kind: str) -> Batch:
+    def _held_out(self, index: int, task: str, kind: str, stage: Stage) -> Batch:
         example, rng = self.source.validation[index], random.Random(f"validation/{index}")
         truth = example.clean[None]
+        if kind == "any":
+            return self._with_any_noise([partial(_corner, example.clean)], [rng], stage)
         if example.measured is not None:
-            y, told = example.measured[None], self.noise or example.noise
+            y, told = example.measured[None], self.noise
             return Batch(
                 truth=truth, y=y, physics=None, added=None, told=told, seeds=(), label="pairs"
             )

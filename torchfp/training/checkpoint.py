@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfp.files.models import read_tensors, write_tensors
 from torchfp.training.recipe import Recipe
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,8 +14,6 @@ from torch import Tensor
 from torchfp._padding import mirror
 from torchfp.files.folders import list_images, pair_with
 from torchfp.files.units import Units, read_pixels
-from torchfp.noise import Noise
-from torchfp.noise.estimation import Estimator
 from torchfp.training.sources import Example, Source
 
 _CACHE_BYTES = 1 << 30
@@ -46,7 +44,6 @@ class _Stored:
 class _Entry:
     clean: _Stored
     measured: _Stored | None = None
-    noise: Noise | None = None
 
     @property
     def scale(self) -> int:
@@ -64,7 +61,6 @@ class ImageFolder(Source):
         channels: to convert to, or None for those of the first image.
         inputs: a folder of measurements with the same names.
         turns: whether patches are flipped and turned, which a fixed physics of pairs forbids.
-        estimates_noise: whether each measurement's noise is estimated, on the whole image.
     """
 
     def __init__(
@@ -75,17 +71,15 @@ class ImageFolder(Source):
         *,
         inputs: Path | None = None,
         turns: bool = True,
-        estimates_noise: bool = False,
     ):
         super().__init__()
-        self.folder, self.turns, self.estimates_noise = folder, turns, estimates_noise
+        self.folder, self.turns = folder, turns
         paths = list_images(folder)
         self.partners = {} if inputs is None else pair_with(paths, folder, inputs)
         names = {p: p.relative_to(folder).as_posix().encode(errors="replace") for p in paths}
         self.fingerprint = hashlib.sha256(b"\0".join(names.values())).hexdigest()
         self._cache: OrderedDict[Path, _Entry] = OrderedDict()
         self._unreadable: set[Path] = set()
-        self._kind: str | None = None
         paths.sort(key=lambda path: hashlib.sha256(names[path]).digest())
         wanted, held = min(held_out, max(1, len(paths) // 10)), list[_Entry]()
         while paths and len(held) < wanted:
@@ -113,11 +107,7 @@ class ImageFolder(Source):
         entry = _Entry(clean, measured)
         if clean.pixels.shape[:2] != tuple(n * entry.scale for n in measured.pixels.shape[:2]):
             raise ValueError(f"{path}: its size is no whole multiple of {self.partners[path]}'s")
-        if not self.estimates_noise:
-            return entry
-        estimator = Estimator(measured.units.to_tensor(measured.pixels), None)
-        self._kind = self._kind or estimator.kinds()[0]
-        return _Entry(clean, measured, estimator.model(self._kind))
+        return entry
 
     def _read(self, path: Path) -> _Entry | None:
         if path in self._cache:
@@ -141,7 +131,7 @@ class ImageFolder(Source):
         clean = entry.clean.crop(*(n * entry.scale for n in window), self.channels)  # type: ignore[call-arg]
         if entry.measured is None:
             return Example(clean)
-        return Example(clean, entry.measured.crop(*window, self.channels), entry.noise)
+        return Example(clean, entry.measured.crop(*window, self.channels))
 
     def _centre(self, entry: _Entry) -> Example:
         sizes = (entry.measured or entry.clean).pixels.shape[:2]

@@ -1,24 +1,21 @@
 """From a batch to a restored image and a loss."""
 
 import inspect
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchfp._neighbourhoods import filled
 from torchfp.iteration.gradients import Implicit
-from torchfp.noise.estimation import Estimator
+from torchfp.noise import Gaussian
 from torchfp.operators import Operator
 from torchfp.priors import Prior
-from torchfp.restoration.choice import choose_prior
-from torchfp.restoration.measurement import Measurement
-from torchfp.restoration.piece import Options
-from torchfp.restoration.pipeline import Pipeline
+from torchfp.priors.base import Noisy
+from torchfp.restoration.restore import restore
+from torchfp.training import any_noise
 from torchfp.training.batches import Batch
 from torchfp.training.recipe import Stage
-
-
-def is_prior(model: nn.Module) -> bool:
-    return isinstance(model, Prior | Operator)
 
 
 def _takes_physics(model: nn.Module) -> bool:
@@ -30,28 +27,21 @@ def _takes_physics(model: nn.Module) -> bool:
 
 
 def predict(model: nn.Module, batch: Batch, stage: Stage | None) -> Tensor:
-    """A prior is solved as `stage` says, reading only its stopping checks, or else by default."""
+    """A prior is solved by `restore`: as `stage` says, or else by default."""
     y, physics = batch.y, batch.physics
     assert y is not None
     assert physics is not None
     if not isinstance(model, Prior | Operator):
         return model(y, physics) if _takes_physics(model) else model(y)
-    unrolled = stage is not None and stage.mode == "unrolled"
-    options = Options(
-        tol=stage and stage.tol,  # type: ignore[arg-type]
-        max_iter=1000 if stage is None else stage.max_iter,
-        mode="unrolled" if unrolled else "equilibrium",
-        gradient=None if stage is None or unrolled else Implicit(stage.backward_tol),
-        reads=stage is None,
-    )
-    prior = choose_prior(model, physics.blank(y))
-    noise = (
-        Estimator(y, physics).gaussian() if batch.told is None else batch.told.fitted(y, physics)
-    )
-    pipeline = Pipeline(
-        physics=physics, prior=prior, options=options, full_range=y.real.new_ones(len(y))
-    )
-    return pipeline.run(Measurement(y=y), noise if prior.needs_noise else None).x
+    options: dict[str, Any] = {}
+    if stage is not None:
+        options = {"tol": stage.tol, "max_iter": stage.max_iter, "mode": stage.mode}
+        options["gradient"] = None if stage.mode == "unrolled" else Implicit(stage.backward_tol)
+    if isinstance(batch.told, Gaussian) and batch.told.uniform:
+        options["sigma"] = batch.told.deviation(y).flatten()
+    else:
+        options["noise"] = batch.told
+    return restore(y, physics, model=model, data_range=1.0, **options).x
 
 
 def squared_errors(x: Tensor, truth: Tensor) -> Tensor:
@@ -72,8 +62,28 @@ class Objective(nn.Module):
         super().__init__()
         self.model, self.stage = model, stage
 
+    def _with_any_noise(self, batch: Batch, answers: any_noise.Answers) -> tuple[Tensor, Tensor]:
+        """The reader learns from the answers alone, but for its code, which the denoiser shapes."""
+        model, y = self.model, batch.y
+        reader = model._reader() if isinstance(model, Prior) else None
+        if reader is None or not isinstance(model, Prior):
+            raise ValueError('noise = "any" trains a guided model with blind = true')
+        assert y is not None
+        reading = reader(y, answers.known)
+        loss = any_noise.reading_loss(reading, y, answers)
+        if self.stage.reader_only:
+            return loss, squared_errors(y, batch.truth)
+        known, reading = answers.known & (reading.outliers <= 0), reading.mapped(Tensor.detach)
+        noisy = Noisy(y=filled(y, known), level=reading.deviation, known=known, reading=reading)
+        errors = squared_errors(model._one_pass(noisy), batch.truth)
+        return loss + any_noise.denoising_loss(errors, y, batch.truth, answers), errors
+
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        errors = squared_errors(predict(self.model, batch, self.stage), batch.truth)
+        if batch.answers is None:
+            errors = squared_errors(predict(self.model, batch, self.stage), batch.truth)
+            losses = (errors + 1e-6).sqrt()
+        else:
+            losses, errors = self._with_any_noise(batch, batch.answers)
         # Every weight joins the graph, since the optimisers and DistributedDataParallel expect it.
         firsts = [w.sum().real for w in self.model.parameters() if w.requires_grad]
-        return (errors + 1e-6).sqrt() + torch.stack(firsts).sum() * 0, errors.detach()
+        return losses + torch.stack(firsts).sum() * 0, errors.detach()

@@ -1,14 +1,13 @@
 """The optimiser: orthogonalised momentum (Muon) for hidden convolutions, Adam for the rest."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchfp.priors import GuidedDenoiser
-from torchfp.priors.learned import LearnedPrior
-from torchfp.priors.unet import GuideNetwork
+from torchfp.priors.learned import TASKS, LearnedPrior
 from torchfp.training.recipe import Stage
 
 _WARM_UP = 30
@@ -36,27 +35,32 @@ class Muon(torch.optim.Optimizer):
             update = weight.grad.lerp(momentum, 0.95).flatten(1)
             stretch = max(1.0, update.shape[0] / update.shape[1])
             update = update.T if stretch > 1 else update
-            update = (update / (update.norm() + 1e-12)).to(self.precision)
+            size = update.norm()
+            update = (update / (size + 1e-12)).to(self.precision)
             for _ in range(5):  # Newton–Schulz steps push every singular value towards 1
                 gram = update @ update.T
                 polynomial = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
                 update = torch.addmm(update, polynomial, update, beta=3.4445)
             update = (update.T if stretch > 1 else update).reshape(weight.shape)
-            weight.mul_(1 - 0.05 * group["lr"]).add_(update, alpha=-group["lr"] * stretch**0.5)
+            decay = 0.05 * group["lr"] * (size > 0).to(weight)  # or an idle weight would wear away
+            weight.mul_(1 - decay).add_(update, alpha=-group["lr"] * stretch**0.5)
 
 
-def _peak_rate(model: nn.Module, name: str, weight: Tensor, stage: Stage) -> tuple[float, bool]:
+def _peak_rate(
+    model: nn.Module, name: str, weight: Tensor, stage: Stage, uses: Collection[str]
+) -> tuple[float, bool]:
     """A weight's learning rate, and whether Muon serves it."""
     if not isinstance(model, LearnedPrior):
         return stage.learning_rate, False
     if name == "task_settings":
         return stage.settings_learning_rate, False
-    owner = getattr(model, name.partition(".")[0])
-    if not (isinstance(model, GuidedDenoiser) and isinstance(owner, GuideNetwork)):
+    part = name.partition(".")[0]
+    owner = getattr(model, part)
+    if not (isinstance(model, GuidedDenoiser) and isinstance(owner, nn.Module)):
         return stage.filter_learning_rate, False
-    if not any(model.network_for(task) is owner for task in stage.tasks):
-        return 0.0, False  # with no gradient, weight decay alone would wear it away
-    hidden = weight.dim() == 4 and "offset" not in name
+    if part not in uses and not any(model.network_for(t) is owner for t in TASKS if t in uses):
+        return 0.0, False
+    hidden = weight.dim() == 4 and not any(end in name for end in ("offset", "head", "signs"))
     return stage.learning_rate * (1 if hidden else 0.4), hidden
 
 
@@ -64,14 +68,22 @@ class Optimiser:
     """One stage's optimisers and learning-rate schedule.
 
     Of `trainable`, the weights whose rate is 0 stop asking for gradients, which saves their cost.
+    So do the networks of a guided model that are not among `uses`, as `Batches.uses` names them.
     """
 
-    def __init__(self, model: nn.Module, trainable: dict[str, Tensor], stage: Stage, mixed: bool):
+    def __init__(
+        self,
+        model: nn.Module,
+        trainable: dict[str, Tensor],
+        stage: Stage,
+        uses: Collection[str],
+        mixed: bool,
+    ):
         self.stage, self.weights = stage, dict[str, Tensor]()
         by_rate: dict[float, list[Tensor]] = {}
         hidden: list[Tensor] = []
         for name, weight in trainable.items():
-            rate, orthogonal = _peak_rate(model, name, weight, stage)
+            rate, orthogonal = _peak_rate(model, name, weight, stage, uses)
             if weight.requires_grad_(rate > 0).requires_grad:
                 self.weights[name] = weight
                 (hidden if orthogonal else by_rate.setdefault(rate, [])).append(weight)

@@ -12,16 +12,16 @@ from typing import Any, TypeVar
 
 import torch
 
-from torchfp.files.models import KINDS, load, shipped_folder
+from torchfp.files.models import KINDS, load, load_released, shipped_folder
 from torchfp.files.text import parse_sigma, read_text
-from torchfp.noise.estimation import KINDS as NOISES
+from torchfp.noise.reader import KINDS as NOISES
 from torchfp.priors import GuidedDenoiser
 from torchfp.priors.bank.filters import SIZES
 from torchfp.priors.learned import TASKS, LearnedPrior
 
-RECIPE_VERSION = 2
+RECIPE_VERSION = 3
 _MOST_PIXELS = 1 << 26  # in one batch
-_GROWTH = ("blocks", "pull", "specialist", "guide_steps")
+_GROWTH = ("blocks", "pull", "specialist", "blind", "guide_steps")
 _Table = TypeVar("_Table")
 Check = Callable[[Any], Any]
 
@@ -106,6 +106,7 @@ class ModelTable:
     """Keys left out take the denoiser's own defaults."""
 
     init: str | None = _key(None, _text)
+    release: str | None = _key(None, _text)
     kind: str | None = _key(None, _one_of(*KINDS))
     channels: int | None = _key(None, _one_of(1, 3))
     size: int | None = _key(None, _one_of(*SIZES))
@@ -113,6 +114,7 @@ class ModelTable:
     blocks: list[int] | None = _key(None, _list_of(_integer(1, 8), 3))
     pull: float | None = _key(None, _number(True))
     specialist: bool | None = _key(None, _one_of(False, True))
+    blind: bool | None = _key(None, _one_of(False, True))
     guide_steps: int | None = _key(None, _integer(2, 100))
     layers: int | None = _key(None, _integer(1, 64))
     softness: float | None = _key(None, _number(False))
@@ -121,7 +123,9 @@ class ModelTable:
 
     def options(self) -> dict[str, Any]:
         given = {key: value for key, value in vars(self).items() if value is not None}
-        return {key: value for key, value in given.items() if key not in ("init", "kind")}
+        return {
+            key: value for key, value in given.items() if key not in ("init", "release", "kind")
+        }
 
     def __post_init__(self) -> None:
         given = self.options()
@@ -131,13 +135,19 @@ class ModelTable:
                     f"init brings its own architecture; only {', '.join(_GROWTH)} may change"
                 )
             return
+        if self.release is not None:
+            raise ValueError("release says which commit init is taken from, so it needs init")
         accepted = inspect.signature(KINDS[self.kind or "guided"]).parameters
         for key in given.keys() - accepted.keys():
             raise ValueError(f"{key} does not apply to a {self.kind or 'guided'} model")
 
+    def _start(self) -> LearnedPrior:
+        assert self.init is not None
+        return load(self.init) if self.release is None else load_released(self.init, self.release)
+
     def build(self, seed: int) -> LearnedPrior:
         """A new model, or `init` grown: new blocks are the identity, a new specialist a copy."""
-        start = None if self.init is None else load(self.init)
+        start = None if self.init is None else self._start()
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             if start is None:
@@ -151,6 +161,8 @@ class ModelTable:
             raise ValueError(f"model: {self.init} is already larger than this")
         if isinstance(model, GuidedDenoiser) and self.specialist and start.specialist is None:
             model.network_for("denoise").load_state_dict(model.network.state_dict())
+        if isinstance(model, GuidedDenoiser) and model.blind is not None and start.blind is None:
+            model.blind.start_from(model.network_for("denoise"))
         return model
 
 
@@ -158,7 +170,7 @@ class ModelTable:
 class Stage:
     steps: int = _key(1000, _integer(1))
     tasks: list[str] = _key(["denoise"], _list_of(_one_of(*TASKS)))
-    noise: list[str] = _key(["gaussian"], _list_of(_one_of(*NOISES)))
+    noise: list[str] = _key(["gaussian"], _list_of(_one_of(*NOISES, "any")))
     mode: str = _key("equilibrium", _one_of("equilibrium", "unrolled"))
     max_iter: int = _key(50, _integer(1, 100_000))
     tol: float = _key(1e-4, _number(False))
@@ -172,6 +184,8 @@ class Stage:
     learning_rate: float = _key(5e-3, _number(True))
     filter_learning_rate: float = _key(5e-4, _number(True))
     settings_learning_rate: float = _key(2e-2, _number(True))
+    reader_only: bool = _key(False, _one_of(False, True))
+    synthetic: float = _key(0.36, _number(True))
     clip: float = _key(0.5, _number(False))
     fresh_tasks: bool = _key(False, _one_of(False, True))
     decay: str = _key("linear", _one_of("linear", "slow"))
@@ -189,6 +203,7 @@ class Recipe:
     validate_every: int = _key(500, _integer(1))
     checkpoint_every: int = _key(100, _integer(1))
     mixed_precision: bool = _key(False, _one_of(False, True))
+    stored_as: str = _key("float32", _one_of("float32", "float16"))
     model: ModelTable = field(default_factory=ModelTable, metadata={"check": None})
     stage: list[Stage] = field(default_factory=lambda: [Stage()], metadata={"check": None})
 

@@ -116,7 +116,9 @@ class Report:
             panels = [image for image in (start, x, truth) if image.shape == truth.shape]
             self.board.log_image(f"{batch.label}_input_result_truth", torch.cat(panels, -1), step)
         in_range = not truth.is_complex() and truth.min() >= 0 and truth.max() <= 1
-        return -10 * squared_errors(x.clamp(0, 1) if in_range else x, truth).log10()
+        return (
+            -10 * squared_errors(x.clamp(0, 1) if in_range else x, truth).clamp_min(1e-12).log10()
+        )
 
     def close(self) -> None:
         self.bar.close()

@@ -1,6 +1,7 @@
 """The training loop, for any module."""
 
 import contextlib
+import copy
 import math
 import signal
 import threading
@@ -13,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchfp import _precision
 from torchfp.files.atomic import check_writable, remove_leftovers
 from torchfp.files.models import describe, fill, save, weights_of
 from torchfp.iteration.solution import ConvergenceWarning
@@ -124,12 +126,17 @@ class Trainer:
         state = replace(start, step=step, weights=weights_of(self.model), optimiser=optimiser)
         write_checkpoint(self.out / CHECKPOINT, state)
 
+    def _mixed(self) -> bool:
+        """Emulated bfloat16 is far slower than float32."""
+        device = self.batches.world.device
+        return self.batches.recipe.mixed_precision and _precision.has_fast_bfloat16(device)
+
     def _descend(self, objective: nn.Module, batch: Batch, stage: Stage) -> Tensor:
         """Leave the clipped gradient on the weights. Returns this process's part of the figures."""
-        world, recipe = self.batches.world, self.batches.recipe
+        world = self.batches.world
         share = bool(world.share(stage.batch)) / stage.batch
         self.model.zero_grad()
-        with torch.autocast(world.device.type, torch.bfloat16, enabled=recipe.mixed_precision):
+        with torch.autocast(world.device.type, torch.bfloat16, enabled=self._mixed()):
             losses, errors = objective(batch.measured(self.physics))
         loss = losses.sum() * share
         (loss * world.size).backward()  # the processes' gradients are averaged
@@ -178,7 +185,8 @@ class Trainer:
                 if step == start.step or index == 0:
                     if index == 0 and stage.fresh_tasks and isinstance(self.model, GuidedDenoiser):
                         self.model.network.restart_tasks()
-                    optimiser = Optimiser(self.model, trainable, stage, recipe.mixed_precision)  # type: ignore[arg-type]
+                    uses = self.batches.uses(stage)
+                    optimiser = Optimiser(self.model, trainable, stage, uses, self._mixed())  # type: ignore[arg-type]
                     optimiser.load(start.optimiser if index else {})
                     objective = world.wrap(Objective(self.model, stage))
                 torch.manual_seed(
@@ -227,5 +235,14 @@ class Trainer:
                 stack.enter_context(warnings.catch_warnings(action="ignore", category=category))
             self._loop(start, report, stack.enter_context(_deferred_interrupt()))
             if world.rank == 0:
-                save(self.model, self.out / MODEL)
+                save(self._as_stored(), self.out / MODEL)
         return self.out / MODEL
+
+    def _as_stored(self) -> nn.Module:
+        """Only unconstrained networks are cast. Filters and settings keep their digits."""
+        if self.batches.recipe.stored_as == "float32" or not isinstance(self.model, GuidedDenoiser):
+            return self.model
+        model = copy.deepcopy(self.model)
+        for network in model.children():
+            network.half()
+        return model

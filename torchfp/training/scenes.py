@@ -37,7 +37,9 @@ def field(side: int, rng: random.Random) -> Tensor:
     if rng.random() < 0.55:
         return _unit(smooth_field((side, side), round(log_uniform(rng, 2, side / 5)), rng))
     radius = torch.hypot(torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side))
-    spectrum = torch.fft.rfft2(normal((1, side, side), rng)) / (radius + 0.02) ** rng.uniform(1.3, 3)
+    spectrum = torch.fft.rfft2(normal((1, side, side), rng)) / (radius + 0.02) ** rng.uniform(
+        1.3, 3
+    )
     return _unit(torch.fft.irfft2(spectrum, (side, side))) ** rng.uniform(1, 3)
 
 
@@ -71,7 +73,9 @@ def cells(side: int, rng: random.Random) -> Tensor:
     """Bodies with membranes, or the grains of a metal."""
     (rows, columns), count = _grid(side), round(log_uniform(rng, 3, 40))
     centres = side * uniform((2, count, 1, 1), rng)
-    rows, columns = (v + rng.uniform(0, 3) * smooth_field((side, side), 7, rng) for v in (rows, columns))
+    rows, columns = (
+        v + rng.uniform(0, 3) * smooth_field((side, side), 7, rng) for v in (rows, columns)
+    )
     distances, owners = torch.hypot(rows - centres[0], columns - centres[1]).topk(2, 0, False)
     depth = (distances[1] - distances[0]) / 2
     if rng.random() < 0.6:
@@ -94,8 +98,11 @@ def filaments(side: int, rng: random.Random) -> Tensor:
 
 def lattice(side: int, rng: random.Random) -> Tensor:
     """Columns of atoms, gratings and fringes."""
-    (rows, columns), period = _grid(side), log_uniform(rng, 3, 24)
-    angle, between = rng.uniform(0, math.pi), rng.choice([math.pi / 2, math.pi / 3, rng.uniform(0.6, 2)])
+    (rows, columns), period = _grid(side), log_uniform(rng, 3, 18)
+    angle, between = (
+        rng.uniform(0, math.pi),
+        rng.choice([math.pi / 2, math.pi / 3, rng.uniform(0.6, 2)]),
+    )
     warp = rng.choice([0, 0, rng.uniform(0, 2)]) * smooth_field((side, side), 3, rng)
     first, second = (
         2 * math.pi / (period * stretch) * (rows * math.sin(a) + columns * math.cos(a)) + warp
@@ -108,7 +115,10 @@ def lattice(side: int, rng: random.Random) -> Tensor:
 
 def shapes(side: int, rng: random.Random) -> Tensor:
     """Phantoms, depth maps and drawings: flat or shaded pieces, with sharp edges."""
-    (rows, columns), layer = _grid(side), torch.full((1, side, side), rng.choice([0.0, rng.random()]))
+    (rows, columns), layer = (
+        _grid(side),
+        torch.full((1, side, side), rng.choice([0.0, rng.random()])),
+    )
     edge, shading = rng.choice([1e-3, log_uniform(rng, 0.15, 0.8)]), rng.choice([0, rng.random()])
     for index in range(round(log_uniform(rng, 1, 20))):
         angle, size = rng.choice([0, rng.uniform(0, math.pi)]), side * rng.uniform(0.2, 0.8)
@@ -134,7 +144,16 @@ def writing(side: int, rng: random.Random) -> Tensor:
     return 1 - ink if rng.random() < 0.75 else ink
 
 
-_MAKERS = {field: 3, stars: 4, particles: 3, cells: 2, filaments: 2, lattice: 2, shapes: 5, writing: 2}
+_MAKERS = {
+    field: 3,
+    stars: 4,
+    particles: 3,
+    cells: 2,
+    filaments: 2,
+    lattice: 3,
+    shapes: 5,
+    writing: 2,
+}
 
 
 def _band_limited(scene: Tensor, rng: random.Random) -> Tensor:

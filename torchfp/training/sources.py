@@ -11,20 +11,17 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
-from torchfp.noise import Noise
-
 
 @dataclass(frozen=True)
 class Example:
-    """A target, with its measurement and that one's noise if they are not to be simulated."""
+    """A target, with its measurement if that is not to be simulated."""
 
     clean: Tensor
     measured: Tensor | None = None
-    noise: Noise | None = None
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Example":
         measured = None if self.measured is None else change(self.measured)
-        return Example(change(self.clean), measured, self.noise)
+        return Example(change(self.clean), measured)
 
 
 class Source:

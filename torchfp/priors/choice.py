@@ -8,9 +8,10 @@ from torch import nn
 from torch._subclasses.fake_tensor import unset_fake_temporarily
 
 from torchfp.operators import Operator
-from torchfp.priors import GuidedDenoiser, Prior, TotalVariation
-from torchfp.priors.base import as_prior
+from torchfp.priors.base import Prior, as_prior
+from torchfp.priors.guided import GuidedDenoiser
 from torchfp.priors.learned import FAMILIES, SHIPPED, LearnedPrior
+from torchfp.priors.total_variation import TotalVariation
 
 Model: TypeAlias = Prior | Operator | str | os.PathLike[str]
 
@@ -48,15 +49,16 @@ def _by_name(name: str, like: torch.Tensor) -> LearnedPrior:
     return copies[name, like.device]
 
 
+def shipped_guided(channels: int, like: torch.Tensor) -> GuidedDenoiser:
+    """Of 1 or 3 `channels`, on the device of `like`."""
+    return _by_name("guided-color" if channels == 3 else "guided-gray", like)  # type: ignore[return-value]
+
+
 def choose_prior(model: Model, like: torch.Tensor) -> Prior:
     """`like` is an image of the kind to restore. Its channels pick among a family's models."""
-    colour = "color" if like.shape[1] == 3 and not like.is_complex() else "gray"
-
-    def guided() -> GuidedDenoiser:
-        return _by_name(f"guided-{colour}", like)  # type: ignore[return-value]
-
+    channels, colour = (3, "color") if like.shape[1] == 3 and not like.is_complex() else (1, "gray")
     if isinstance(model, Prior | Operator):
-        return as_prior(model).completed(guided)
+        return as_prior(model).completed(lambda: shipped_guided(channels, like))
     if not isinstance(model, str | os.PathLike):
         raise TypeError(
             f"model must be a name, a path, a prior or an operator, got {type(model).__name__}; "

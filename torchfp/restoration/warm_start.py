@@ -14,7 +14,7 @@ _MOST_STEPS = 200
 
 
 @torch.no_grad()
-def rehearse(
+def warm_start(
     apply: Callable[[State, int], State], start: State, *, hull: Hull, relaxation: float, stop: Test
 ) -> State:
     """Where `apply` leads from `start`, or `start` itself for a sample that it did not help."""

@@ -1,0 +1,168 @@
+"""The noise of one measurement as the reader found it, and the named model that fits it."""
+
+import functools
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchfp import _state
+from torchfp._neighbourhoods import planes
+from torchfp.noise.base import Noise, broadcast
+from torchfp.noise.models import Camera, Gaussian, PoissonGaussian
+from torchfp.noise.reader import KINDS, TRAITS, NoiseReader, Reading
+
+_WORDS = {
+    "brightness": "following the brightness",
+    "position": "uneven across the frame",
+    "rows": "correlated along rows",
+    "columns": "correlated along columns",
+    "tails": "heavy-tailed",
+    "stripes": "with stripes",
+    "impulses": "with impulses",
+    "jpeg": "with JPEG artefacts",
+    "mosaic": "on a Bayer mosaic",
+}
+_DOUBTFUL = math.log(1.25)  # an error of a quarter in the level
+_NAMES = {"gaussian": "white noise", "photon": "photon noise", "camera": "camera noise"}
+
+
+def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).flatten(1).sum(1) / weights.flatten(1).sum(1).clamp_min(1e-30)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measured(Noise):
+    """The noise on each value of the measurement `y`. It describes no other measurement.
+
+    Attributes:
+        y: its real part, with a smooth guess where a value is missing.
+        counted: the values that are data and no impulses.
+        reading: its maps are like `y`, and its code has a row for each group of channels.
+        reader: what made the reading. Only a denoiser that trained with it understands the code.
+    """
+
+    y: Tensor = field(repr=False)
+    counted: Tensor = field(repr=False)
+    reading: Reading = field(repr=False)
+    reader: NoiseReader = field(repr=False)
+
+    def deviation(self, signal: Tensor) -> Tensor:
+        """The map, or one level for a sample whose noise is white."""
+        spread = broadcast(self.reading.deviation, signal, "the measured noise")
+        return _state.where(self.is_kind("gaussian"), _state.per_sample(self.sigma, spread), spread)
+
+    def variance(self, signal: Tensor) -> Tensor:
+        return self.deviation(signal).square()
+
+    def is_kind(self, kind: str) -> Tensor:
+        return self.reading.kinds.argmax(1) == KINDS.index(kind)
+
+    def has(self, trait: str) -> Tensor:
+        return self.reading.traits[:, TRAITS.index(trait)] > 0
+
+    @functools.cached_property
+    def _relative(self) -> tuple[Tensor, Tensor]:
+        """Per sample the RMS deviation, and the map in units of that."""
+        spread = self.reading.deviation
+        count = self.counted.flatten(1).sum(1).clamp_min(1)
+        rms = (_state.norm(spread * self.counted) / count.sqrt()).clamp_min(
+            torch.finfo(spread.dtype).tiny
+        )
+        return rms, spread / _state.per_sample(rms, spread)
+
+    @functools.cached_property
+    def _trust(self) -> Tensor:
+        """Each value's say in the one level of white noise. A noiseless mat has none."""
+        return self.counted * self._relative[1].square().clamp(max=1) / self.reading.doubt
+
+    @functools.cached_property
+    def _white_level(self) -> Tensor:
+        rms, relative = self._relative
+        return rms * _weighted_mean(relative.clamp_min(1e-20).log(), self._trust).exp()
+
+    @property
+    def sigma(self) -> Tensor:
+        """Per sample, the standard deviation of the noise over the whole measurement."""
+        return torch.where(self.is_kind("gaussian"), self._white_level, self._relative[0])
+
+    @property
+    def doubt(self) -> Tensor:
+        """Per sample, the expected error of log(`sigma`)."""
+        return _weighted_mean(self.reading.doubt, self.counted * self._relative[1].square())
+
+    @property
+    def coarseness(self) -> Tensor:
+        """Per sample, how much more the noise varies over 2×2 blocks than white noise would."""
+        independent = self.is_kind("gaussian") | self.is_kind("photon")
+        return self.reading.grains[:, 0].exp().masked_fill(independent, 1)
+
+    def gaussian(self) -> Gaussian:
+        return Gaussian(self._white_level)
+
+    def camera(self) -> Camera:
+        return Camera(self._relative[0] * self.reading.grains[:, 1].exp())
+
+    def photon(self, black: float | None = None) -> PoissonGaussian:
+        """The line through the variance against the mean, over blocks of 8×8 pixels.
+
+        Offset and read noise show only as one sum, and all of it counts as offset, unless a known
+        `black` level turns the rest into read noise. No value lies more than a few photons below
+        the offset. If the line says otherwise, it is turned about its centre.
+        """
+        rms, relative = self._relative
+        y = self.y / _state.per_sample(rms, relative)
+        mean, variance, weight = (
+            F.avg_pool2d(planes(values), min(8, *y.shape[-2:])).flatten(1)
+            for values in (y, relative.square(), self.counted.to(y))
+        )
+        weight = weight * variance / (variance + 0.1) ** 3  # 1/variance², but for a noiseless mat
+        centre, level = _weighted_mean(mean, weight), _weighted_mean(variance, weight)
+        mean = mean - centre[:, None]
+        slope = _weighted_mean(mean * variance, weight) / (_weighted_mean(mean**2, weight) + 1e-6)
+        slope = slope.maximum(1e-3 * level / (1 + mean.abs().amax(1))) + 1e-20
+        least = y.flatten(1).amin(1) - centre
+        depth = (level / slope).maximum(-least - 2 * slope).maximum(-mean.amin(1))
+        gain, offset = rms * level / depth.clamp_min(1e-20), rms * (centre - depth)
+        if black is None:
+            return PoissonGaussian(gain, 0.0, offset)
+        return PoissonGaussian(gain, (gain * (black - offset)).clamp_min(1e-30).sqrt(), black)
+
+    def black_level(self, y: Tensor) -> Tensor:
+        """−inf for the samples that are no counts."""
+        offset = torch.as_tensor(self.photon().offset)
+        return _state.per_sample(offset.masked_fill(~self.is_kind("photon"), -torch.inf), y)
+
+    def as_kind(self, kind: str) -> Noise:
+        return {"gaussian": self.gaussian, "photon": self.photon, "camera": self.camera}[kind]()
+
+    def _commonest_kind(self) -> str | None:
+        index = Counter(self.reading.kinds.argmax(1).tolist()).most_common(1)[0][0]
+        return KINDS[index] if index < len(KINDS) else None
+
+    def named(self) -> Noise:
+        """The named model that fits most samples, or else this one. It reads the device."""
+        kind = self._commonest_kind()
+        return self if kind is None else self.as_kind(kind)
+
+    def words(self) -> str:
+        """What kind of noise most samples have."""
+        kind = self._commonest_kind()
+        traits = ("impulses", "mosaic") if kind else TRAITS
+        found = [_WORDS[trait] for trait in traits if self.has(trait).float().mean() >= 0.5]
+        return " ".join([_NAMES.get(kind or "", "noise"), ", ".join(found)]).strip()
+
+    def caveat(self) -> str:
+        """What to add to `words` where the level is in doubt, or nothing."""
+        doubtful = (self.doubt > _DOUBTFUL).any()
+        return "; fine texture cannot be told from it, so what may be texture is kept" * bool(
+            doubtful
+        )
+
+    def __str__(self) -> str:
+        return (
+            f"{self.words()}, of deviation {float(self.sigma.detach().mean()):.4g}{self.caveat()}"
+        )

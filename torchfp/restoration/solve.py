@@ -1,0 +1,218 @@
+"""One certified solve: of a whole image, or of one tile."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchfp import _state
+from torchfp.hulls import Hull
+from torchfp.iteration.certificate import Certificate
+from torchfp.iteration.gradients import Gradient
+from torchfp.iteration.solution import Step
+from torchfp.iteration.solver import AffineHullIteration
+from torchfp.noise import Noise
+from torchfp.noise.base import Stabiliser
+from torchfp.physics import Identity, Physics
+from torchfp.priors import Prior
+from torchfp.priors.base import Method, Noisy
+from torchfp.restoration import overexposure
+from torchfp.restoration.flux import darkest_image, keep_flux
+from torchfp.restoration.formulations import Formulations
+from torchfp.restoration.measurement import Measurement, known_entries, mean_over
+from torchfp.restoration.problem import ACCURACY, Problem, weighted
+from torchfp.restoration.result import Restoration
+from torchfp.restoration.units import Units
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments of `restore` that concern the solver, and whether the device may be read."""
+
+    max_iter: int
+    mode: Literal["equilibrium", "unrolled"]
+    reads: bool
+    tol: float | None = None
+    max_error: float | None = None
+    hull: Hull | None = None
+    relaxation: float | None = None
+    gradient: Gradient | None = None
+    callback: Callable[[Step], object] | None = None
+    spacing: tuple[float, ...] | None = None
+    compiled: bool = False
+    tile: int | None = 0
+    progress: Callable[[int, int], object] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Context:
+    """What is decided once for a whole image, so that all of its tiles agree.
+
+    Attributes:
+        stabiliser: if given, the solve and `units` concern the stabilised image.
+        black_level: per sample, the value of no light, or −inf where there is none.
+        stretch: per sample, how much undoing the stabiliser can magnify an error, relative to the
+            image's range.
+    """
+
+    prior: Prior
+    noise: Noise | None
+    stabiliser: Stabiliser | None
+    units: Units
+    black_level: Tensor | None
+    stretch: Tensor
+    options: Options
+
+
+class TileSolve:
+    """`physics` is prepared for this measurement, and acts on real images such as `guess`."""
+
+    def __init__(self, measurement: Measurement, physics: Physics, context: Context, guess: Tensor):
+        self.physics, self.context, self.bound = physics, context, physics.bind(guess)
+        self.saturated = measurement
+        if measurement.clipped is not None:
+            measurement = overexposure.without_lamps(measurement, physics, self.bound)
+            guess = physics.first_guess(measurement.y)
+        self.measurement, self.guess = measurement, guess
+        self.known = known_entries(measurement.y, measurement.valid, physics)
+
+    def _floor(self) -> Tensor | None:
+        black = self.context.black_level
+        return (
+            None
+            if black is None
+            else darkest_image(self.guess, self.bound, self.measurement.counts, black)
+        )
+
+    def _noisy(self, y: Tensor, task: str, share: float) -> Noisy:
+        """`y` is the measurement as a real image, which has two channels for each complex one."""
+        measurement, span = self.measurement, self.context.units.span
+        parts = y.shape[1] // measurement.y.shape[1]
+        reading = measurement.reading
+        reading = reading and replace(
+            reading, deviation=(reading.deviation / span).clamp_min(1e-12)
+        )
+        level = measurement.level * (share / span)
+        found = Noisy(y=y, level=level, task=task, known=measurement.valid, reading=reading)
+        return found if parts == 1 else replace(found.mapped(lambda v: torch.cat([v, v], 1)), y=y)
+
+    def problem(self) -> Problem:
+        context, measurement, physics = self.context, self.measurement, self.physics
+        units, options, bound = context.units, context.options, self.bound
+        start, span = units.inward(self.guess), units.span.flatten()
+        y = measurement.y - bound.forward(units.black.expand_as(start))
+        y, root = y / _state.per_sample(span, y), measurement.weights()
+        task, share, noisy = physics.task, 1.0, None
+        if task == "denoise" and physics.pointwise:
+            # To a denoiser a smooth guess is as good as a gap, so invalid entries keep a weight.
+            task = (context.noise or Noise).task
+            share = context.prior.camera_share if task == "camera" else 1.0
+            if root is not None and y.is_complex():
+                root = torch.cat([root, root], 1)
+            y, bound = bound.adjoint(y), Identity().bind(start)
+            noisy = self._noisy(y, task, share)
+        else:
+            task = "inpaint" if task == "denoise" else task
+            if (valid := measurement.valid) is not None:
+                root = valid.to(span) if root is None else root * valid
+        if root is not None:
+            bound, y = weighted(bound, root, physics.pointwise and not y.is_complex()), y * root
+        floor, clipped = None if context.stabiliser else self._floor(), measurement.clipped
+        if floor is not None:  # −inf must not meet the span, or its gradient would be NaN
+            floor = torch.where(floor.isinf(), floor, units.inward(floor.nan_to_num(neginf=0)))
+        by_default = options.tol is None and options.max_error is None and options.reads
+        return Problem(
+            physics=physics,
+            bound=bound,
+            y=y,
+            root=root,
+            start=start,
+            sigma=share * measurement.least / span,
+            typical=share * measurement.typical / span,
+            task=task,
+            noisy=noisy,
+            solvable=self.bound.exact or self.bound.precondition is not None,
+            span=units.span,
+            offset=(_state.norm(units.black) / span).detach() * start[0, 0].numel() ** 0.5,
+            floor=floor,
+            clipped=None if clipped is None else clipped & self.known,
+            spacing=options.spacing,
+            accuracy=ACCURACY / context.stretch if by_default else None,
+            reads=options.reads,
+        )
+
+    def _solver(self, method: Method, max_error: float | None) -> AffineHullIteration:
+        options = self.context.options
+        own = options.hull is not None or options.relaxation is not None
+        by_hull = options.mode == "unrolled" and method.hull is None  # momentum needs λ = 1
+        return AffineHullIteration(
+            [method.operator],
+            hull=options.hull if own else method.hull,
+            relaxation=options.relaxation if own or by_hull else method.relaxation,
+            mode=options.mode,
+            max_iter=1 if method.single_pass else options.max_iter,
+            tol=method.tol if options.tol is None else options.tol,
+            gradient=None if method.single_pass else options.gradient,
+            test_every=method.test_every,
+            max_error=None if method.single_pass else max_error,
+            compiled=options.compiled and not method.single_pass,
+        )
+
+    def solve(self, share: float = 1.0) -> Restoration:
+        """`share` is this tile's of `max_error`."""
+        context, problem, y = self.context, self.problem(), self.measurement.y
+        method, stabiliser = context.prior.method(Formulations(problem)), context.stabiliser
+        span, max_error = context.units.span.detach().flatten(), context.options.max_error
+        if max_error is not None:
+            steepness = 1.0 if stabiliser is None else stabiliser.steepest(y)
+            max_error = 0.95 * share * max_error / float((span * steepness).max())
+        solver = self._solver(method, max_error)
+        solution = solver.solve(problem.start, problem.y, callback=context.options.callback)
+
+        x, error = context.units.outward(solution.x), solution.error_bound * span
+        if problem.noisy is not None:
+            x = torch.where(problem.per_image(problem.typical) == 0, self.bound.adjoint(y), x)
+        misfit = self._misfit(x) if context.options.reads and context.noise is not None else None
+        if stabiliser is not None:
+            error = error * stabiliser.steepest(x.detach() + problem.per_image(span) / 255)
+            x = stabiliser.inverse(x)
+        if (floor := self._floor()) is not None:
+            x = keep_flux(
+                x, self.bound, self.measurement.counts, counted=self.known.to(y), floor=floor
+            )
+        x = self.physics.frame(overexposure.keep_white(x, self.saturated, self.physics, self.bound))
+        certificate = solution.certificate
+        if method.single_pass:
+            certificate = _one_pass(certificate, method.single_pass, context.prior)
+        return Restoration(
+            x=x,
+            state=solution.state,
+            converged=solution.converged & x.flatten(1).isfinite().all(1),
+            iterations=solution.iterations,
+            residual=solution.residual,
+            certificate=certificate,
+            backward=solution.backward,
+            error_bound=error + 2 * torch.finfo(x.dtype).eps * _state.norm(x.detach()),
+            misfit=misfit,
+        )
+
+    @torch.no_grad()
+    def _misfit(self, x: Tensor) -> Tensor:
+        measurement = self.measurement
+        miss = self.bound.forward(x) - measurement.y
+        if measurement.clipped is not None:
+            miss = torch.where(measurement.clipped, miss.clamp(max=0), miss)
+        level = measurement.level.maximum(_state.per_sample(measurement.typical, miss) / 2)
+        # No real measurement is exact, so a misfit that cannot be seen is no disagreement.
+        unseen = _state.per_sample(self.context.units.span.flatten() * self.bound.norm / 255, miss)
+        squares = (miss / torch.hypot(level, unseen)).abs().square()
+        return (mean_over(squares, self.known) / (2 if miss.is_complex() else 1)).sqrt()
+
+
+def _one_pass(certificate: Certificate, reason: str, prior: Prior) -> Certificate:
+    facts = prior.facts()
+    return replace(
+        certificate, reason=reason, assumptions=(), evidence=facts.evidence, iterated=False
+    )
