@@ -1,6 +1,5 @@
 """Parts that the unconstrained networks share."""
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -19,9 +18,14 @@ class Residual(nn.Module):
         return change.add_(x) if change.dtype == x.dtype else change + x
 
 
+def channels_last(x: Tensor) -> Tensor:
+    """As `contiguous(memory_format=…)`, which `vmap` does not support."""
+    return x.movedim(1, -1).contiguous().movedim(-1, 1)
+
+
 def phases(image: Tensor) -> Tensor:
     """The four pixels of each 2×2 block, as channels."""
-    return F.pixel_unshuffle(image, 2).contiguous(memory_format=torch.channels_last)
+    return channels_last(F.pixel_unshuffle(image, 2))
 
 
 def compressed(x: Tensor) -> Tensor:

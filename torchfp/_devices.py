@@ -18,11 +18,17 @@ def choose_device(name: str | torch.device) -> torch.device:
     return device
 
 
+def own_device(device: torch.device) -> torch.device:
+    """This process's GPU among several, unless `device` names one."""
+    if device.type != "cuda" or device.index is not None:
+        return device
+    index = int(os.environ.get("LOCAL_RANK", torch.cuda.current_device()))
+    device = torch.device("cuda", index % torch.cuda.device_count())
+    torch.cuda.set_device(device)
+    return device
+
+
 def place_in_launch(device: torch.device) -> tuple[int, int, torch.device]:
     """This process's rank, the number of processes, and its own GPU, as torchrun has set them."""
     rank, size = (int(os.environ.get(key, low)) for key, low in (("RANK", 0), ("WORLD_SIZE", 1)))
-    if size > 1 and device.type == "cuda":
-        index = int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count()
-        device = torch.device("cuda", index)
-        torch.cuda.set_device(device)
-    return rank if size > 1 else 0, size, device
+    return (rank, size, own_device(torch.device(device.type))) if size > 1 else (0, size, device)

@@ -1,6 +1,7 @@
 """Scalar parameters of a solve: a number, a schedule n -> value, or a `Learnable`."""
 
 import math
+import struct
 from collections.abc import Callable
 from numbers import Real
 from typing import Any, TypeAlias
@@ -10,6 +11,32 @@ from torch import Tensor, nn
 
 # Learnable values stay this far inside a bound, so that rounding cannot reach it.
 INSIDE = 0.995
+
+
+RANGE_KEY = "range_bits"
+
+
+def _save_range(module: Any, state: dict[str, Tensor], prefix: str, metadata: Any) -> None:
+    """`raw` means nothing without its range. As integers, no cast or average can round the ends."""
+    ends = struct.unpack("2q", struct.pack("2d", module.lower, module.upper))
+    state[prefix + RANGE_KEY] = torch.tensor(ends, device="cpu")
+
+
+def _load_range(module: Any, state: dict[str, Tensor], prefix: str, *details: Any) -> None:
+    """Take the saved range if it is admissible here, and else just the saved value."""
+    if prefix + RANGE_KEY not in state or prefix + "raw" not in state:
+        return
+    lower, upper = struct.unpack("2d", struct.pack("2q", *state.pop(prefix + RANGE_KEY).tolist()))
+    least, most = module._limits
+    if not 0 < lower < upper < math.inf:
+        raise ValueError(f"{prefix}{RANGE_KEY} is damaged")
+    value = lower * (upper / lower) ** float(state[prefix + "raw"].double().sigmoid())
+    if not least * INSIDE <= value <= most / INSIDE:
+        raise ValueError(f"{prefix}raw was saved at {value:.6g}, outside ({least:.6g}, {most:.6g})")
+    module.lower, module.upper = max(lower, least), min(upper, most)
+    if (module.lower, module.upper) != (lower, upper):
+        module._assign(value, f"the saved {prefix.rstrip('.') or 'Learnable'}")
+        state[prefix + "raw"] = module.raw.detach().clone()
 
 
 class Learnable(nn.Module):
@@ -37,6 +64,13 @@ class Learnable(nn.Module):
             raise ValueError(f"need 0 < lower < upper < inf, got {self.lower} and {self.upper}")
         self.raw = nn.Parameter(torch.zeros(()))
         self._assign(initial, "Learnable")
+        # What the user or a proof demands of the range, as against its default.
+        self._limits = [
+            0.0 if lower is None else self.lower,
+            math.inf if upper is None else self.upper,
+        ]
+        self.register_state_dict_post_hook(_save_range)
+        self.register_load_state_dict_pre_hook(_load_range)
 
     def _assign(self, value: float, name: str) -> None:
         if not self.lower * INSIDE <= value <= self.upper / INSIDE * (1 + 1e-6):
@@ -51,6 +85,7 @@ class Learnable(nn.Module):
 
     def confine(self, upper: float, name: str) -> None:
         """Keep the present value, and stay below `upper` from now on."""
+        self._limits = [self._limits[0], min(self._limits[1], upper * INSIDE)]
         if upper * INSIDE < self.upper:
             value = float(self().detach())
             if value > upper * (1 + 1e-6) or upper * INSIDE <= self.lower:

@@ -1,12 +1,15 @@
 """What each device can compute exactly, and keeping it to that."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from torchfp import _internals
+
+_Result = TypeVar("_Result")
 _LEAST_FOR_BFLOAT16 = 128 * 128  # pixels. Below this, casting the weights costs what it saves
 
 
@@ -62,12 +65,38 @@ def no_tf32(x: Tensor) -> contextlib.AbstractContextManager[None]:
     return _ieee() if x.is_cuda and not torch.compiler.is_compiling() else contextlib.nullcontext()
 
 
+@contextlib.contextmanager
+def _ieee_by_old_flags() -> Iterator[None]:
+    with contextlib.ExitStack() as undo:
+        for owner in (torch.backends.cudnn, torch.backends.cuda.matmul):
+            undo.callback(setattr, owner, "allow_tf32", owner.allow_tf32)
+            owner.allow_tf32 = False
+        yield
+
+
+def without_tf32(x: Tensor, work: Callable[[], _Result]) -> _Result:
+    """`work()` under `no_tf32`, for work that runs a user's code.
+
+    torch refuses to read its older `allow_tf32` flags once the newer ones differ. Code that tries
+    is run again under the older flags, which cannot be put back as exactly.
+    """
+    try:
+        with no_tf32(x):
+            return work()
+    except RuntimeError as error:
+        if not (x.is_cuda and "legacy and new APIs" in str(error)):
+            raise
+    with _ieee_by_old_flags():
+        return work()
+
+
 def has_fast_bfloat16(device: torch.device) -> bool:
     """Whether `device` multiplies bfloat16 natively, so that it beats float32."""
     if device.type == "cuda":
         return torch.cuda.is_available() and torch.cuda.get_device_capability(device)[0] >= 8
-    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
-    return device.type == "cpu" and not torch.compiler.is_compiling() and native()
+    return (
+        device.type == "cpu" and not torch.compiler.is_compiling() and _internals.cpu_has_bfloat16()
+    )
 
 
 def fast_arithmetic(image: Tensor) -> contextlib.AbstractContextManager[Any]:

@@ -1,4 +1,4 @@
-"""Arithmetic on states: a tensor or a tuple of tensors whose dimension 0 is the batch."""
+"""Arithmetic on states: a tensor, or a tuple or dict of tensors, whose dimension 0 is the batch."""
 
 import contextlib
 import functools
@@ -9,23 +9,38 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-# Tensor | tuple[Tensor, ...]. Operators each accept one shape of state, which a union cannot say.
+from torchfp import _internals, _transforms
+
+# Operators each accept one shape of state, which a union cannot say.
 State: TypeAlias = Any
 
 
 def parts(state: State) -> tuple[Tensor, ...]:
-    return (state,) if isinstance(state, Tensor) else tuple(state)
+    """A dict's come in the order of its keys' names, whatever order it was built in."""
+    if isinstance(state, Tensor):
+        return (state,)
+    return (
+        tuple(state[key] for key in sorted(state, key=str))
+        if isinstance(state, dict)
+        else tuple(state)
+    )
 
 
 def like(template: State, tensors: tuple[Tensor, ...]) -> State:
     """Undo `parts`."""
-    return tensors[0] if isinstance(template, Tensor) else tuple(tensors)
+    if isinstance(template, Tensor):
+        return tensors[0]
+    if isinstance(template, dict):
+        found = dict(zip(sorted(template, key=str), tensors, strict=True))
+        return {key: found[key] for key in template}
+    return type(template)(*tensors) if hasattr(template, "_fields") else tuple(tensors)
 
 
 def each(fn: Callable[..., Tensor], *states: State) -> State:
     if isinstance(states[0], Tensor):
         return fn(*states)
-    return tuple(fn(*group) for group in zip(*states, strict=True))
+    groups = zip(*[parts(state) for state in states], strict=True)
+    return like(states[0], tuple(fn(*group) for group in groups))
 
 
 def add(a: State, b: State) -> State:
@@ -87,10 +102,10 @@ def length(x: Tensor, dim: int) -> Tensor:
     """The Euclidean norm along `dim`, which is kept. No square can underflow or overflow."""
     if x.shape[dim] == 0:
         return torch.linalg.vector_norm(x, dim=dim, keepdim=True)
-    if x.dtype == torch.float32 and x.device.type in ("cpu", "cuda"):
+    if x.dtype == torch.float32 and x.device.type == "cpu":
         return torch.linalg.vector_norm(x, dim=dim, keepdim=True, dtype=torch.float64).float()
     limits = torch.finfo(x.dtype)
-    peak = x.detach().abs().amax(dim, keepdim=True).clamp(limits.tiny, limits.max)
+    peak = torch.linalg.vector_norm(x.detach(), torch.inf, dim, True).clamp(limits.tiny, limits.max)
     return torch.linalg.vector_norm(x / peak, dim=dim, keepdim=True) * peak
 
 
@@ -145,11 +160,14 @@ def masked_median(values: Tensor, chosen: Tensor) -> Tensor:
     return masked_quantile(values, chosen, 0.5)
 
 
+def is_concrete(x: Tensor) -> bool:
+    """Whether `x` holds numbers: it does not while tracing, or as a meta or fake tensor."""
+    return not (torch.compiler.is_compiling() or x.is_meta or _internals.is_fake(x))
+
+
 def has_values(x: Tensor) -> bool:
-    """Whether `x` can be read: it cannot while tracing, or as a meta or fake tensor."""
-    if torch.compiler.is_compiling():
-        return False
-    return not (x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+    """Whether `x` can be read. Under `vmap` it cannot, since it stands for many tensors."""
+    return is_concrete(x) and not _transforms.is_mapped(x)
 
 
 def autocasting(x: Tensor) -> bool:

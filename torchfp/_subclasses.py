@@ -1,5 +1,10 @@
 """Telling our classes, whose code the proofs are about, from a user's subclasses of them."""
 
+import copy
+from typing import TypeVar
+
+_Module = TypeVar("_Module")
+
 
 def is_ours(kind: type) -> bool:
     return kind.__module__.startswith("torchfp.")
@@ -20,3 +25,12 @@ def overridden(kind: type) -> list[str]:
         if hasattr(value, "__get__") and not name.startswith("__") and name != "extra_repr"
     }
     return sorted(name for name in names if not is_ours(definer(kind, name)))
+
+
+def shallow_copy(module: _Module) -> _Module:
+    """A module with the same members, which can be replaced without touching the original."""
+    twin = copy.copy(module)
+    vars(twin).update(
+        {name: copy.copy(v) for name, v in vars(module).items() if isinstance(v, dict)}
+    )
+    return twin

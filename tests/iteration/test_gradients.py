@@ -152,11 +152,10 @@ def test_a_singular_adjoint_system_is_reported(dtype):
     assert not solution.backward.converged.any()
 
 
-def test_double_backward_works_unrolled_and_raises_at_equilibrium():
+def test_double_backward_works_in_both_modes():
     weight, y = inputs()
     assert gradgradcheck(lambda y: closure_solver(weight, mode="unrolled", max_iter=4)(0 * y, y), y)
-    with pytest.raises(RuntimeError, match="cannot be differentiated again"):
-        torch.autograd.grad(closure_solver(weight)(0 * y, y).sum(), y, create_graph=True)
+    assert gradgradcheck(lambda w, y: closure_solver(w, tol=1e-13)(0 * y, y), (weight, y))
 
 
 def test_two_calls_before_one_backward():

@@ -59,8 +59,14 @@ def complain(error: BaseException) -> None:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """On a CPU, and on Apple's GPUs, torch says so only in the text of a RuntimeError."""
-    words = ("out of memory", "can't allocate memory", "not enough memory", "bad_alloc")
+    """On a CPU, on Apple's GPUs and in CUDA's libraries, only a RuntimeError's text says so."""
+    words: tuple[str, ...] = (
+        "out of memory",
+        "can't allocate memory",
+        "not enough memory",
+        "bad_alloc",
+    )
+    words += ("ALLOC_FAILED", "ALLOCATION_FAILED", "CUFFT_INTERNAL_ERROR")  # cuFFT's, for a plan
     return isinstance(error, MemoryError) or (
         isinstance(error, RuntimeError) and any(w in str(error) for w in words)
     )

@@ -47,7 +47,10 @@ def what_is_proved(solution: Solution, values: int) -> str:
     """`values` is how many the result has, over which its error bound is spread."""
     certificate, steps = solution.certificate, int(solution.iterations.max())
     if not certificate.iterated:
-        return "one pass of the network, so nothing needs to converge"
+        kind = (
+            "a network of proved constant" if certificate.guaranteed else "an unconstrained network"
+        )
+        return f"one pass of {kind}, so nothing needs to converge"
     if not solution.converged.all():
         return (
             f"did not converge in {steps} iterations, residual {float(solution.residual.max()):.1e}"

@@ -37,7 +37,7 @@ def _check_size(job: Job, shape: tuple[int, ...]) -> None:
 
 
 def _shared_noise(sample: Tensor) -> Noise | None:
-    """A named model serves all tiles. Any other noise is a map, which each tile reads for itself."""
+    """A named model serves all tiles. Any other noise is a map, which each tile reads anew."""
     found = estimate(sample)
     return None if isinstance(found, Measured) else found
 

@@ -11,7 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchfp._parameters import RANGE_KEY
 from torchfp.files.atomic import write_atomically
+from torchfp.lipschitz.tracing import HookError
 from torchfp.priors import AveragedDenoiser, ConvexDenoiser, GuidedDenoiser
 from torchfp.priors.learned import SHIPPED, LearnedPrior
 
@@ -84,7 +86,8 @@ def weights_of(model: nn.Module) -> dict[str, Tensor]:
 
 def fill(model: nn.Module, weights: dict[str, Tensor], path: Path) -> None:
     """Load `weights`, or say which one does not fit."""
-    own = weights_of(model)
+    own = weights_of(model)  # files before format 3 keep no range of a `Learnable`
+    own = {n: w for n, w in own.items() if n in weights or not n.endswith(RANGE_KEY)}
     for name in sorted(own.keys() | weights.keys()):
         if name not in own or name not in weights or own[name].shape != weights[name].shape:
             raise ValueError(f"{path}: its weights do not match {type(model).__name__}, at {name}")
@@ -105,6 +108,8 @@ def rebuild(info: dict[str, Any], weights: dict[str, Tensor], path: Path) -> Lea
         if not oversized:
             with torch.random.fork_rng(devices=[]), torch.device("cpu"):
                 model = KINDS[info["kind"]](**info["config"])
+    except HookError:
+        raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path}: damaged: its configuration is invalid ({error})") from error
     if oversized:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfp import _parameters, _state
+from torchfp import _parameters, _state, _transforms
 from torchfp._state import State
 from torchfp.hulls.base import Advance, Hull, Setting, Verdict
 from torchfp.hulls.safeguard import POINTS_BACK, allowance, safeguarded, shortening
@@ -41,7 +41,11 @@ def _unflatten(flat: Tensor, template: State) -> State:
 
 def _stored(ring: Tensor, slot: int, newer: Tensor, older: Tensor) -> Tensor:
     """`ring` with newer − older in `slot`: in place, unless autograd needs the old contents."""
-    if torch.is_grad_enabled() or torch.compiler.is_compiling():
+    if (
+        torch.is_grad_enabled()
+        or torch.compiler.is_compiling()
+        or _transforms.is_transformed(newer)
+    ):
         return ring.select_scatter(newer - older, 1, slot)
     torch.sub(newer, older, out=ring[:, slot])
     return ring

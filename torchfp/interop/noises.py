@@ -11,6 +11,13 @@ from torchfp.noise import Gaussian, Noise, PoissonGaussian
 from torchfp.noise.base import broadcast
 
 
+class _OfTheModulus(Gaussian):
+    """On complex data their σ is that of the whole value, and ours that of each part."""
+
+    def deviation(self, signal: Tensor) -> Tensor:
+        return super().deviation(signal) / (2**0.5 if signal.is_complex() else 1)
+
+
 @dataclass(frozen=True, eq=False)
 class _Speckle(Noise):
     """Gamma noise of `looks` looks."""
@@ -60,7 +67,7 @@ def from_deepinv_noise(noise_model: Any) -> Noise | None:
     if noise_model is None or isinstance(noise_model, theirs.ZeroNoise):
         return Gaussian(0.0)
     builders = {
-        theirs.GaussianNoise: lambda: Gaussian(given("sigma")),
+        theirs.GaussianNoise: lambda: _OfTheModulus(given("sigma")),
         theirs.RicianNoise: lambda: Gaussian(given("sigma")),
         theirs.UniformNoise: lambda: Gaussian(given("a") / 3**0.5),
         theirs.LaplaceNoise: lambda: Gaussian(given("b") * 2**0.5),

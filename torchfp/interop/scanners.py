@@ -1,6 +1,5 @@
 """DeepInverse's linear physics as ours."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfp import _state
+from torchfp._subclasses import shallow_copy
 from torchfp.operators.facts import Evidence, Facts
 from torchfp.physics import BoundPhysics, Identity, LinearFunction, Physics
 from torchfp.physics.base import Linear
@@ -26,12 +26,12 @@ def snapshot(held: Any) -> Any:
         return held.clone()
     if isinstance(held, list):
         return [snapshot(item) for item in held]
+    if type(held) is dict:  # a module keeps its parameters, buffers and members in such
+        return {key: snapshot(item) for key, item in held.items()}
     if not isinstance(held, nn.Module):
         return held
-    twin = copy.copy(held)
-    twin.__dict__.update({name: snapshot(value) for name, value in vars(held).items()})
-    for table in ("_parameters", "_buffers", "_modules"):
-        twin.__dict__[table] = {name: snapshot(value) for name, value in vars(held)[table].items()}
+    twin = shallow_copy(held)
+    vars(twin).update({name: snapshot(value) for name, value in vars(twin).items()})
     return twin
 
 
@@ -42,6 +42,15 @@ def flattened(y: Any) -> Tensor:
 
 def _members(source: Any) -> list[Any]:
     return list(getattr(source, "physics_list", ()))
+
+
+def _is_decomposed(source: Any) -> bool:
+    """SequentialMRI inherits a decomposition that is not its own: it first repeats the image."""
+    from deepinv import physics as theirs
+
+    return isinstance(source, theirs.DecomposablePhysics) and not isinstance(
+        source, theirs.SequentialMRI
+    )
 
 
 def _has_no_negative_entry(source: Any) -> bool:
@@ -57,7 +66,9 @@ def _norm_basis(source: Any) -> str | None:
     from deepinv import physics as theirs
 
     name = type(source).__name__
-    if isinstance(source, theirs.DecomposablePhysics):
+    if type(source) is theirs.SequentialMRI:
+        return f"{name} is a mask for each frame on one unitary transform, as deepinv declares"
+    if _is_decomposed(source):
         return f"{name} is a singular value decomposition, as deepinv declares"
     if type(source) is theirs.MultiCoilMRI:
         return (
@@ -72,7 +83,10 @@ def _norm_basis(source: Any) -> str | None:
 def _norm(source: Any, x: Tensor) -> Tensor:
     from deepinv import physics as theirs
 
-    if isinstance(source, theirs.DecomposablePhysics):
+    if type(source) is theirs.SequentialMRI:
+        frames = source.mask.abs().square().sum(2).amax().sqrt()
+        return (frames * (1 + 1e-5)).reshape(1).to(x.device, x.real.dtype)
+    if _is_decomposed(source):
         return torch.as_tensor(source.mask).abs().amax().reshape(1).to(x.device, x.real.dtype)
     if type(source) is theirs.MultiCoilMRI:  # ‖Ax‖² ≤ max|mask|²·Σ_pixels |x|²·Σ_coils |map|²
         coils = source.coil_maps.abs().square().sum(1).amax().sqrt()
@@ -119,8 +133,8 @@ class _Adapted(LinearFunction):
     def prepared(self, y: Tensor) -> Self:
         if self.is_snapshot:
             return self
-        frozen = copy.copy(self)
-        frozen._modules, frozen.is_snapshot = {"source": snapshot(self.source)}, True
+        frozen = shallow_copy(self)
+        frozen.source, frozen.is_snapshot = snapshot(self.source), True
         return frozen
 
     def bind(self, x: Tensor) -> BoundPhysics:
@@ -185,7 +199,7 @@ class _SingleCoil(_InKSpace, _Diagonalised):
     pass
 
 
-class _MultiCoil(_InKSpace, _Adapted):
+class _ManyViews(_InKSpace, _Adapted):
     pass
 
 
@@ -208,9 +222,10 @@ def from_deepinv_physics(physics: Any, shape: Sequence[int], norm: float | None 
     if type(physics) is theirs.Denoising:
         return Identity()
     kinds = (
+        (theirs.SequentialMRI, _ManyViews),
         (theirs.MRI, _SingleCoil),
         (theirs.DecomposablePhysics, _Diagonalised),
-        (theirs.MultiCoilMRI, _MultiCoil),
+        (theirs.MultiCoilMRI, _ManyViews),
     )
     adapted = next((ours for kind, ours in kinds if isinstance(physics, kind)), _Adapted)(
         physics, shape, norm

@@ -21,6 +21,7 @@ class Accuracy:
         facts: those of the operator that the solve settles on.
         overshoot: the most that |λₙ − 1| can be.
         tol, atol: the solver's.
+        settled: whether the solve gets as far as that operator.
     """
 
     bound: Bound
@@ -28,6 +29,7 @@ class Accuracy:
     overshoot: float
     tol: float
     atol: float
+    settled: bool = True
 
     @property
     def inexact(self) -> bool:
@@ -36,8 +38,8 @@ class Accuracy:
 
     @property
     def proves_distance(self) -> bool:
-        if self.bound.distance is not None:
-            return True
+        if not self.settled or self.bound.distance is not None:
+            return self.settled
         hidden_errors = self.facts.error_decay is not None and not (
             self.facts.errors_removable and self.inexact
         )
@@ -67,7 +69,7 @@ class Accuracy:
         lies (λ − 1)·r beyond T x̄.
         """
         q = self.facts.contraction
-        if self.bound.distance is not None:
+        if self.bound.distance is not None and self.settled:
             found = self.bound.distance(_state.detach(x))
         elif q is not None and self.proves_distance:
             reach = 1 / (1 - q) if self.inexact else q / (1 - q) + self.overshoot
@@ -75,6 +77,18 @@ class Accuracy:
         else:
             return torch.full_like(size, math.inf)
         return found.nan_to_num(math.inf, math.inf)
+
+    @torch.no_grad()
+    def joint_distance(self, x: State, n: int) -> Tensor:
+        """A bound for the whole batch as one point, which holds even if its samples interact."""
+        q, x = self.facts.contraction, _state.detach(x)
+        if self.bound.distance is not None:
+            return _state.norm(self.bound.distance(x)[None])
+        assert q is not None
+        image = self.bound.apply(x, self.step(n))
+        size = _state.norm(_state.subtract(image, x))
+        each = size + _rounding(x, size + _state.norm(image))
+        return (_state.norm(each[None]) / (1 - q)).nan_to_num(math.inf, math.inf)
 
     def distance_at(self, trial: Trial) -> Tensor:
         return self.distance(trial.x, *self.measure(trial.x, trial.n, trial.size, trial.scale))

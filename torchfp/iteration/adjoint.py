@@ -1,15 +1,18 @@
 """Implicit differentiation: the backward pass of an equilibrium is itself a fixed-point solve."""
 
-import warnings
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfp import _precision, _state
+from torchfp import _precision, _state, _transforms, _warnings
 from torchfp._state import State
+from torchfp.iteration import implicit
+from torchfp.iteration.closures import HIDDEN, Closure, Parts
+from torchfp.iteration.implicit import Equation, Linear
 from torchfp.iteration.loop import iterate
 from torchfp.iteration.plan import Plan
 from torchfp.iteration.solution import Backward, ConvergenceWarning
@@ -22,15 +25,15 @@ _LARGEST_GAIN = 100.0
 _FINISHED = "_torchfp_fixed_point"
 
 
-def _depends_on_more(outputs: tuple[Tensor, ...], inputs: tuple[Tensor, ...]) -> bool:
-    """Whether the graph of `outputs` has a leaf besides `inputs`."""
+def _depends_on_more(outputs: Parts, inputs: Sequence[Tensor]) -> bool:
+    """Whether the graph of `outputs` has a leaf that does not lie at or behind `inputs`."""
     pending: list[Any] = [output.grad_fn for output in outputs]
     leaves = [output for output in outputs if output.is_leaf and output.requires_grad]
-    seen = set()
+    seen, known = {part.grad_fn for part in inputs}, {id(part) for part in inputs}
     while pending or leaves:
         if leaves:
             leaf = leaves.pop()
-            if not (hasattr(leaf, _FINISHED) or any(leaf is known for known in inputs)):
+            if not (hasattr(leaf, _FINISHED) or id(leaf) in known):
                 return True
         elif (node := pending.pop()) is not None and node not in seen:
             seen.add(node)
@@ -39,8 +42,8 @@ def _depends_on_more(outputs: tuple[Tensor, ...], inputs: tuple[Tensor, ...]) ->
     return False
 
 
-def _autograd_pull(image: tuple[Tensor, ...], point: tuple[Tensor, ...]) -> Callable[..., Any]:
-    def pull(u: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+def _autograd_pull(image: Parts, point: Parts) -> Linear:
+    def pull(u: Parts) -> Parts:
         live = [(out, v) for out, v in zip(image, u, strict=True) if out.requires_grad]
         outputs, vectors = zip(*live, strict=True)
         return torch.autograd.grad(
@@ -50,60 +53,102 @@ def _autograd_pull(image: tuple[Tensor, ...], point: tuple[Tensor, ...]) -> Call
     return pull
 
 
+def _saving_is_hooked() -> bool:
+    """Whether saved tensors are recomputed or offloaded, as under activation checkpointing."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks(""):
+            return False
+    except RuntimeError:
+        return True
+
+
 class _Equilibrium(torch.autograd.Function):
-    """Returns the fixed point, and hands the adjoint solution to the graph of one step there."""
+    """The usual case: one backward pass, which reuses the graph of one step at the fixed point."""
 
     @staticmethod
-    def forward(ctx: Any, solve: Any, point: tuple[Tensor, ...], *image: Tensor) -> Any:
-        ctx.solve = solve
-        ctx.save_for_backward(*image, *point)
-        return tuple(part.detach().clone() for part in point)
+    def forward(ctx: Any, equation: Equation, pull: Any, point: Parts, *tensors: Tensor) -> Any:
+        """`tensors` are the step's image, then its constants."""
+        found = tuple(part.detach().clone() for part in point)
+        ctx.equation, ctx.pull, ctx.constants = equation, pull, tensors[len(point) :]
+        ctx.save_for_backward(*tensors[: len(point)], *point)
+        return found
 
     @staticmethod
     def backward(ctx: Any, *gradient: Tensor) -> Any:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "an implicit gradient cannot be differentiated again (create_graph=True); "
-                'use mode="unrolled" or fp.gradients.LastSteps for double backward'
-            )
-        saved, size = ctx.saved_tensors, len(gradient)
-        return None, None, *ctx.solve(saved[:size], saved[size:], gradient)
+        saved, size, constants = ctx.saved_tensors, len(gradient), ctx.constants
+        image, point = saved[:size], saved[size:]
+        if not (torch.is_grad_enabled() or _transforms.active()):
+            u = ctx.equation.solve(ctx.pull(image, point), gradient)
+            return None, None, None, *u, *[None] * len(constants)
+        if _depends_on_more(image, (*point, *constants)):
+            raise RuntimeError(HIDDEN)
+        x = implicit.fixed_point(ctx.equation, point, constants)
+        needed = ctx.needs_input_grad[3 + size :]
+        found = implicit.gradients(ctx.equation, x, constants, needed, gradient)
+        return None, None, None, *[None] * size, *found
 
 
-def attach(
-    bound: Bound, fixed: State, n: int, *, plan: Plan, tol: float, report: Backward
-) -> State:
-    """`fixed`, differentiable with respect to everything that the operator depends on."""
-    point = tuple(part.detach().requires_grad_() for part in _state.parts(fixed))
-    image = _state.parts(bound.apply(_state.like(fixed, point), n))
-    if not _depends_on_more(image, point):
-        return fixed
-    for part in point:
-        setattr(part, _FINISHED, True)
-    single, linearize = isinstance(fixed, Tensor), bound.linearize
-
-    def solve(image: tuple[Tensor, ...], point: tuple[Tensor, ...], gradient: State) -> State:
-        pull = _autograd_pull(image, point)
-        if linearize is not None and single:
-            pull, gradient = linearize(point[0].detach(), n), gradient[0]
-        cap = _LARGEST_GAIN * _state.norm(gradient)
-        with _precision.no_tf32(_state.parts(gradient)[0]):
-            outcome = iterate(
-                lambda u, _: _state.add(pull(u), gradient),
-                gradient,
-                replace(
-                    plan, stop=lambda trial: trial.size <= tol * torch.minimum(trial.scale, cap)
-                ),
-            )
+def _solver(plan: Plan, tol: float, report: Backward) -> Callable[[Linear, Parts], Parts]:
+    def solve(matrix: Linear, b: Parts) -> Parts:
+        cap = _LARGEST_GAIN * _state.norm(b)
+        own = replace(plan, stop=lambda trial: trial.size <= tol * torch.minimum(trial.scale, cap))
+        outcome = _precision.without_tf32(
+            b[0], lambda: iterate(lambda u, _: _state.add(_state.detach(matrix(u)), b), b, own)
+        )
         report.converged, report.iterations = outcome.converged, outcome.iterations
         if failed := [*outcome.failed, *outcome.blew_up]:
-            warnings.warn(
+            _warnings.warn(
                 f"the backward solve did not converge for samples {failed} in "
                 f"{plan.max_iter} steps, so their gradient is inexact. Raise Implicit(max_iter=…); "
                 "if that does not help, I − J is singular and the fixed point is not unique",
                 ConvergenceWarning,
-                stacklevel=2,
             )
-        return _state.parts(outcome.state)
+        return outcome.state
 
-    return _state.like(fixed, _Equilibrium.apply(solve, point, *image))
+    return solve
+
+
+def attach(
+    bound: Bound,
+    fixed: State,
+    n: int,
+    *,
+    plan: Plan,
+    tol: float,
+    report: Backward,
+    again: Callable[[Callable[[], Any]], Any] = operator.call,
+) -> State:
+    """`fixed`, differentiable with respect to everything that the operator depends on.
+
+    `again` runs an evaluation of the operator after its solve has ended.
+    """
+    transformed, hooked = _transforms.active(), _saving_is_hooked()
+    point = tuple(
+        part.detach() if transformed else part.detach().requires_grad_()
+        for part in _state.parts(fixed)
+    )
+    closure = Closure(lambda x: _state.parts(bound.apply(_state.like(fixed, x), n)), point)
+    image, constants = closure.take_image(), closure.constants
+
+    def step(x: Parts, constants: Parts) -> Parts:
+        return again(lambda: closure(x, constants))
+
+    equation = Equation(step=step, size=len(point), solve=_solver(plan, tol, report))
+    if transformed or any(map(_transforms.is_transformed, image)):
+        return _state.like(fixed, implicit.fixed_point(equation, point, constants))
+    if not _depends_on_more(image, point):
+        return fixed
+    for part in point:
+        setattr(part, _FINISHED, True)
+
+    def pull(image: Parts, point: Parts) -> Linear:
+        if bound.linearize is not None and isinstance(fixed, Tensor):
+            shortcut = bound.linearize(point[0].detach(), n)
+            return lambda u: (shortcut(u[0]),)
+        if hooked:  # each use of the saved graph would repeat the checkpointed solve
+            point = tuple(part.detach().requires_grad_() for part in point)
+            with torch.enable_grad():
+                image = again(lambda: closure.step(point))
+        return _autograd_pull(image, point)
+
+    return _state.like(fixed, _Equilibrium.apply(equation, pull, point, *image, *constants))

@@ -44,6 +44,8 @@ class Certificate:
         contraction: a factor q < 1 by which T shrinks distances, on the same footing as φ, or
             None. With one, the fixed point exists and is unique.
         iterated: False where the result is one pass of a network, so that no theorem is needed.
+            `guaranteed`, `phi` and `evidence` then say what is known of that network.
+        not_covered: what went into the result, and lies outside every proof.
     """
 
     guaranteed: bool
@@ -54,6 +56,7 @@ class Certificate:
     metric: str | None = None
     contraction: float | None = None
     iterated: bool = True
+    not_covered: tuple[str, ...] = ()
 
     def _convergence(self) -> list[str]:
         if not self.iterated:
@@ -78,6 +81,8 @@ class Certificate:
         lines = self._convergence()
         if self.assumptions:
             lines += ["It assumes that:", *(f"  - {item}" for item in self.assumptions)]
+        if self.not_covered:
+            lines += ["It does not cover:", *(f"  - {item}" for item in self.not_covered)]
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ") for line in lines)
 
 

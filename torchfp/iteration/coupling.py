@@ -1,27 +1,47 @@
 """Layers that couple dimension 0: finding them, and running such a state as one sample."""
 
+import itertools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchfp import _state
+from torchfp import _state, _transforms
 from torchfp._state import State
 from torchfp.operators.base import Bound
 
 Map = Callable[[State], State]
 
 
-def samples_interact(apply: Map, x: State) -> Tensor:
-    """Whether moving some samples changes the image of the others, in three evaluations.
+def _groups(count: int, thorough: bool, device: torch.device) -> list[Tensor]:
+    """Sets of samples to move. If `thorough`, some set holds i and not j, for every i and j.
 
-    The halves are irregular, so that no stride of a graph's numbering keeps to one of them.
+    That is a Sperner family: each sample is in its own choice of half the sets. Otherwise there are
+    two irregular halves, so that no stride of a graph's numbering keeps to one of them.
+    """
+    rank = torch.arange(count, device=device)
+    if not thorough:
+        half = (rank % 997) ** 3 % 997 % 2 == 0
+        return [half, ~half]
+    sets = next(k for k in itertools.count(2) if math.comb(k, k // 2) >= count)
+    left, groups = torch.full_like(rank, sets // 2), []
+    for place in reversed(range(sets)):  # the combinatorial number system
+        skipped = sum((left == k) * math.comb(place, k) for k in range(sets // 2 + 1))
+        groups.append((left > 0) & (rank >= skipped))
+        rank, left = rank - skipped * groups[-1], left - groups[-1].long()
+    return groups
+
+
+def samples_interact(apply: Map, x: State, thorough: bool = False) -> Tensor:
+    """Whether moving some samples changes the image of the others.
+
+    It takes three evaluations, or if `thorough` about log₂ of the batch more, and then tries every
+    pair of samples.
     """
     image = apply(x)
     size = torch.maximum(_state.norm(x), _state.norm(image))
-    index = torch.arange(len(size), device=size.device)
-    half = (index % 997) ** 3 % 997 % 2 == 0
     reach = size.masked_fill(size == 0, 1)
 
     def moved(part: Tensor) -> Tensor:
@@ -32,14 +52,19 @@ def samples_interact(apply: Map, x: State) -> Tensor:
     elsewhere = _state.each(moved, x)
     found = [
         _state.differs(apply(_state.where(chosen, elsewhere, x)), image) & ~chosen
-        for chosen in (half, ~half)
+        for chosen in _groups(len(size), thorough, size.device)
     ]
-    return (found[0] | found[1]).any()
+    return torch.stack(found).any()
 
 
 def is_random(apply: Map, x: State) -> bool:
-    """Dropout differs from call to call, which to `samples_interact` looks like coupling."""
-    return bool(_state.differs(apply(x), apply(x)).any())
+    """Noise differs from call to call, which to `samples_interact` looks like coupling."""
+    return is_set(_state.differs(apply(x), apply(x)).any())
+
+
+def is_set(flag: Tensor) -> bool:
+    """Under `vmap`, whether it is for any mapped entry."""
+    return _transforms.read_least(-flag.long()) < 0
 
 
 def add_batch(x: State) -> State:

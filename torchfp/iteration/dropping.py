@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchfp import _state
 from torchfp._state import State
+from torchfp.operators.arguments import Keywords
 from torchfp.operators.base import Apply, Narrow, Operator, on_rows
 from torchfp.operators.combinators import chain
 
@@ -25,6 +26,8 @@ def by_binding_again(layers: Sequence[Operator], data: tuple[Any, ...], batch: i
 
     def narrow(rows: Tensor) -> Apply:
         def cut(value: Any) -> Any:
+            if isinstance(value, Keywords):
+                return Keywords({name: cut(item) for name, item in value.values.items()})
             per_sample = isinstance(value, Tensor) and value.shape[:1] == (batch,)
             return value[rows.to(value.device)] if per_sample else value
 

@@ -17,6 +17,8 @@ from torchfp.iteration.tally import Tally, relative
 
 def _check_shapes(x: State, image: State) -> None:
     def shapes(state: State) -> object:
+        if isinstance(state, dict):
+            return {key: tuple(part.shape) for key, part in state.items()}
         return tuple(state.shape) if isinstance(state, Tensor) else [tuple(p.shape) for p in state]
 
     if shapes(x) != shapes(image):
@@ -38,6 +40,8 @@ def iterate(apply: Callable[[State, int], State], x0: State, plan: Plan) -> Outc
             image = dropping.step(point, n, tally.running()) if dropping else apply(point, n)
             if n == 0:
                 _check_shapes(point, image)
+            if type(image) is not type(point):  # such as a plain tuple for a named one
+                image = _state.like(point, _state.parts(image))
             relaxation = plan.relaxation(n)
             plain = isinstance(relaxation, float) and relaxation == 1
             x = image if plain else _state.towards(point, relaxation, image)

@@ -1,10 +1,8 @@
 """Warnings about an equilibrium solve, each with advice."""
 
-import warnings
-
 import torch
 
-from torchfp import _state
+from torchfp import _state, _warnings
 from torchfp.iteration.plan import Outcome
 from torchfp.iteration.solution import ConvergenceWarning
 
@@ -36,4 +34,4 @@ def warn_about(outcome: Outcome, tol: float, atol: float, max_error: float | Non
             "raise tol or use a wider dtype"
         )
     if problems:
-        warnings.warn(". ".join(problems), ConvergenceWarning, stacklevel=5)
+        _warnings.warn(". ".join(problems), ConvergenceWarning)

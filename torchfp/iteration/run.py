@@ -1,7 +1,6 @@
 """One solve: bind the layers, run the loop, attach the gradient, and report."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchfp import _parameters, _precision, _state
+from torchfp import _parameters, _precision, _state, _transforms, _warnings
 from torchfp._parameters import Scalar
 from torchfp._state import State
 from torchfp.hulls import Anderson, Hull, Memoryless
@@ -20,18 +19,21 @@ from torchfp.iteration.certificate import Certificate, Survey
 from torchfp.iteration.gradients import Checkpointed, Gradient, Implicit, LastSteps
 from torchfp.iteration.loop import iterate
 from torchfp.iteration.plan import Outcome, Plan, Test
+from torchfp.iteration.replay import Replay
 from torchfp.iteration.reports import warn_about
 from torchfp.iteration.solution import Backward, ConvergenceWarning, Solution, Step
 from torchfp.iteration.tally import relative
 from torchfp.iteration.tolerance import Tolerance
-from torchfp.lipschitz.parametrization import normalise_once
+from torchfp.lipschitz.parametrization import Normalised, normalise_once
 from torchfp.operators.base import Bound, Narrow, Operator, latest, runs_foreign_code
 from torchfp.operators.combinators import chain
+from torchfp.operators.steady import buffers_kept, keeps_statistics, modules_of
 
 # The adjoint map is linear and averaged with the same φ, whichever hull the forward solve used.
 _ADJOINT_HULL = Anderson()
-# Marks a `Solution.state`. By its values alone, a warm start looks like a start with a large
-# offset.
+_DISTURBED = 4.0  # how many times its own last residual shows that a sample has been moved
+# Keeps the tolerance and the residual on a `Solution.state`. By its values alone, a warm start
+# looks like a start with a large offset.
 _RESUMABLE = "_torchfp_end_of_solve"
 
 
@@ -50,7 +52,7 @@ class Settings:
     test_every: int
     check_every: int | None
     batched: bool
-    compiled: bool
+    compiler: Callable[..., Any] | None
     callback: Callable[[Step], object] | None
 
 
@@ -64,29 +66,53 @@ class Run:
         found: Survey,
         x0: State,
         data: tuple[Any, ...],
+        reports: bool,
     ):
         self.layers, self.settings, self.found, self.data = layers, settings, found, data
-        self.backward, self.one_sample = Backward(), not settings.batched
+        self.backward, self.one_sample, self.has_tangents = Backward(), not settings.batched, False
+        self.like, self.reports = _state.parts(x0)[0], reports
+        self.normalised: Normalised = {}
+        self.settles_at = latest([layer.settles_at() for layer in layers])
+        earlier = None if torch.compiler.is_compiling() else getattr(self.like, _RESUMABLE, None)
+        self.resumed = earlier[1] if earlier and earlier[0] <= settings.tol else None
+        x = _precision.without_tf32(self.like, lambda: self._answer(x0))
+        self.x = coupling.drop_batch(x) if self.one_sample else x
+
+    def _answer(self, x0: State) -> State:
         compiling = torch.compiler.is_compiling()
-        self.resumed = not compiling and hasattr(_state.parts(x0)[0], _RESUMABLE)
-        self.like = _state.parts(x0)[0]
-        with (
-            contextlib.nullcontext() if compiling else normalise_once(),
-            _precision.no_tf32(self.like),
-        ):
-            bound = chain([layer.bind(*data) for layer in layers])
+        with contextlib.nullcontext() if compiling else normalise_once(self.normalised):
+            bound = chain([layer.bind(*self.data) for layer in self.layers])
             self.outcome = self._solve(bound, x0 if bound.start is None else bound.start(x0))
             x, answer = self.outcome.state, self.accuracy.bound.answer
             x = x if answer is None else answer(x, self.accuracy.step(self.outcome.last))
-        self.x = coupling.drop_batch(x) if self.one_sample else x
+            if self.reports:
+                self.figures = self._figures()
+        return x
+
+    def _figures(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The residual, its scale and the error bound, which allows for coupled samples."""
+        outcome, accuracy = self.outcome, self.accuracy
+        size, scale, bound = accuracy.of_outcome(outcome)
+        if self.settings.unrolled and accuracy.proves_distance and self._may_couple(outcome.state):
+            with torch.no_grad(), buffers_kept(self.layers):
+                coupled = coupling.samples_interact(
+                    self._lasting, _state.detach(outcome.state), True
+                )
+                bound = torch.where(
+                    coupled, accuracy.joint_distance(outcome.state, outcome.last), bound
+                )
+        return size, scale, bound
+
+    def _lasting(self, x: State) -> State:
+        """The exact operator that the solve settles on."""
+        step = min(self.settles_at or 0, self.settings.max_iter - 1)
+        return _state.detach(self.accuracy.bound.apply(x, self.accuracy.step(step)))
 
     def report(self, certificate: Certificate) -> Solution:
-        outcome = self.outcome
-        with _precision.no_tf32(self.like):
-            size, scale, error_bound = self.accuracy.of_outcome(outcome)
+        outcome, (size, scale, error_bound) = self.outcome, self.figures
         state = coupling.drop_batch(outcome.state) if self.one_sample else outcome.state
         if not (self.settings.unrolled or outcome.failed or torch.compiler.is_compiling()):
-            setattr(_state.parts(state)[0], _RESUMABLE, True)
+            setattr(_state.parts(state)[0], _RESUMABLE, (self.settings.tol, outcome.size))
         rows = len(self.like) if self.settings.batched else 1
         return Solution(
             x=self.x,
@@ -106,45 +132,71 @@ class Run:
         if self.settings.unrolled:
             return self._unroll(bound, state, plan)
 
-        def once(x: State) -> State:
-            return bound.apply(x, self.accuracy.step(0))
-
-        start = _state.detach(state)
+        start, probed = _state.detach(state), self._may_couple(state)
         with torch.no_grad():
-            alarm = coupling.samples_interact(once, start) if self._may_couple(start) else None
+            alarm = coupling.samples_interact(self._lasting, start) if probed else None
             plan = replace(plan, alarm=alarm, narrow=self._narrow(bound, start))
             outcome = iterate(self._step(bound), start, plan)
-            if outcome.alarmed and coupling.is_random(once, start):
-                outcome = iterate(bound.apply, start, self._plan(bound, state))
-        if outcome.alarmed:
-            warnings.warn(
+            coupled = outcome.alarmed or (probed and self._coupled_at_the_end(outcome))
+            if coupled and coupling.is_random(self._lasting, start):
+                coupled = False
+                if outcome.alarmed:
+                    outcome = iterate(self._step(bound), start, self._plan(bound, state))
+        if coupled:
+            _warnings.warn(
                 "the layers couple dimension 0, which must hold independent samples, so the whole "
                 "state is solved as one sample. Pass batched=False if that is meant",
                 ConvergenceWarning,
-                stacklevel=5,
             )
-            self.one_sample = True
+            self.one_sample, self.resumed = True, None
             return self._solve(bound, state)
         warn_about(outcome, self.settings.tol, self.settings.atol, self.settings.max_error)
-        if not torch.is_grad_enabled():
-            return outcome
+        if not (torch.is_grad_enabled() or self.has_tangents or _transforms.active()):
+            return replace(outcome, state=_state.detach(outcome.state))
         return replace(outcome, state=self._differentiable(bound, outcome))
 
-    def _step(self, bound: Bound) -> Callable[[State, int], State]:
-        if not self.settings.compiled:
-            return bound.apply
-        compiled, settled = (
-            torch.compile(bound.apply),
-            latest([layer.settles_at() for layer in self.layers]),
+    def _coupled_at_the_end(self, outcome: Outcome) -> bool:
+        """The first probe is cheap, and can miss a pair of samples.
+
+        Before an error bound is claimed, every pair is tried. Otherwise it is enough that no sample
+        has been moved off its fixed point by one that stopped later.
+        """
+        x, claims = _state.detach(outcome.state), self.reports or self.settings.max_error
+        if claims and self.accuracy.proves_distance:
+            with buffers_kept(self.layers):
+                return coupling.is_set(coupling.samples_interact(self._lasting, x, thorough=True))
+        if self.settles_at is None:
+            return False
+        image = self._lasting(x)
+        allowed = _DISTURBED * torch.maximum(outcome.size, self.settings.tol * outcome.scale)
+        disturbed = _state.differs(image, x) & (_state.norm(_state.subtract(image, x)) > allowed)
+        return coupling.is_set((disturbed & outcome.converged).any()) and coupling.is_set(
+            coupling.samples_interact(self._lasting, x, thorough=True)
         )
-        if settled is None or self.accuracy.inexact:
-            return compiled
-        return lambda x, n: compiled(x, min(n, settled))  # one graph serves all later steps
+
+    def _step(self, bound: Bound) -> Callable[[State, int], State]:
+        """The operator of an equilibrium's loop, which carries no derivative."""
+        compiler, settled = self.settings.compiler, self.settles_at
+        later = bound.apply if compiler is None else compiler(bound.apply)
+        one_graph = compiler is not None and settled is not None and not self.accuracy.inexact
+
+        def step(x: State, n: int) -> State:
+            if n == 0:  # outside any graph, so that what is done once a solve stays out of it
+                image = bound.apply(x, 0)
+            else:
+                image = later(x, min(n, settled or 0) if one_graph else n)
+            if n <= (settled or 0):
+                self.has_tangents |= any(map(_transforms.is_transformed, _state.parts(image)))
+            return _state.detach(image)
+
+        return step
 
     def _narrow(self, bound: Bound, state: State) -> Narrow | None:
         """A callback is shown every sample, and an operator's own test may watch its steps."""
         settings, batch = self.settings, len(_state.parts(state)[0])
-        if batch == 1 or settings.callback or settings.compiled or self.accuracy.inexact:
+        if batch == 1 or settings.callback or settings.compiler or self.accuracy.inexact:
+            return None
+        if _transforms.active() or any(map(keeps_statistics, modules_of(self.layers))):
             return None
         if bound.narrow is not None or bound.settled is not None:
             return bound.narrow
@@ -153,7 +205,7 @@ class Run:
     def _may_couple(self, state: State) -> bool:
         first, facts = _state.parts(state)[0], self.found.facts
         repeatable = facts.error_decay is None or facts.errors_removable
-        readable = _state.has_values(first) and len(first) > 1
+        readable = _state.is_concrete(first) and len(first) > 1
         return readable and repeatable and any(map(runs_foreign_code, self.layers))
 
     def _plan(self, bound: Bound, state: State) -> Plan:
@@ -165,6 +217,7 @@ class Run:
             overshoot=max(abs(value - 1) for value in (least, *setting.relaxations)),
             tol=settings.tol,
             atol=settings.atol,
+            settled=(self.settles_at or 0) < settings.max_iter,
         )
         stop, *confirm = self._tests(bound, state)
         return Plan(
@@ -175,7 +228,7 @@ class Run:
             stop=stop,
             confirm=confirm,
             early=not settings.unrolled,
-            min_iter=latest([layer.settles_at() for layer in self.layers]) or 0,
+            min_iter=self.settles_at or 0,
             test_every=settings.test_every,
             # The exact residual costs an evaluation, which is only worth it once the rest passes.
             check_every=1 if self.accuracy.inexact else settings.check_every,
@@ -197,7 +250,8 @@ class Run:
             settings.tol,
             settings.atol,
             state,
-            plain=self.resumed or bound.settled is not None,
+            plain=bound.settled is not None,
+            resumed=self.resumed,
             test_every=None if settings.unrolled else settings.test_every,
         )
         tests: list[Test] = [tolerance.reached, tolerance.reached_without_offset]
@@ -211,11 +265,13 @@ class Run:
             plan = replace(plan, gradient_from=plan.max_iter - rule.steps)
         if not (isinstance(rule, Checkpointed) and torch.is_grad_enabled()):
             return iterate(bound.apply, state, plan)
-        like: Tensor = self.like
+        done = set[int]()
 
         def recomputable(x: State, n: int) -> State:
-            # The replay must do exactly the work of the first pass.
-            with normalise_once(), _precision.no_tf32(like):
+            """The replay must do exactly the work of the first pass, and leave no trace."""
+            quiet = buffers_kept(self.layers) if n in done else contextlib.nullcontext()
+            done.add(n)
+            with normalise_once(), _precision.no_tf32(self.like), quiet:
                 return bound.apply(x, n)
 
         return iterate(
@@ -253,5 +309,8 @@ class Run:
             max_iter=rule.max_iter or settings.max_iter,
             check_every=settings.check_every,
         )
+        again = Replay(self.layers, self.normalised, self.like)
         tol = rule.tol or settings.tol or settings.atol
-        return adjoint.attach(bound, fixed, n, plan=plan, tol=tol, report=self.backward)
+        return adjoint.attach(
+            bound, fixed, n, plan=plan, tol=tol, report=self.backward, again=again
+        )

@@ -1,13 +1,15 @@
 """`AffineHullIteration`: the module that configures and runs the loop."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
-from torchfp import _parameters, _state
+from torchfp import _internals, _parameters, _state, _warnings
 from torchfp._parameters import Learnable, Scalar
 from torchfp._state import State
 from torchfp.hulls import Anderson, Hull, Memoryless, Nesterov, Window
@@ -15,10 +17,21 @@ from torchfp.iteration.certificate import Certificate, Survey, certify, over_rel
 from torchfp.iteration.gradients import Checkpointed, Gradient, Implicit, LastSteps
 from torchfp.iteration.run import Run, Settings
 from torchfp.iteration.solution import Solution, Step
+from torchfp.operators.arguments import packed, together
 from torchfp.operators.base import as_operator
 
 Observer: TypeAlias = Callable[["AffineHullIteration", Solution], object]
 _observers: list[Observer] = []
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Call:
+    """What one call asks for, beyond the solver's settings."""
+
+    reports: bool = True
+    callback: Callable[[Step], object] | None = None
+    tol: float | None = None
+    max_iter: int | None = None
 
 
 class AffineHullIteration(nn.Module):
@@ -118,8 +131,8 @@ class AffineHullIteration(nn.Module):
                 f"LastSteps(k) or JacobianFree(), got {self.gradient!r}"
             )
 
-    def _survey(self) -> Survey:
-        found = survey(self.layers, self.relaxation, self.max_iter)
+    def _survey(self, max_iter: int | None = None) -> Survey:
+        found = survey(self.layers, self.relaxation, max_iter or self.max_iter)
         if self.strict and (problem := over_relaxed(found)) is not None:
             raise ValueError(f"{problem}; pass strict=False to run it uncertified")
         return found
@@ -128,61 +141,95 @@ class AffineHullIteration(nn.Module):
         """Whether the theory guarantees convergence, and on what assumptions."""
         return certify(self._survey(), self.hull, self.relaxation)
 
-    def forward(self, x0: State, *data: Any) -> State:
-        """The answer alone. `data`, such as a measurement y, goes to the layers that take it."""
-        if not torch.compiler.is_compiling() and _observers:
-            return self.solve(x0, *data).x
-        return self._run(self._survey(), x0, data, None).x
+    def forward(self, x0: State, *data: Any, **named: Any) -> State:
+        """The answer alone.
+
+        `data`, such as a measurement y, goes to the layers that take it, by position or by keyword.
+        """
+        return self._call(x0, data, named, _Call(reports=False))
 
     def solve(
-        self, x0: State, *data: Any, callback: Callable[[Step], object] | None = None
+        self,
+        x0: State,
+        *data: Any,
+        callback: Callable[[Step], object] | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        **named: Any,
     ) -> Solution:
-        """The answer with its report. `callback` is called after every step."""
-        found = self._survey()
-        certificate = certify(found, self.hull, self.relaxation)
-        solution = self._run(found, x0, data, callback).report(certificate)
-        for observer in _observers:
-            observer(self, solution)
-        return solution
+        """The answer with its report.
+
+        `callback` is called after every step. `tol` and `max_iter` hold for this call alone.
+        """
+        if tol is not None and not tol >= 0:
+            raise ValueError(f"tol must be at least 0, got {tol}")
+        steps = None if max_iter is None else _parameters.count(max_iter, "max_iter")
+        return self._call(x0, data, named, _Call(callback=callback, tol=tol, max_iter=steps))
+
+    def _call(self, x0: State, data: tuple[Any, ...], named: dict[str, Any], call: _Call) -> Any:
+        if torch.compiler.is_compiling() and self.mode == "equilibrium":
+            # A graph can neither stop early nor turn TF32 off, so the loop stays outside it.
+            backend = None if torch.compiler.is_exporting() else _internals.outer_compiler()
+            if backend is not None:
+                return torch.compiler.disable(self._run)(x0, data, named, call, backend)
+        return self._run(x0, data, named, call, None)
+
+    def _check_data(self, data: tuple[Any, ...], named: dict[str, Any]) -> None:
+        wanted = together([layer._takes() for layer in self.layers])
+        if wanted.names is not None and (unknown := sorted(named.keys() - wanted.names)):
+            raise TypeError(f"no layer takes an argument named {unknown[0]}")
+        if wanted.count is not None and len(data) > wanted.count:
+            _warnings.warn(
+                f"the layers take {wanted.count} further arguments by position, so the last "
+                f"{len(data) - wanted.count} of those given are not used. A parameter that has a "
+                "default takes its value only by keyword",
+            )
 
     def _run(
         self,
-        found: Survey,
         x0: State,
         data: tuple[Any, ...],
-        callback: Callable[[Step], object] | None,
-    ) -> Run:
+        named: dict[str, Any],
+        call: _Call,
+        backend: int | None,
+    ) -> Any:
+        """`backend` is that of a `torch.compile` around this call, which then compiles one step."""
         self._check_options()
         _check_state(x0, self.batched)
+        observers = [] if torch.compiler.is_compiling() else _observers
+        if not torch.compiler.is_compiling():
+            self._check_data(data, named)
+        compiler = torch.compile if self.compiled else None
+        if backend is not None:
+            compiler = functools.partial(torch.compile, backend=_internals.backend_of(backend))
         settings = Settings(
             hull=self.hull,
             relaxation=self.relaxation,
             unrolled=self.mode == "unrolled",
-            max_iter=self.max_iter,
-            tol=self.tol,
+            max_iter=call.max_iter or self.max_iter,
+            tol=self.tol if call.tol is None else call.tol,
             atol=self.atol,
-            max_error=self.max_error,
+            max_error=self.max_error if call.tol is None else None,
             gradient=self.gradient,
             test_every=self.test_every,
             check_every=self.check_every,
             batched=self.batched,
-            compiled=self.compiled,
-            callback=callback,
+            compiler=compiler,
+            callback=call.callback,
         )
-        run: Callable[..., Run] = Run
-        if torch.compiler.is_compiling() and not settings.unrolled and _state.parts(x0)[0].is_cuda:
-            # A graph can neither stop early nor turn TF32 off, so an equilibrium stays outside it.
-            run = torch.compiler.disable(_start_run)
-        return run(self.layers, settings, found, x0, data)
+        found, reports = self._survey(call.max_iter), call.reports or bool(observers)
+        run = Run(self.layers, settings, found, x0, packed(data, named), reports)
+        if not reports:
+            return run.x
+        solution = run.report(certify(found, self.hull, self.relaxation))
+        for observer in observers:
+            observer(self, solution)
+        return solution if call.reports else solution.x
 
     def extra_repr(self) -> str:
         text = f"mode={self.mode!r}, relaxation={_parameters.describe(self.relaxation)}, "
         text += f"max_iter={self.max_iter}, tol={self.tol:g}"
         return text + (f", gradient={self.gradient}" if self.gradient else "")
-
-
-def _start_run(*arguments: Any) -> Run:
-    return Run(*arguments)
 
 
 @contextlib.contextmanager
@@ -206,9 +253,11 @@ def _fastest_hull(found: Survey, mode: str) -> Hull:
 
 
 def _check_state(x0: State, batched: bool) -> None:
-    tensors = _state.parts(x0) if isinstance(x0, Tensor | tuple | list) else ()
+    tensors = _state.parts(x0) if isinstance(x0, Tensor | tuple | list | dict) else ()
     if not tensors or not all(isinstance(part, Tensor) for part in tensors):
-        raise TypeError(f"x0 must be a tensor or a tuple of tensors, got {type(x0).__name__}")
+        raise TypeError(
+            f"x0 must be a tensor, or a dict or a tuple of tensors, got {type(x0).__name__}"
+        )
     for part in tensors:
         if not (part.is_floating_point() or part.is_complex()):
             raise TypeError(f"x0 must be floating point or complex, got {part.dtype}")

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfp import _state
+from torchfp import _state, _transforms
 from torchfp.iteration.plan import Outcome, Plan, Trial
 
 _RUNNING, _CONVERGED, _BLEW_UP, _ALARM = range(4)
@@ -29,10 +29,13 @@ class Tally:
     """
 
     def __init__(self, plan: Plan, x0: Tensor):
-        self.plan, self.readable = plan, plan.early and _state.has_values(x0)
+        self.plan, self.readable = plan, plan.early and _state.is_concrete(x0)
         steps = plan.check_every or check_interval(x0.device)
         self.interval = -(-steps // plan.test_every) * plan.test_every
-        self.reads_every_test = self.readable and self.interval == plan.test_every
+        # Under `vmap` a code that stays the same does not show that no mapped entry has stopped.
+        self.reads_every_test = (
+            self.readable and self.interval == plan.test_every and not _transforms.active()
+        )
         self.kept: tuple[Tensor, Outcome] | None = None
         self.codes = [_RUNNING] * len(x0) if self.readable else []
 
@@ -42,6 +45,8 @@ class Tally:
 
     def _status(self, trial: Trial) -> Tensor:
         passed = self.plan.stop(trial)
+        if trial.n < self.plan.min_iter:  # cut short before its lasting operator
+            passed = torch.zeros_like(passed)
         if self.kept is not None:
             passed = passed & (self.kept[0] == _RUNNING)
         for confirm in self.plan.confirm:
@@ -59,7 +64,7 @@ class Tally:
         status, final = self._status(trial), trial.n + 1 == self.plan.max_iter
         checking = self.readable and (final or (trial.n + 1) % self.interval == 0)
         if checking:
-            before, self.codes = self.codes, status.tolist()
+            before, self.codes = self.codes, _transforms.read_least(status)
             if self.reads_every_test and self.codes == before and not final:
                 return None  # nobody stopped at this step, so there is nothing to copy
 

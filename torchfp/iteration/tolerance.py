@@ -27,15 +27,30 @@ class Tolerance:
     """The tests of one solve from `x0`.
 
     Args:
-        plain: skip the further tests, as `x0` ended an earlier solve or the operator has a test of
-            its own.
+        plain: skip the further tests, as the operator has a test of its own.
+        resumed: per sample, the residual at which an earlier solve converged to `x0`. A sample
+            whose first residual is no larger has the same problem, and skips them too.
         test_every: steps between tests, or None if only the last step is tested.
     """
 
-    def __init__(self, tol: float, atol: float, x0: State, *, plain: bool, test_every: int | None):
+    def __init__(
+        self,
+        tol: float,
+        atol: float,
+        x0: State,
+        *,
+        plain: bool,
+        resumed: Tensor | None,
+        test_every: int | None,
+    ):
         self.tol, self.atol, self.x0 = tol, atol, _state.detach(x0)
-        self.plain, self.test_every = plain, test_every
+        self.plain, self.resumed, self.test_every = plain, resumed, test_every
         self.rungs: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def _or_resumed(self, passed: Tensor, trial: Trial) -> Tensor:
+        if self.resumed is None:
+            return passed
+        return passed | (trial.first <= _RUNG * self.resumed + _rounding(trial))
 
     def reached(self, trial: Trial) -> Tensor:
         """‖r‖ is small against the state, has fallen far, and was still falling on its way here."""
@@ -45,7 +60,9 @@ class Tolerance:
         progressed = trial.size <= math.sqrt(self.tol) * trial.first
         if self.test_every is not None:
             progressed = progressed & self._came_gradually(trial, self.test_every)
-        return small & (progressed | (trial.size <= self.atol + 16 * _rounding(trial)))
+        return small & self._or_resumed(
+            progressed | (trial.size <= self.atol + 16 * _rounding(trial)), trial
+        )
 
     def _came_gradually(self, trial: Trial, steps: int) -> Tensor:
         """In a flat region the residual drops at once and then stays, however far the answer is."""
@@ -72,4 +89,6 @@ class Tolerance:
         travel = _state.norm(_state.subtract(image, self.x0))
         by_variation = torch.maximum(self.tol * torch.maximum(variation, travel), 4 * rounding)
         by_travel = torch.maximum(self.tol * _HEAD_START * travel, 16 * rounding)
-        return trial.size <= self.atol + torch.minimum(by_variation, by_travel)
+        return self._or_resumed(
+            trial.size <= self.atol + torch.minimum(by_variation, by_travel), trial
+        )

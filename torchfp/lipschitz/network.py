@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,13 +10,22 @@ import torch
 from torch import nn
 
 from torchfp._parameters import Learnable
-from torchfp.lipschitz.constants import UNKNOWN, function_constant, module_constant
+from torchfp.lipschitz.rules import (
+    UNKNOWN,
+    Effect,
+    Refusal,
+    function_effect,
+    is_torch,
+    module_effect,
+)
 from torchfp.lipschitz.tracing import Instruction, Value, values_in, walk
 
 SUMS = (operator.add, operator.sub, torch.add, torch.sub, "add", "sub")
 PRODUCTS = (operator.mul, torch.mul, "mul")
 BLENDS = (torch.lerp, "lerp")
 _QUOTIENTS = (operator.truediv, torch.div, "div")
+ARITHMETIC = (*SUMS, *PRODUCTS, *_QUOTIENTS, *BLENDS)
+JOINS = (torch.cat, torch.stack)
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,7 @@ class _Share:
 
     simplex: str
     corner: int
+    two_corners: bool = True
 
 
 @dataclass(frozen=True)
@@ -55,6 +66,34 @@ class _Bound:
         return _Bound(self.base + other.base, self.simplex, corners)
 
 
+def _joining(parts: Any, dim: Any = 0, *, axis: Any = None) -> Effect:
+    return Effect(axes=(dim if axis is None else axis,), may_grow=True)
+
+
+def effect_of(
+    step: Instruction, network: nn.Module, args: Sequence[Any], kwargs: dict[str, Any]
+) -> Effect:
+    """Of a step on the iterate. The constant of a sum or a join is found from its terms."""
+    if step.kind == "call_module":
+        return module_effect(network.get_submodule(step.target))
+    if step.target in ARITHMETIC:
+        if kwargs or len(args) != 2 + (step.target in BLENDS):
+            raise Refusal("it is known only with its plain operands")
+        return Effect()
+    if step.target not in JOINS:
+        return function_effect(step, args, kwargs)
+    if kwargs.keys() - {"dim", "axis"} or not isinstance(args[0], list | tuple):
+        raise Refusal("it is known only on a list that is written out")
+    return _joining(*args, **kwargs)
+
+
+def operands(step: Instruction) -> Sequence[Any]:
+    """The arguments through which the iterate may enter."""
+    if step.target in JOINS and step.args and isinstance(step.args[0], list | tuple):
+        return step.args[0]
+    return step.args if step.kind != "call_module" and step.target in ARITHMETIC else step.args[:1]
+
+
 class _Proof:
     def __init__(self, network: nn.Module, program: list[Instruction]):
         self.network, self.program = network, program
@@ -71,83 +110,95 @@ class _Proof:
         if not isinstance(item, Value):
             return f"tensor {id(item)}" if isinstance(item, torch.Tensor) else repr(item)
         step = self.program[item.index]
-        if step.name not in ("sigmoid", "softmax") and step.kind != "get_attr":
-            learnable = step.kind == "call_module" and not step.args
-            return step.name if learnable else f"value {item.index}"
-        return f"{step.name}{walk((step.args, tuple(step.kwargs.values())), self._formula)}"
+        if step.kind == "get_attr" or (
+            step.kind == "call_module" and not (step.args or step.kwargs)
+        ):
+            return f"{step.kind} {step.name}"
+        if not (is_torch(step) and step.name in ("sigmoid", "softmax")):
+            return f"value {item.index}"
+        return f"{step.name}{walk((step.args, sorted(step.kwargs.items())), self._formula)}"
+
+    def _corner(self, source: Any, index: Any) -> _Share | None:
+        """`source[index]`, if `source` is a softmax along dimension 0."""
+        if not (isinstance(source, Value) and type(index) is int and index >= 0):
+            return None
+        step = self.program[source.index]
+        axis = (*step.args[1:], step.kwargs.get("dim"))[0]
+        softmax = is_torch(step) and step.name == "softmax" and axis == 0
+        return _Share(self._formula(source), index, two_corners=False) if softmax else None
 
     def share(self, item: Any) -> _Share | None:
         """What `item` is, if it lies in [0, 1] by construction."""
         if not isinstance(item, Value) or self.moves(item):
             return None
         step = self.program[item.index]
-        if step.target in (operator.sub, torch.sub) and not step.kwargs and step.args[0] == 1:
-            inner = self.share(step.args[1])
-            two_corners = inner is not None and "softmax" not in inner.simplex
-            return _Share(inner.simplex, 1 - inner.corner) if inner and two_corners else None
-        if step.target is operator.getitem and isinstance(index := step.args[1], int):
-            source = self.program[step.args[0].index]
-            axis = (*source.args[1:], source.kwargs.get("dim"))[0]
-            if source.name == "softmax" and source.kind != "get_attr" and axis == 0 and index >= 0:
-                return _Share(self._formula(step.args[0]), index)
         if step.kind == "call_module":
             module = self.network.get_submodule(step.target)
             inside = type(module) is nn.Sigmoid or (type(module) is Learnable and module.upper <= 1)
-        elif step.target in (torch.clamp, "clamp"):
-            inside = (*step.args[1:], *step.kwargs.values()) == (0, 1)
+        elif not is_torch(step):
+            return None
+        elif step.name == "sub" and len(step.args) == 2 and not step.kwargs:
+            one = isinstance(step.args[0], int | float) and step.args[0] == 1
+            inner = self.share(step.args[1]) if one else None
+            return _Share(inner.simplex, 1 - inner.corner) if inner and inner.two_corners else None
+        elif step.name == "getitem":
+            return self._corner(*step.args)
+        elif step.name == "clamp":
+            ends = dict(zip(("min", "max"), step.args[1:], strict=False)) | step.kwargs
+            inside = ends == {"min": 0, "max": 1}
         else:
-            inside = step.target in (torch.sigmoid, "sigmoid")
+            inside = step.name == "sigmoid"
         return _Share(self._formula(item), 1) if inside else None
 
-    def _product(self, value: Any, factor: Any) -> _Bound | str:
-        if isinstance(factor, int | float):
+    def _product(self, value: Any, factor: Any) -> _Bound:
+        if isinstance(factor, int | float) and math.isfinite(factor):
             return self.of(value).times(abs(factor))
         if (share := self.share(factor)) is not None:
             return self.of(value).shared(share)
-        return "a factor must be a plain number, or lie in [0, 1] as a sigmoid's or softmax's does"
+        raise Refusal(
+            "a factor must be a plain number, or lie in [0, 1] as a sigmoid's or softmax's does"
+        )
 
-    def _arithmetic(self, step: Instruction) -> _Bound | str:
+    def _arithmetic(self, step: Instruction) -> _Bound:
         first, second = step.args[:2]
         if step.target in SUMS:
             return self.of(first).plus(self.of(second))
         if step.target in PRODUCTS:
             return self._product(*((first, second) if self.moves(first) else (second, first)))
         if step.target in _QUOTIENTS:
-            plain = isinstance(second, int | float) and second
-            return self._product(first, 1 / second) if plain else "a divisor must be a plain number"
+            if not (isinstance(second, int | float) and second):
+                raise Refusal("a divisor must be a plain number")
+            return self._product(first, 1 / second)
         weight = step.args[2]
         if isinstance(weight, int | float):
-            return self.of(first).times(abs(1 - weight)).plus(self.of(second).times(abs(weight)))
+            return self._product(first, 1 - weight).plus(self._product(second, weight))
         if self.share(weight) is None:
             return self._product(second, weight)
         return _Bound(max(self.of(first).worst, self.of(second).worst))
 
-    def _moving(self, step: Instruction) -> _Bound | str:
-        if step.target in (*SUMS, *PRODUCTS, *_QUOTIENTS, *BLENDS):
-            return UNKNOWN if step.kwargs else self._arithmetic(step)
-        like = step.target in ("view_as", "reshape_as")  # these read only their argument's shape
-        if not step.args or (self.moves((step.args[1:], tuple(step.kwargs.values()))) and not like):
-            return UNKNOWN
-        first = step.args[0]
-        if step.target in (torch.cat, torch.stack) and isinstance(first, list | tuple):
-            return _Bound(math.hypot(*(self.of(part).worst for part in first)))
-        if not isinstance(first, Value):
-            return UNKNOWN
-        if step.kind == "call_module":
-            own = module_constant(self.network.get_submodule(step.target))
-        else:
-            own = function_constant(step)
-        return own if isinstance(own, str) else self.of(first).times(own)
+    def _moving(self, step: Instruction) -> _Bound:
+        terms = [term for term in operands(step) if isinstance(term, Value) and self.moves(term)]
+        like = step.kind == "call_method" and step.name in ("view_as", "reshape_as")  # read a shape
+        used = values_in((step.args[: 1 if like else None], tuple(step.kwargs.values())))
+        if not step.args or len(terms) != sum(map(self.moves, used)):
+            raise Refusal(UNKNOWN)
+        effect = effect_of(step, self.network, step.args, step.kwargs)
+        if step.kind != "call_module" and step.target in ARITHMETIC:
+            return self._arithmetic(step)
+        if step.target in JOINS:
+            return _Bound(math.hypot(*(self.of(term).worst for term in terms)))
+        return self.of(step.args[0]).times(effect.constant)
 
-    def step(self, step: Instruction) -> _Bound | str:
+    def step(self, step: Instruction) -> _Bound:
         if step.kind == "placeholder":
             return _Bound(float(step.moves))
         if step.kind == "output":
-            return self.of(step.args[0]) if isinstance(step.args[0], Value) else "return one tensor"
-        if step.kind != "get_attr" and (step.name.endswith("_") or "out" in step.kwargs):
-            return "it works in place"
-        if step.per_step and not step.moves and ("rand" in step.name or "dropout" in step.name):
-            return "it would be drawn anew at every step"
+            if not isinstance(step.args[0], Value):
+                raise Refusal("return one tensor")
+            return self.of(step.args[0])
+        in_place = step.kind.startswith(("call_f", "call_me")) and step.name.endswith("_")
+        if in_place or "out" in step.kwargs:
+            raise Refusal("it works in place")
         return self._moving(step) if step.moves else _Bound()
 
 
@@ -155,26 +206,29 @@ def lipschitz_bound(network: nn.Module, program: list[Instruction]) -> float:
     """A bound with respect to the first argument. It raises, naming the layer, if there is none."""
     proof = _Proof(network, program)
     for step in program:
-        found = proof.step(step)
-        if isinstance(found, str):
-            raise ValueError(f"cannot bound layer {step.label(network)}: {found}")
-        proof.bounds.append(found)
+        try:
+            proof.bounds.append(proof.step(step))
+        except Refusal as refusal:
+            raise ValueError(f"cannot bound layer {step.label(network)}: {refusal}") from None
     return proof.bounds[-1].worst
 
 
-def blend_weights(network: nn.Module, program: list[Instruction]) -> list[int]:
-    """The instructions whose values the proof takes for the weights of a convex combination.
+def shares(network: nn.Module, program: list[Instruction]) -> dict[tuple[int, int], bool]:
+    """(step, factor) for each factor that is taken to lie in [0, 1], and whether it blends.
 
-    Each must be one number per sample: with a weight per entry, ‖w·a + (1 − w)·b‖ can exceed both
-    ‖a‖ and ‖b‖. A share that only scales one term has no such limit.
+    The weight of a blend must be one number per sample: with a weight per entry, ‖w·a + (1 − w)·b‖
+    can exceed both ‖a‖ and ‖b‖. A share that only scales one term has no such limit.
     """
-    proof, uses, found = _Proof(network, program), dict[str, list[tuple[int, int]]](), []
-    for step in program:
-        for item in step.args if step.moves and step.target in (*PRODUCTS, *BLENDS) else ():
-            if (share := proof.share(item)) is None:
-                continue
-            uses.setdefault(share.simplex, []).append((share.corner, item.index))
-            if step.target in BLENDS and proof.moves(step.args[0]) and proof.moves(step.args[1]):
-                found.append(item.index)
-    mixed = [used for used in uses.values() if len({corner for corner, _ in used}) > 1]
-    return found + [index for used in mixed for _, index in used]
+    proof, uses = _Proof(network, program), dict[tuple[int, int], _Share]()
+    for position, step in enumerate(program):
+        if step.moves and step.kind != "call_module" and step.target in (*PRODUCTS, *BLENDS):
+            found = {item: proof.share(item) for item in values_in(step.args[2:] or step.args)}
+            uses |= {(position, item.index): share for item, share in found.items() if share}
+
+    def blends(position: int, share: _Share) -> bool:
+        step = program[position]
+        if step.target in BLENDS:
+            return proof.moves(step.args[0]) and proof.moves(step.args[1])
+        return any(o.simplex == share.simplex and o.corner != share.corner for o in uses.values())
+
+    return {place: blends(place[0], share) for place, share in uses.items()}

@@ -24,23 +24,28 @@ CONVOLUTIONS = (
     nn.ConvTranspose3d,
 )
 _Module = TypeVar("_Module", bound=nn.Module)
-_solve: ContextVar[tuple[bool, dict[tuple[int, int], tuple[Tensor, Tensor]]] | None] = ContextVar(
+Normalised = dict[tuple[int, int], tuple[Tensor, Tensor]]
+_solve: ContextVar[tuple[bool, Normalised, set["SpectralNorm"]] | None] = ContextVar(
     "torchfp_solve", default=None
 )
 
 
 @contextlib.contextmanager
-def normalise_once() -> Iterator[None]:
+def normalise_once(cache: Normalised | None = None) -> Iterator[None]:
     """Compute each normalised weight once inside the block.
 
     Unlike `parametrize.cached`, it keeps the gradient mode of the block's start, so a weight
-    first used in an equilibrium's gradient-free loop still trains.
+    first used in an equilibrium's gradient-free loop still trains. Blocks that are given the same
+    `cache` share their weights.
     """
-    token = _solve.set((torch.is_grad_enabled(), {}))
+    used = set[SpectralNorm]()
+    token = _solve.set((torch.is_grad_enabled(), {} if cache is None else cache, used))
     try:
         yield
     finally:
         _solve.reset(token)
+        for norm in used:
+            norm.in_use = None
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,13 @@ def _polyphase(weight: Tensor, stride: tuple[int, ...]) -> Tensor:
 
 
 class SpectralNorm(nn.Module):
-    """weight -> weight · bound / (an upper bound on the layer's norm). It has no state."""
+    """weight -> weight · bound / (an upper bound on the layer's norm). It has no state.
+
+    Attributes:
+        in_use: while a solve runs, its weight before and after, for a compiled step to find.
+    """
+
+    in_use: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, bound: float, layout: Geometry | None):
         super().__init__()
@@ -109,14 +120,20 @@ class SpectralNorm(nn.Module):
         return rescaled(weight, scale)
 
     def forward(self, weight: Tensor) -> Tensor:
-        solve = None if torch.compiler.is_compiling() else _solve.get()
-        if solve is None:
+        if torch.compiler.is_compiling():  # which cannot look into a context variable
+            in_use = self.in_use
+            return (
+                in_use[1] if in_use is not None and in_use[0] is weight else self._normalise(weight)
+            )
+        if (solve := _solve.get()) is None:
             return self._normalise(weight)
-        with_gradient, cache = solve
+        with_gradient, cache, used = solve
         key = id(self), id(weight)
         if key not in cache:
             with torch.set_grad_enabled(with_gradient):
                 cache[key] = weight, self._normalise(weight)  # holding `weight` keeps its id
+        used.add(self)
+        self.in_use = cache[key]
         return cache[key][1]
 
     def extra_repr(self) -> str:

@@ -8,49 +8,45 @@ import torch
 from torch import Tensor, nn
 
 from torchfp import _state
-from torchfp.lipschitz.constants import holds_for_complex
-from torchfp.lipschitz.network import BLENDS, PRODUCTS, SUMS
-from torchfp.lipschitz.tracing import Instruction, ProvedLayer, Value, values_in, walk
+from torchfp.lipschitz.shapes import ShapeCheck
+from torchfp.lipschitz.tracing import Instruction, ProvedLayer, fetch, values_in
 
 
 class BoundProgram:
-    """x -> network(x, *data). What does not depend on x is computed once, here."""
+    """x -> network(x, *data, **named). What does not depend on x is computed once."""
 
     def __init__(
         self,
         network: nn.Module,
         program: list[Instruction],
-        blends: list[int],
+        shares: dict[tuple[int, int], bool],
         data: tuple[Any, ...],
+        named: dict[str, Any],
     ):
-        self.network, self.program, self.blends = network, program, blends
+        self.network, self.program, self.shares = network, program, shares
         self.constants: list[Any] = []
         self.layers: dict[int, Callable[[Tensor], Tensor]] = {}
+        # Per shape and dtype of x that was checked, the values that depend on nothing else of it.
+        self.by_shape: dict[Any, list[Any]] = {}
+        self.recording = torch.is_grad_enabled()
+        given, named = list(data), dict(named)
         for position, step in enumerate(program):
             if step.kind == "placeholder" and position:
-                self.constants.append(self._argument(step, data[position - 1 :]))
+                self.constants.append(_argument(step, given, named))
             else:
                 self.constants.append(None if step.per_step else self._run(step, self.constants))
             if step.moves and step.kind == "call_module":
                 self._bind_layer(position, step)
 
-    def _argument(self, step: Instruction, data: tuple[Any, ...]) -> Any:
-        if step.target.startswith("*"):
-            return data
-        given = (*data[:1], *step.args)  # the argument, or its default
-        if not given:
-            raise TypeError(f"the network needs {step.target}, as in solver(x0, {step.target})")
-        return given[0]
-
     def _bind_layer(self, position: int, step: Instruction) -> None:
         layer, rest = self.network.get_submodule(step.target), step.args[1:]
         fixed = not any(self.program[value.index].per_step for value in values_in(rest))
         if isinstance(layer, ProvedLayer) and fixed and not step.kwargs:
-            self.layers[position] = layer.bind(*_fetch(rest, self.constants))
+            self.layers[position] = layer.bind(*fetch(rest, self.constants))
 
     def _run(self, step: Instruction, values: list[Any]) -> Any:
-        args = list(_fetch(step.args, values))
-        kwargs = {key: _fetch(item, values) for key, item in step.kwargs.items()}
+        args = list(fetch(step.args, values))
+        kwargs = {key: fetch(item, values) for key, item in step.kwargs.items()}
         if step.kind == "output":
             return args[0]
         if step.kind == "get_attr":
@@ -63,47 +59,39 @@ class BoundProgram:
             return getattr(args[0], step.target)(*args[1:], **kwargs)
         return step.target(*args, **kwargs)
 
-    def _check(self, step: Instruction, values: list[Any], result: Any) -> None:
-        """What the proof took for granted of shapes and dtypes."""
-        for given in values_in(step.args):
-            term = values[given.index]
-            if not (self.program[given.index].moves and isinstance(term, Tensor)):
-                continue
-            if step.target in (*SUMS, *PRODUCTS, *BLENDS) and term.numel() != result.numel():
-                raise ValueError(
-                    f"{step.name} repeats a term of shape {tuple(term.shape)} to "
-                    f"{tuple(result.shape)}, which breaks its Lipschitz bound"
-                )
-            if term.is_complex() and not holds_for_complex(step, self.network):
-                raise ValueError(
-                    f"cannot bound layer {step.label(self.network)}: its bound holds only for "
-                    "real values"
-                )
-
     def __call__(self, x: Tensor) -> Tensor:
-        values = [x, *self.constants[1:]]
+        known = None if torch.compiler.is_compiling() else self.by_shape.get((x.shape, x.dtype))
+        check = ShapeCheck(self.network, self.program, self.shares, x) if known is None else None
+        values = [x, *(known or self.constants)[1:]]
         # Autocast would round the normalised weights, and their bound would no longer hold.
         with _state.full_precision(x):
             for position, step in enumerate(self.program):
                 if position in self.layers:
-                    result = self.layers[position](_fetch(step.args[0], values))
-                elif position and step.per_step:
-                    result = self._run(step, values)
-                else:
-                    continue
-                if step.moves:
-                    self._check(step, values, result)
-                values[position] = result
-        for weight in (values[index] for index in self.blends):
-            if weight.numel() > 1 and weight.shape != (len(x), *[1] * (x.dim() - 1)):
-                raise ValueError(
-                    f"a convex combination needs one weight per sample, got {tuple(weight.shape)}"
-                )
+                    values[position] = self.layers[position](fetch(step.args[0], values))
+                elif position and step.moves:
+                    values[position] = self._run(step, values)
+                elif position and step.per_step and known is None:
+                    with torch.set_grad_enabled(self.recording):
+                        values[position] = self._run(step, values)
+                if check is not None and position and step.moves:
+                    check.step(position, values)
+        if known is None and not torch.compiler.is_compiling():
+            steps = zip(self.program, values, strict=True)
+            self.by_shape[x.shape, x.dtype] = [None if step.moves else v for step, v in steps]
         return values[-1]
 
 
-def _fetch(item: Any, values: list[Any]) -> Any:
-    return walk(item, lambda part: values[part.index] if isinstance(part, Value) else part)
+def _argument(step: Instruction, given: list[Any], named: dict[str, Any]) -> Any:
+    """The value of the network's next parameter, which is taken out of `given` or `named`."""
+    if step.target.startswith("*"):
+        return named if step.target.startswith("**") else tuple(given)
+    if given and step.target in named:
+        raise TypeError(f"the network got {step.target} both by position and by keyword")
+    if given or step.target in named:
+        return given.pop(0) if given else named.pop(step.target)
+    if not step.args:
+        raise TypeError(f"the network needs {step.target}, as in solver(x0, {step.target})")
+    return step.args[0]
 
 
 def under_autocast(x: Tensor, network: nn.Module) -> Tensor:

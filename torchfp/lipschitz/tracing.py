@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor, fx, nn
 
+from torchfp import _internals
 from torchfp._parameters import Learnable
 from torchfp._subclasses import is_ours
 
@@ -24,6 +25,11 @@ _VIEWS = (
     *("contiguous", "expand", "expand_as", "to", "float", "detach", "t", "dropout", "dropout2d"),
     *("Identity", "Flatten", "Unflatten", "Dropout", "Dropout1d", "Dropout2d", "Dropout3d"),
 )
+_OBSERVERS = ("torch.utils.module_tracker",)  # whose global hooks only watch, as for counting FLOPs
+
+
+class HookError(ValueError):
+    """No bound is proved while a hook could change what a network computes."""
 
 
 class ProvedLayer(nn.Module):
@@ -36,6 +42,10 @@ class ProvedLayer(nn.Module):
     def why_unproved(self) -> str | None:
         """What a member that the user supplied takes from the proof, if anything."""
         return None
+
+    def _least_dimensions(self) -> int:
+        """Of an input whose dimension 0 it leaves unmixed."""
+        return 2
 
     def forward(self, x: Tensor, *conditions: Any) -> Tensor:
         return self.bind(*conditions)(x)
@@ -90,6 +100,11 @@ def walk(item: Any, leaf: Callable[[Any], Any]) -> Any:
     if isinstance(item, tuple):
         return tuple(walk(part, leaf) for part in item)
     return [walk(part, leaf) for part in item] if isinstance(item, list) else leaf(item)
+
+
+def fetch(item: Any, values: list[Any]) -> Any:
+    """`item` with each `Value` in it looked up."""
+    return walk(item, lambda part: values[part.index] if isinstance(part, Value) else part)
 
 
 def values_in(item: Any) -> list[Value]:
@@ -195,13 +210,14 @@ class _Memory:
 
 def trace(network: nn.Module) -> list[Instruction]:
     """The program that `network` runs now. Its first argument is the iterate."""
-    hooked = nn.modules.module
-    if network._forward_hooks or network._forward_pre_hooks or "forward" in vars(network):
-        raise ValueError(
+    if _internals.forward_hooks(network) or "forward" in vars(network):
+        raise HookError(
             f"cannot bound {type(network).__name__}: a hook could change what it computes"
         )
-    if hooked._global_forward_hooks or hooked._global_forward_pre_hooks:
-        raise ValueError("cannot bound a network while a global forward hook could change it")
+    if any(
+        getattr(hook, "__module__", "") not in _OBSERVERS for hook in _internals.forward_hooks(None)
+    ):
+        raise HookError("cannot bound a network while a global forward hook could change it")
     graph = _graph(network)
     memory, program = _Memory(graph, network), list[Instruction]()
 

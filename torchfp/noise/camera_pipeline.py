@@ -25,13 +25,28 @@ def _mix(matrix: Tensor, image: Tensor) -> Tensor:
     return torch.einsum("dc,chw->dhw", matrix, image)
 
 
+def _green(raw: Tensor, is_green: Tensor, adaptive: bool) -> Tensor:
+    """Hamilton and Adams's interpolation: along the smoother axis if `adaptive`, else along both."""
+    guesses, changes = [], []
+    for dim in (0, 1):
+        before, after = raw.roll(1, dim), raw.roll(-1, dim)
+        bend = 2 * raw - raw.roll(2, dim) - raw.roll(-2, dim)
+        guesses.append((before + after) / 2 + bend / 4)
+        changes.append((before - after).abs() + bend.abs())
+    across = (soften(changes[1] - changes[0], 0.8) < 0).float() if adaptive else 0.5
+    return torch.where(is_green > 0, raw, guesses[0].lerp(guesses[1], across))
+
+
 def _demosaic(raw: Tensor, sites: Tensor, rng: random.Random) -> Tensor:
-    """Linear interpolation, in which a random share of the finest detail serves all colours."""
+    """Green first and then colour differences, or each colour with a share of the finest detail."""
     tent = torch.tensor([0.25, 0.5, 0.25])
 
     def spread(values: Tensor) -> Tensor:
         return separable(values * sites, tent) / separable(sites, tent).clamp_min(1e-6)
 
+    if rng.random() < 0.7:
+        green = _green(raw, sites[1], rng.random() < 0.75)
+        return green + spread(raw - green)
     smooth = spread(raw)
     detail = raw - (smooth * sites).sum(0)
     return smooth + rng.uniform(0.3, 1.5) * detail
@@ -89,7 +104,10 @@ def jpeg(picture: Tensor, step: float, rng: random.Random) -> Tensor:
     if len(picture) == 1:
         return _quantise_blocks(picture, step, shift)
     luma, chroma = _mix(to_ycc, picture).split([1, 2])
-    planes = _quantise_blocks(luma, step, shift), _quantise_blocks(chroma, 1.5 * step, shift)
+    block = rng.choice([(1, 1), (1, 2), (2, 1), (2, 2), (2, 2)])  # of the subsampled colour
+    coarse = _quantise_blocks(F.avg_pool2d(chroma, block, ceil_mode=True), 1.5 * step, shift // 2)
+    chroma = F.interpolate(coarse[None], scale_factor=block, mode="bilinear")[0]
+    planes = _quantise_blocks(luma, step, shift), chroma[:, : luma.shape[1], : luma.shape[2]]
     return _mix(to_ycc.inverse(), torch.cat(planes))
 
 
@@ -106,7 +124,10 @@ def developed(scene: Tensor, gain: float, rng: random.Random) -> Tensor:
     raw = (_mix(colour.inverse(), linear - black).clamp_min(0) / gains * sites).sum(0)
     noise = (gain * raw + gain**2 * log_uniform(rng, 0.3, 20)).sqrt() * normal(raw.shape, rng)
     noise = noise.maximum(-raw) if rng.random() < 0.5 else noise
-    linear = linear + _mix(colour, _demosaic(noise, sites, rng) * gains)
+    if rng.random() < 0.6:  # the white balance comes before demosaicing, or after it
+        linear = linear + _mix(colour, _demosaic(noise * (gains * sites).sum(0), sites, rng))
+    else:
+        linear = linear + _mix(colour, _demosaic(noise, sites, rng) * gains)
     picture = linear.clamp(black, 1) ** (1 / gamma) * (1 + toe) - toe
     return picture if len(scene) == 3 else _mix(torch.tensor(_TO_YCC[:1]), picture)
 
@@ -121,6 +142,6 @@ def photograph(scene: Tensor, level: float, rng: random.Random) -> Tensor:
     block = min(GRAIN, *scene.shape[1:])
     spread = block * F.avg_pool2d(noise, block).square().mean().sqrt()
     picture = (colour + noise * (level / spread.clamp_min(1e-12))).clamp(0, 1)
-    if level > 0 and rng.random() < 0.7:
+    if level > 0 and rng.random() < 0.8:
         picture = jpeg(picture, min(rng.uniform(0.7, 5) / 255, level / 3), rng).clamp(0, 1)
     return picture[: len(scene)].to(scene.dtype)

@@ -1,7 +1,7 @@
 """The wide family of simulated noises that the reader and the blind denoiser learn from.
 
-A source of noise comes first. Stripes, impulses, clipping, rounding and JPEG may follow. Levels are
-fractions of a range of about 1, and every draw is a pure function of the `random.Random` given.
+A source of noise comes first. Resampling, stripes, impulses, clipping, rounding and JPEG may follow.
+Levels are fractions of a range of about 1. Each draw is a pure function of its `random.Random`.
 """
 
 import math
@@ -18,18 +18,18 @@ from torchfp.noise import camera_pipeline
 
 # How often each source is drawn for a grey and for a colour scene, then what may follow it.
 SOURCES = {
-    "none": (0.09, 0.09),
-    "white": (0.17, 0.13),
-    "photons": (0.16, 0.11),
+    "none": (0.09, 0.08),
+    "white": (0.15, 0.1),
+    "photons": (0.16, 0.09),
     "pulses": (0.06, 0.02),
-    "speckle": (0.08, 0.04),
-    "rician": (0.08, 0.02),
-    "shaped": (0.30, 0.21),
-    "camera": (0.04, 0.23),
-    "phone": (0.02, 0.15),
+    "speckle": (0.07, 0.03),
+    "rician": (0.11, 0.01),
+    "shaped": (0.30, 0.19),
+    "camera": (0.04, 0.3),
+    "phone": (0.02, 0.18),
 }
 _STRIPES, _IMPULSES, _CLIPPING, _ROUNDING, _JPEG = 0.09, 0.07, 0.1, 0.15, 0.07
-_IMPULSES_ALONE = 0.35
+_IMPULSES_ALONE, _RESAMPLING = 0.35, 0.06
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,10 +60,13 @@ def _measured_variance(noise: Tensor) -> Tensor:
 
 
 def _correlator(rng: random.Random) -> Callable[[Tensor], Tensor]:
-    """A random filter of unit energy: a blur, an amplifier's lag, a band limit or a band-pass."""
+    """A random filter of unit energy: a blur, a lag, a band limit, a band-pass or any spectrum."""
     choice, width, lag = rng.random(), rng.uniform(0.35, 0.8), rng.uniform(0.1, 0.6)
     one_axis, cutoff = rng.choice([(1, 0), (0, 1)]), rng.uniform(0.27, 0.5)
     stretch = rng.choice([1, 1, rng.uniform(0.6, 1.4)])
+    round_band, steepness = rng.random() < 0.6, log_uniform(rng, 15, 400)
+    steps = torch.linspace(0, 1, 4)
+    knots = 0.35 * normal((1, 1, 4, 4), rng) - rng.uniform(0, 2) * (steps**2 + steps[:, None] ** 2)
 
     def response(down: Tensor, across: Tensor) -> Tensor:
         def gaussian(f: Tensor, width: float) -> Tensor:
@@ -73,15 +76,19 @@ def _correlator(rng: random.Random) -> Callable[[Tensor], Tensor]:
 
         along = down * one_axis[0] + across * one_axis[1]
         blur = gaussian(down, width) * gaussian(across, width * stretch)
-        if choice < 0.4:
+        if choice < 0.25:
             return blur
-        if choice < 0.6:
+        if choice < 0.4:
             return gaussian(along, 1.4 * width)
-        if choice < 0.75:
+        if choice < 0.52:
             return 1 / (1 - lag * torch.exp(-2j * math.pi * along))
         radius = torch.hypot(down, across * stretch)
-        if choice < 0.92:
-            return torch.sigmoid((cutoff - radius) * 10 / lag)
+        if choice < 0.8:
+            radius = radius if round_band else down.abs().maximum(across.abs() * stretch)
+            return torch.sigmoid((cutoff - radius) * steepness) * (1 - 2 * (lag - 0.1) * radius)
+        if choice < 0.95:
+            places = 4 * torch.stack([across.abs(), down.abs()], -1)[None] - 1
+            return F.grid_sample(knots, places, align_corners=True)[0, 0].exp()
         return blur * (radius + 0.2 * lag)  # as in filtered back-projection
 
     def apply(noise: Tensor) -> Tensor:
@@ -182,8 +189,12 @@ def _shaped(x: Tensor, rng: random.Random) -> Draw:
     outliers = noise.abs() > 4.5 if choice < 0.18 else None
     if rng.random() < (0.2 if choice < 0.41 else 0.7):
         noise, outliers = _correlator(rng)(noise), None
-    if len(x) > 1 and rng.random() < 0.2:  # shared between the channels, in part
-        noise, outliers = noise.lerp(1.7 * noise.mean(0), rng.uniform(0.3, 1)), None
+    if len(x) > 1 and rng.random() < 0.25:  # shared between the channels, and coarser in colour
+        colour = soften(noise - noise.mean(0), rng.uniform(0.2, 2.5))
+        noise, outliers = (
+            noise.mean(0) + rng.uniform(0, 1) ** 0.5 * colour / colour.std() * 0.6,
+            None,
+        )
         noise = noise / noise.std()
     level, traits = 0 * x + _level(rng), set[str]()
     if rng.random() < 0.2:
@@ -197,7 +208,7 @@ def _shaped(x: Tensor, rng: random.Random) -> Draw:
 
 def _camera(x: Tensor, rng: random.Random) -> Draw:
     x = x.clamp(0, 1)
-    y = camera_pipeline.photograph(x, rng.triangular(3, 50, 14) / 255, rng)
+    y = camera_pipeline.photograph(x, rng.triangular(3, 45, 11) / 255, rng)
     return Draw(y=y, truth=x, variance=_measured_variance(y - x), kind="camera")
 
 
@@ -205,6 +216,16 @@ def _phone(x: Tensor, rng: random.Random) -> Draw:
     x = x.clamp(0, 1)
     y = camera_pipeline.developed(x, log_uniform(rng, 2e-5, 0.03), rng)
     return Draw(y=y, truth=x, variance=_measured_variance(y - x), kind="camera")
+
+
+def _resampled(draw: Draw, rng: random.Random) -> Draw:
+    """Enlarged after it was measured, as by a scanner's reconstruction or a camera's zoom."""
+    zoom, (height, width) = rng.uniform(1.05, 1.7), draw.y.shape[1:]
+    both = F.interpolate(torch.stack([draw.y, draw.truth]), scale_factor=zoom, mode="bicubic")
+    y, truth = both[..., :height, :width]
+    variance = F.interpolate(draw.variance[None], scale_factor=zoom)[0, :, :height, :width]
+    variance = variance * (y - truth).square().mean() / (variance.mean() + 1e-20)
+    return Draw(y=y, truth=truth, variance=variance, traits=draw.traits)
 
 
 def _striped(draw: Draw, rng: random.Random) -> Draw:
@@ -295,6 +316,8 @@ def simulate(scene: Tensor, source: str, rng: random.Random) -> Draw:
         return replace(draw, y=(draw.y * 255).round() / 255)
     if source == "none" and rng.random() < _IMPULSES_ALONE:
         return _with_impulses(draw, rng)
+    if source != "none" and rng.random() < _RESAMPLING * (4 if source == "rician" else 1):
+        draw = _resampled(draw, rng)
     draw = _striped(draw, rng) if rng.random() < _STRIPES else draw
     draw = _stored(draw, rng)
     return _with_impulses(draw, rng) if rng.random() < _IMPULSES else draw

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchfp import _parameters
 from torchfp._parameters import Scalar
 from torchfp._state import matched
+from torchfp.operators.arguments import MEASUREMENT, measurement
 from torchfp.operators.resolvents import BuiltInProx, Resolve
 
 
@@ -26,14 +27,16 @@ class PoissonLikelihood(BuiltInProx):
     tensor([[3.]])
     """
 
+    _wanted = MEASUREMENT
+
     def __init__(self, gain: float = 1.0, offset: float = 0.0, *, step_size: Scalar = 1.0):
         super().__init__(step_size)
         self.gain, self.offset = _parameters.positive(gain, "gain"), float(offset)
 
     def _resolver(self, *data: Any) -> Resolve:
-        if not data:
+        if (y := measurement(data)) is None:
             raise TypeError("the likelihood needs the measurement, as in solver(x0, y)")
-        counts = ((data[0] - self.offset) / self.gain).clamp_min(0)
+        counts = ((y - self.offset) / self.gain).clamp_min(0)
 
         def resolve(x: Tensor, step_size: Any, n: int) -> Tensor:
             step = matched(step_size, x) / self.gain**2

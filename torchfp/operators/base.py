@@ -1,7 +1,6 @@
 """The operator interface, and the wrapper for a user's own callable."""
 
 import functools
-import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
@@ -11,7 +10,9 @@ from torch import Tensor, nn
 from torchfp import _state
 from torchfp._state import State
 from torchfp._subclasses import is_ours, overridden
+from torchfp.operators.arguments import Data, Takes, packed, takes, together, unpacked
 from torchfp.operators.facts import Facts, assuming, unknown
+from torchfp.operators.steady import Steady
 
 Apply: TypeAlias = Callable[[State, int], State]
 Narrow: TypeAlias = Callable[[Tensor], Apply]
@@ -79,11 +80,29 @@ def _taken_on_trust(kind: "type[Operator]") -> Callable[..., Facts]:
     return facts
 
 
+def _by_keyword(bind: Callable[..., Bound]) -> Callable[..., Bound]:
+    """A user's `bind` gets the keywords that it names. With `*data` it can pass all of them on."""
+    wanted = takes(bind, 1)
+
+    @functools.wraps(bind)
+    def with_keywords(self: "Operator", *data: Any, **named: Any) -> Bound:
+        given, keywords = unpacked(data)
+        if not keywords or (wanted.count is None and wanted.names == frozenset()):
+            return bind(self, *data, **named)
+        return bind(self, *given, **wanted.select(data)[1], **named)
+
+    return with_keywords
+
+
 class Operator(nn.Module):
     """A layer Tᵢ of the iteration. Subclasses implement `facts` and `bind`."""
 
+    _wanted = Takes()
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        if not is_ours(cls) and "bind" in vars(cls):
+            cls.bind = _by_keyword(cls.bind)  # type: ignore[method-assign]
         builds_on_ours = any(is_ours(base) and base is not Operator for base in cls.__mro__)
         if builds_on_ours and overridden(cls):
             cls.facts = _taken_on_trust(cls)  # type: ignore[method-assign]
@@ -98,18 +117,28 @@ class Operator(nn.Module):
 
     def settles_at(self) -> int | None:
         """The step from which the operator no longer changes, or None if it always may."""
+        return latest([member.settles_at() for member in self._members()])
+
+    def _members(self) -> list["Operator"]:
         below: list[nn.Module] = []
         for child in self.children():
             below.extend(child if isinstance(child, nn.ModuleList) else [child])
-        return latest([child.settles_at() for child in below if isinstance(child, Operator)])
+        return [child for child in below if isinstance(child, Operator)]
+
+    def _takes(self) -> Takes:
+        """Which of a solve's further arguments reach some function. A user's class may use any."""
+        if not is_ours(type(self)):
+            wanted = takes(self.bind, 0)
+            return Takes(None, None if wanted.count is None else wanted.names)
+        return together([self._wanted, *(member._takes() for member in self._members())])
 
     @property
     def alpha(self) -> float | None:
         """The averaging constant α, or None if it is unknown."""
         return self.facts().alpha
 
-    def forward(self, x: State, *data: Any) -> State:
-        return self.bind(*data).apply(x, 0)
+    def forward(self, x: State, *data: Any, **named: Any) -> State:
+        return self.bind(*packed(data, named)).apply(x, 0)
 
 
 def store(module: nn.Module, name: str, value: float | Tensor | None) -> None:
@@ -129,21 +158,10 @@ def latest(steps: Iterable[int | None]) -> int | None:
     return found
 
 
-def data_count(fn: Callable[..., Any], own: int) -> int | None:
-    """How many per-solve arguments `fn` needs after its `own` leading ones; None for all.
-
-    Parameters with a default are left alone, so data never lands in an option by accident.
-    """
-    if not callable(fn):
-        raise TypeError(f"expected a function or a module, got {type(fn).__name__}")
-    try:
-        parameters = inspect.signature(fn.forward if isinstance(fn, nn.Module) else fn).parameters
-    except (TypeError, ValueError):  # built-ins have no signature
-        return 0
-    if any(p.kind is p.VAR_POSITIONAL for p in parameters.values()):
-        return None
-    positional = [p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
-    return sum(p.default is p.empty for p in positional[own:])
+def with_data(fn: Callable[..., Any], wanted: Takes, data: Data) -> Steady:
+    """(x, …) -> `fn` on a copy of x, then on the solve's further arguments that it takes."""
+    given, named = wanted.select(data)
+    return Steady(lambda *own: fn(*own, *given, **named), fn)
 
 
 class Averaged(Operator):
@@ -151,8 +169,8 @@ class Averaged(Operator):
 
     T is α-averaged when T = (1 − α) Id + α R for a nonexpansive R. With `quasi`, R need only be
     quasinonexpansive. `alpha=None` declares nothing. `fn(x, ...)` receives as many of the solve's
-    further arguments as it has required parameters. `contraction` declares a Lipschitz constant
-    below 1, which gives the solve an error bound.
+    further arguments as it has required parameters, and any that it names by keyword. `contraction`
+    declares a Lipschitz constant below 1, which gives the solve an error bound.
 
     Args:
         fn: T itself.
@@ -177,7 +195,7 @@ class Averaged(Operator):
         self.contraction = None if contraction is None else float(contraction)
         if alpha is not None and not 0 < alpha <= 1:
             raise ValueError(f"alpha must be in (0, 1], got {alpha}; use None to run uncertified")
-        self._data_count = data_count(fn, 1)
+        self._wanted = takes(fn, 1)
         self.fn = fn
         self._name = getattr(fn, "__name__", type(fn).__name__)
         self._alpha = None if alpha is None else float(alpha)
@@ -200,8 +218,8 @@ class Averaged(Operator):
         )
 
     def bind(self, *data: Any) -> Bound:
-        given = data[: self._data_count]
-        return Bound(lambda x, n: self.fn(_state.clone(x), *given))
+        call = with_data(self.fn, self._wanted, data)
+        return Bound(lambda x, n: call(x))
 
     def extra_repr(self) -> str:
         return f"{self._name}, alpha={self._alpha}" + (", quasi=True" if self.quasi else "")

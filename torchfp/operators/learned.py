@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchfp import _parameters
+from torchfp.operators.arguments import MEASUREMENT, measurement
 from torchfp.operators.base import Bound, Operator, store
 from torchfp.operators.facts import Facts, assuming, proved_if_ours
 
@@ -56,12 +57,14 @@ class LearnedProx(Operator):
             sigma if isinstance(sigma, Tensor) else _parameters.positive(sigma, "sigma"),
         )
         store(self, "guide", guide)
+        if guide is None and denoiser.needs_guide:
+            self._wanted = MEASUREMENT
 
     def facts(self, n: int = 0) -> Facts:
         return self.denoiser.facts()
 
     def bind(self, *data: Any) -> Bound:
-        guide = data[0] if self.guide is None and data else self.guide
+        guide = measurement(data) if self.guide is None else self.guide
         return self.denoiser.bind_prox(self.sigma, guide)
 
     def extra_repr(self) -> str:

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torchfp import _state
-from torchfp.lipschitz.network import blend_weights, lipschitz_bound
+from torchfp.lipschitz.network import lipschitz_bound, shares
 from torchfp.lipschitz.program import BoundProgram, under_autocast
 from torchfp.lipschitz.tracing import is_single_layer, trace
-from torchfp.operators.base import Bound, Operator, data_count
+from torchfp.operators.arguments import takes
+from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts, if_below_one
+from torchfp.operators.steady import Steady
 
 
 class AveragedNetwork(Operator):
@@ -21,7 +23,8 @@ class AveragedNetwork(Operator):
     `spectral_norm`, the blocks of `fp.priors`, common activations, average pooling, frozen batch
     norms, reshapes, slices, sums, concatenations, constant factors, and convex combinations whose
     weight is a sigmoid, a softmax or a `Learnable`. What depends only on the further arguments is
-    unconstrained, and computed once per solve, dropout included. Anything else raises `ValueError`
+    unconstrained, and computed once per solve. Dropout on the iterate keeps one mask for a solve,
+    and counts 1/(1 − p) while training. Anything else raises `ValueError`
     naming the layer. If N's bound is below 1, T is a contraction.
 
     Args:
@@ -40,7 +43,7 @@ class AveragedNetwork(Operator):
             raise ValueError(f"alpha must be in (0, 1], got {alpha}")
         self.network = nn.Sequential(network) if is_single_layer(network) else network
         self._alpha = float(alpha)
-        self._data_count = data_count(self.network, 1)
+        self._wanted = takes(self.network, 1)
         self.facts()
 
     def _prove(self) -> float:
@@ -51,7 +54,10 @@ class AveragedNetwork(Operator):
         if not torch.compiler.is_compiling():
             self._program = trace(self.network)
             self._bound = lipschitz_bound(self.network, self._program)
-            self._blends = blend_weights(self.network, self._program)
+            self._shares = shares(self.network, self._program)
+            self._drops = any(
+                "dropout" in s.label(self.network).lower() for s in self._program if s.moves
+            )
             self._modes = [module.training for module in self.network.modules()]
         elif self._modes != [module.training for module in self.network.modules()]:
             raise RuntimeError(
@@ -77,7 +83,10 @@ class AveragedNetwork(Operator):
 
     def bind(self, *data: Any) -> Bound:
         self._prove()
-        evaluate = BoundProgram(self.network, self._program, self._blends, data[: self._data_count])
+        program = BoundProgram(
+            self.network, self._program, self._shares, *self._wanted.select(data)
+        )
+        evaluate = Steady(program, self.network) if self._drops else program
 
         def apply(x: Tensor, n: int) -> Tensor:
             image = evaluate(under_autocast(x, self.network))

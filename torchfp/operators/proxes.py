@@ -9,8 +9,10 @@ from torch import Tensor
 from torchfp import _state
 from torchfp._parameters import Scalar
 from torchfp._state import matched
+from torchfp.operators.arguments import MEASUREMENT, measurement
 from torchfp.operators.base import store
 from torchfp.operators.resolvents import BuiltInProx, Resolve
+from torchfp.operators.singular_values import shrink_singular_values
 
 
 def nonnegative(value: float | Tensor, name: str) -> float | Tensor:
@@ -111,15 +113,17 @@ class SquaredL2(WeightedProx):
         if isinstance(center, str) and center != "data":
             raise ValueError(f'center must be a number, a tensor or "data", got {center!r}')
         self._from_data = isinstance(center, str)
+        if self._from_data:
+            self._wanted = MEASUREMENT
         store(self, "center", 0.0 if isinstance(center, str) else center)
 
     def _modulus(self) -> float:
         return 0.0 if isinstance(self.weight, Tensor) else self.weight
 
     def _resolver(self, *data: Any) -> Resolve:
-        if self._from_data and not data:
+        center = measurement(data) if self._from_data else self.center
+        if center is None:
             raise TypeError('center="data" needs a further argument, as in solver(x0, y)')
-        center = data[0] if self._from_data else self.center
         weight = nonnegative(self.weight, "weight")
 
         def pull(x: Tensor, strength: Any) -> Tensor:
@@ -143,7 +147,6 @@ class Nuclear(WeightedProx):
         _constant_along(strength, x, (-2, -1))
         # One NaN would make the batched SVD raise for every sample.
         finite = torch.isfinite(x).all(-1, keepdim=True).all(-2, keepdim=True)
-        left, values, right = torch.linalg.svd(torch.where(finite, x, 0), full_matrices=False)
-        with _state.full_precision(x):
-            shrunk = (left * (values.unsqueeze(-2) - strength).clamp_min(0)) @ right
+        threshold = strength if isinstance(strength, Tensor) else x.real.new_full((), strength)
+        shrunk = shrink_singular_values(torch.where(finite, x, 0), threshold)
         return torch.where(finite, shrunk, math.nan)

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchfp import _parameters, _state
 from torchfp._parameters import Scalar
 from torchfp._state import State
-from torchfp.operators.base import Bound, Operator, data_count
+from torchfp.operators.arguments import takes
+from torchfp.operators.base import Bound, Operator, with_data
 from torchfp.operators.facts import Facts, if_below_one, lipschitz
 
 Resolve: TypeAlias = Callable[[State, Any, int], State]
@@ -37,7 +38,7 @@ class Resolvent(Operator):
     ):
         super().__init__()
         self.strong_convexity = _parameters.at_least_zero(strong_convexity, "strong_convexity")
-        self._data_count = data_count(fn, self._own_arguments)
+        self._wanted = takes(fn, self._own_arguments)
         self.fn = fn
         self._name = getattr(fn, "__name__", type(fn).__name__)
         self._set_step_size(step_size)
@@ -69,8 +70,8 @@ class Resolvent(Operator):
         return None if _parameters.is_schedule(self.step_size) else super().settles_at()
 
     def _resolver(self, *data: Any) -> Resolve:
-        given = data[: self._data_count]
-        return lambda x, step_size, n: self.fn(_state.clone(x), step_size, *given)
+        call = with_data(self.fn, self._wanted, data)
+        return lambda x, step_size, n: call(x, step_size)
 
     def _scaled_resolver(self, *data: Any) -> Resolve:
         """The resolvent with this operator's own step size folded into A."""
@@ -122,8 +123,8 @@ class Projection(Prox):
         return replace(super()._facts(), bounded_range=self.bounded)
 
     def _resolver(self, *data: Any) -> Resolve:
-        given = data[: self._data_count]
-        return lambda x, step_size, n: self.fn(_state.clone(x), *given)
+        call = with_data(self.fn, self._wanted, data)
+        return lambda x, step_size, n: call(x)
 
     def extra_repr(self) -> str:
         return ""

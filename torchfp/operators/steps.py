@@ -10,7 +10,8 @@ from torch import Tensor
 from torchfp import _parameters, _state
 from torchfp._parameters import Learnable, Scalar
 from torchfp._state import State
-from torchfp.operators.base import Bound, Operator, data_count, store
+from torchfp.operators.arguments import takes, together
+from torchfp.operators.base import Bound, Operator, store, with_data
 from torchfp.operators.facts import Facts, if_below_one, unknown
 
 
@@ -38,7 +39,7 @@ class CocoerciveStep(Operator):
         strong_convexity: float = 0.0,
     ):
         super().__init__()
-        self._data_count = data_count(fn, 1)
+        self._wanted = takes(fn, 1)
         self.fn = fn
         self.cocoercivity = _parameters.positive(cocoercivity, "cocoercivity")
         self.step_size = _parameters.checked(
@@ -92,10 +93,8 @@ class CocoerciveStep(Operator):
         return None if _parameters.is_schedule(self.step_size) else 0
 
     def bind(self, *data: Any) -> Bound:
-        given, step_size = data[: self._data_count], _parameters.bind(self.step_size)
-        return Bound(
-            lambda x, n: _state.add_scaled(x, -step_size(n), self.fn(_state.clone(x), *given))
-        )
+        call, step_size = with_data(self.fn, self._wanted, data), _parameters.bind(self.step_size)
+        return Bound(lambda x, n: _state.add_scaled(x, -step_size(n), call(x)))
 
     def extra_repr(self) -> str:
         step_size = _parameters.describe(self.step_size)
@@ -164,7 +163,8 @@ class SubgradientProjector(Operator):
         super().__init__()
         if not isinstance(level, Tensor) and not math.isfinite(level):
             raise ValueError(f"level must be finite, got {level}")
-        self._counts = data_count(function, 1), data_count(subgradient or function, 1)
+        self._each = takes(function, 1), takes(subgradient or function, 1)
+        self._wanted = together(self._each)
         self.function, self.subgradient = function, subgradient
         store(self, "level", level)
 
@@ -173,18 +173,15 @@ class SubgradientProjector(Operator):
         return Facts(0.5, "declared", quasi=True, assumptions=(claim,))
 
     def bind(self, *data: Any) -> Bound:
-        def value(x: State) -> Tensor:
-            return self.function(_state.clone(x), *data[: self._counts[0]])
+        value = with_data(self.function, self._each[0], data)
+        subgradient = with_data(self.subgradient or self.function, self._each[1], data)
 
         def apply(x: State, n: int) -> State:
             if self.subgradient is None:
                 height, pull = torch.func.vjp(value, x)[:2]
                 (direction,) = pull(torch.ones_like(height))
             else:
-                height, direction = (
-                    value(x),
-                    self.subgradient(_state.clone(x), *data[: self._counts[1]]),
-                )
+                height, direction = value(x), subgradient(x)
             unit = _state.unit_of(_state.norm(direction))
             direction = _state.each(lambda part: part / _state.per_sample(unit, part), direction)
             squared = _state.inner(direction, direction)

@@ -61,6 +61,5 @@ def conjugate_gradients(
         max_iter=effort.most_steps,
         stop=lambda trial: accurate,
         early=effort.reads,
-        check_every=1 if start.device.type == "cpu" else 2,
     )
     return iterate(step, start, plan).state

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfp import _state
 from torchfp._parameters import Scalar
+from torchfp.operators.arguments import MEASUREMENT, Takes, measurement
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts
 from torchfp.operators.resolvents import BuiltInProx, Resolve
@@ -44,6 +45,8 @@ class DataProx(BuiltInProx):
         physics: A.
         step_size: γ, which multiplies the data term.
     """
+
+    _wanted = MEASUREMENT
 
     def __init__(self, physics: Physics, step_size: Scalar = 1.0):
         super().__init__(step_size)
@@ -89,6 +92,9 @@ class DataGradient(Operator):
         modulus = _least_curvature(physics)
         self.step = GradientStep(_call, step_size, lipschitz=1.0, strong_convexity=modulus)
 
+    def _takes(self) -> Takes:
+        return MEASUREMENT
+
     def facts(self, n: int = 0) -> Facts:
         step = self.step.facts(n)
         return replace(
@@ -110,6 +116,6 @@ def _call(x: Tensor, gradient: Callable[[Tensor], Tensor]) -> Tensor:
 
 
 def _measured(physics: Physics, data: tuple[Any, ...]) -> tuple[Tensor, BoundPhysics]:
-    if not data:
+    if (y := measurement(data)) is None:
         raise TypeError("a data term needs the measurement, as in solver(x0, y)")
-    return data[0], physics.bind(physics.blank(data[0]))
+    return y, physics.bind(physics.blank(y))

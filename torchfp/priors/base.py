@@ -25,6 +25,7 @@ class Method:
     Attributes:
         tol: the relative residual to reach where the operator proves no error bound.
         single_pass: why nothing is iterated, if the operator is only there to carry its answer.
+        blends: that answer is a blend of several passes.
     """
 
     operator: Operator
@@ -33,6 +34,7 @@ class Method:
     relaxation: float | None = None
     test_every: int = 1
     single_pass: str | None = None
+    blends: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

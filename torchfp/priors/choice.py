@@ -1,12 +1,14 @@
 """From the `model` argument of `restore` to a prior."""
 
 import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeAlias
 
 import torch
 from torch import nn
-from torch._subclasses.fake_tensor import unset_fake_temporarily
 
+from torchfp import _internals, _transforms
 from torchfp.operators import Operator
 from torchfp.priors.base import Prior, as_prior
 from torchfp.priors.guided import GuidedDenoiser
@@ -18,15 +20,23 @@ Model: TypeAlias = Prior | Operator | str | os.PathLike[str]
 _copies: dict[tuple[str, torch.device], LearnedPrior] = {}
 
 
+def _in_own_thread(load: Callable[..., LearnedPrior], *arguments: object) -> LearnedPrior:
+    """A transform of `torch.func` forbids making parameters, but only in its own thread."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(load, *arguments).result()
+
+
 def _load(name: str | os.PathLike[str]) -> LearnedPrior:
     from torchfp.files.models import load  # only a name or a path needs more than torch
 
-    return load(name).requires_grad_(False)
+    return _in_own_thread(_load, name) if _transforms.active() else load(name).requires_grad_(False)
 
 
 def _ready(name: str, device: torch.device) -> LearnedPrior:
+    if _transforms.active():
+        return _in_own_thread(_ready, name, device)
     with torch.inference_mode(False), torch.no_grad():  # the weights outlive the caller's mode
-        with unset_fake_temporarily():
+        with _internals.real_tensors():
             model = _load(name)
             for module in model.modules():
                 if hasattr(module, "_freeze"):

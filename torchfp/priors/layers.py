@@ -13,8 +13,8 @@ from torch.nn.utils import parametrize
 
 from torchfp import _parameters, _state
 from torchfp._subclasses import is_ours
-from torchfp.lipschitz.constants import module_constant
 from torchfp.lipschitz.parametrization import enforced_bound, spectral_norm
+from torchfp.lipschitz.rules import Refusal, module_effect
 from torchfp.lipschitz.tracing import ProvedLayer
 from torchfp.priors.bank import huber
 from torchfp.priors.bank.filters import check_size, normalised
@@ -133,6 +133,9 @@ class ResidualBlock(ProvedLayer):
         if (problem := self.why_unproved()) is not None:
             raise ValueError(f"cannot build a ResidualBlock: {problem}")
 
+    def _least_dimensions(self) -> int:
+        return 2 if self._kind() is nn.Linear else len(self.layer.kernel_size) + 2
+
     def _kind(self) -> type:
         return parametrize.type_before_parametrizations(self.layer)
 
@@ -145,11 +148,27 @@ class ResidualBlock(ProvedLayer):
         ours = activation in (MonotoneActivation, NoiseThreshold) and is_ours(activation)
         if not (ours or activation in _MONOTONE):
             return f"{activation.__name__} is not known to have slopes in [0, 1]"
-        for member in (self.layer, self.activation):
-            constant = module_constant(member)
-            if isinstance(constant, str) or constant > 1:
-                return constant if isinstance(constant, str) else "its layer's bound is above 1"
-        return None
+        try:
+            constants = [module_effect(member).constant for member in (self.layer, self.activation)]
+        except Refusal as refusal:
+            return str(refusal)
+        return "its layer's bound is above 1" if max(constants) > 1 else None
+
+    def _margins(self) -> list[tuple[int, int]]:
+        """The zeros before and after each axis of a convolution's input."""
+        layer = self.layer
+        if not isinstance(layer.padding, str):
+            return [(margin, margin) for margin in layer.padding]
+        sizes = zip(layer.kernel_size, layer.dilation, strict=True)
+        reaches = [dilation * (size - 1) * (layer.padding == "same") for size, dilation in sizes]
+        return [(reach // 2, reach - reach // 2) for reach in reaches]
+
+    def _applied(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        layer = self.layer
+        if self._kind() is nn.Linear:
+            return F.linear(x, weight, bias)
+        convolve = (F.conv1d, F.conv2d, F.conv3d)[weight.dim() - 3]
+        return convolve(x, weight, bias, layer.stride, layer.padding, layer.dilation, layer.groups)
 
     def _transposed(self, weight: Tensor, maps: Tensor, x: Tensor) -> Tensor:
         layer = self.layer
@@ -158,7 +177,7 @@ class ResidualBlock(ProvedLayer):
         full = _TRANSPOSES[self._kind()](
             maps, weight, stride=layer.stride, groups=layer.groups, dilation=layer.dilation
         )
-        before = layer._reversed_padding_repeated_twice[::2]  # last axis first, as F.pad counts
+        before = [margin for margin, _ in reversed(self._margins())]  # last axis first, for F.pad
         sizes = zip(before, x.shape[:1:-1], full.shape[:1:-1], strict=True)
         return F.pad(full, [edge for b, n, had in sizes for edge in (-b, n + b - had)])
 
@@ -167,8 +186,9 @@ class ResidualBlock(ProvedLayer):
         activate = (
             activation.bind(*conditions) if isinstance(activation, ProvedLayer) else activation
         )
-        forward = F.linear if self._kind() is nn.Linear else self.layer._conv_forward
-        return lambda x: x - 2 * self._transposed(weight, activate(forward(x, weight, bias)), x)
+        return lambda x: (
+            x - 2 * self._transposed(weight, activate(self._applied(x, weight, bias)), x)
+        )
 
 
 class ShrinkageBlock(ProvedLayer):
@@ -193,6 +213,9 @@ class ShrinkageBlock(ProvedLayer):
         )
         self.exponent = nn.Parameter(torch.zeros(()))
         self._fixed_filters: Tensor | None = None
+
+    def _least_dimensions(self) -> int:
+        return 4
 
     def raw_filters(self) -> Tensor:
         """The filters before they are rescaled to a norm of 1."""

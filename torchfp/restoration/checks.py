@@ -1,12 +1,11 @@
 """Arguments that `restore` refuses, and results that it warns of."""
 
-import warnings
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
-from torchfp import _state
+from torchfp import _state, _warnings
 from torchfp.noise import Noise
 from torchfp.noise.measured import Measured
 from torchfp.physics import Physics
@@ -22,7 +21,7 @@ _OVERSHOOT = 0.2  # of the range
 
 def warn(mismatches: Iterable[str]) -> None:
     for text in mismatches:
-        warnings.warn(text, MismatchWarning, stacklevel=4)
+        _warnings.warn(text, MismatchWarning)
 
 
 def check_physics(physics: object) -> None:

@@ -11,15 +11,12 @@ from torchfp.operators.base import runs_foreign_code
 from torchfp.priors import Prior, TotalVariation
 from torchfp.priors.base import Method
 from torchfp.restoration import primal_dual, volumes
-from torchfp.restoration.half_quadratic import HalfQuadratic, SinglePass
+from torchfp.restoration.half_quadratic import HalfQuadratic
+from torchfp.restoration.one_pass import SinglePass
 from torchfp.restoration.problem import Problem
 from torchfp.splitting.step_size import depends_on_step, with_step
 
 _LOOSE = 1e-2  # a tolerance that leaves the stopping to a proved error bound
-_BLENDED = (
-    ". The noise is uneven, so each pixel blends passes at three levels, which multiplies any "
-    "Lipschitz constant of one pass by up to √3"
-)
 
 
 class _DataGradient(Operator):
@@ -53,9 +50,12 @@ class Formulations:
             if prior.needs_guide and problem.noisy is None:
                 problem = volumes.with_first_guess(problem)
         if (noisy := problem.noisy) is not None and prior.single_pass:
-            blended = noisy.reading is None and noisy.level[0].numel() > 1
-            reason = prior.single_pass + _BLENDED * blended
-            return Method(operator=SinglePass(noisy, prior), single_pass=reason)
+            blends = noisy.reading is None and noisy.level[0].numel() > 1
+            return Method(
+                operator=SinglePass(noisy, problem.white, prior, problem.reads),
+                single_pass=prior.single_pass,
+                blends=blends,
+            )
         operator = HalfQuadratic(problem, prior)
         # A bound from the data term alone is tight, so stopping at it would leave a visible error.
         contracts = prior.facts().contraction is not None and operator.modulus is not None

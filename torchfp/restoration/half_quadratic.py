@@ -11,37 +11,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import _state
+from torchfp import _state, _transforms
 from torchfp.hulls import Anderson
 from torchfp.operators.base import Apply, Bound, Operator, on_rows, runs_foreign_code
 from torchfp.operators.facts import ROUNDING_UNITS, Facts, derived, if_below_one, lipschitz, unknown
 from torchfp.physics import BoundPhysics
 from torchfp.physics.base import Linear
 from torchfp.physics.data import LARGEST_DATA_WEIGHT, data_step
-from torchfp.priors.base import Noisy, Prior
+from torchfp.priors.base import Prior
 from torchfp.restoration.guides import make_guide
 from torchfp.restoration.problem import ACCURACY, Problem
 from torchfp.restoration.warm_start import warm_start
 
 _LONGEST_HORIZON = 2000.0  # beyond this, rounding alone would look like drift
 _FFT_ROUNDING = 2.0  # in eps, for A and its adjoint together
-
-
-class SinglePass(Operator):
-    """Denoising by one pass. The state stays y, and the answer is D(y)."""
-
-    keeps_samples_apart = True
-
-    def __init__(self, noisy: Noisy, prior: Prior):
-        super().__init__()
-        self.noisy, self.prior = noisy, prior
-
-    def facts(self, n: int = 0) -> Facts:
-        return Facts(0.5)
-
-    def bind(self, *data: Any) -> Bound:
-        y, answer = self.noisy.y, self.prior._one_pass(self.noisy)
-        return Bound(apply=lambda z, n: y, start=lambda _: y, answer=lambda z, n: answer)
 
 
 class HalfQuadratic(Operator):
@@ -167,7 +150,8 @@ class _Step:
         """
         assert self.modulus is not None
         problem, known = self.problem, self.last_answer
-        same = known is not None and _state.has_values(z) and known[0].data_ptr() == z.data_ptr()
+        plain = _state.has_values(z) and not _transforms.active()
+        same = known is not None and plain and known[0].data_ptr() == z.data_ptr()
         denoised = known[1] if known is not None and same else self.denoise.apply(z, 0)
         if self.exact_step is None or problem.noisy:
             size = _state.norm(self._force(z, denoised))

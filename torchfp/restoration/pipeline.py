@@ -24,6 +24,7 @@ from torchfp.restoration.measurement import (
     set_aside,
     weighed,
 )
+from torchfp.restoration.one_pass import whitened
 from torchfp.restoration.result import Restoration
 from torchfp.restoration.solve import Context, Options, TileSolve
 from torchfp.restoration.units import choose_units, spread
@@ -164,12 +165,16 @@ class Pipeline:
             black_level.isfinite(), self.options.reads
         ):
             black_level = None
+        white = None
+        if isinstance(noise, Measured) and measurement.reading and self.physics.task == "denoise":
+            white = whitened(noise, y, units)
         return Context(
             prior=self.prior,
             noise=noise,
             stabiliser=stabiliser,
             black_level=black_level,
             units=units,
+            white=white,
             stretch=stretch.clamp(1, 4).detach(),
             options=self.options,
         )

@@ -15,6 +15,7 @@ from torchfp.physics.base import Linear
 from torchfp.physics.data import LARGEST_DATA_WEIGHT
 from torchfp.physics.probing import irregular
 from torchfp.priors.base import Noisy
+from torchfp.restoration.one_pass import Whitened
 
 ACCURACY = 0.7 / 255
 """The proved RMS error, as a share of the range, at which a solve stops by default."""
@@ -37,6 +38,7 @@ class Problem:
         typical: per sample, the noise of a typical entry, by which a prior picks its level.
         task: the kind of damage, by which a prior picks its settings.
         noisy: where A is the identity, the image and its noise as one pass of a prior takes them.
+        white: which of those samples have white noise, or can be given it.
         solvable: the physics has an exact or a preconditioned data solve, whatever the weights.
         span: the image's unit. A prior's own weight is in the image's units.
         offset: per sample, the norm of what was subtracted from the image, whose rounding remains.
@@ -55,6 +57,7 @@ class Problem:
     typical: Tensor
     task: str
     noisy: Noisy | None = None
+    white: Whitened | None = None
     solvable: bool = True
     span: Tensor
     offset: Tensor

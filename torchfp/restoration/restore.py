@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchfp import _parameters, _state
+from torchfp import _parameters, _precision, _state
 from torchfp.hulls import Hull
 from torchfp.iteration.gradients import Gradient
 from torchfp.iteration.solution import Step
@@ -113,7 +113,7 @@ def restore(
             sigma_given=sigma is not None,
             range_given=data_range is not None,
         )
-        return pipeline.run(y)
+        return _precision.without_tf32(y, lambda: pipeline.run(y))
 
     result = (
         grey.restored(run, y, options.reads) if grey.applies(y, physics, noise, model) else run(y)

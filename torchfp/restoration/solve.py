@@ -15,6 +15,8 @@ from torchfp.iteration.solution import Step
 from torchfp.iteration.solver import AffineHullIteration
 from torchfp.noise import Noise
 from torchfp.noise.base import Stabiliser
+from torchfp.noise.measured import Measured
+from torchfp.operators.facts import unknown
 from torchfp.physics import Identity, Physics
 from torchfp.priors import Prior
 from torchfp.priors.base import Method, Noisy
@@ -22,9 +24,21 @@ from torchfp.restoration import overexposure
 from torchfp.restoration.flux import darkest_image, keep_flux
 from torchfp.restoration.formulations import Formulations
 from torchfp.restoration.measurement import Measurement, known_entries, mean_over
+from torchfp.restoration.one_pass import Whitened
 from torchfp.restoration.problem import ACCURACY, Problem, weighted
 from torchfp.restoration.result import Restoration
 from torchfp.restoration.units import Units
+
+_OUTLIER = 3.0  # deviations
+_GUIDE = (
+    "the guide. An unconstrained network makes it, and nearly all of the gain over the measurement "
+    "comes from it. The proved solve only refines it"
+)
+_STABILISED = ". Here that holds between the stabilised images, not between the counts"
+_BLENDED = (
+    ". The noise is uneven, so each pixel blends passes at three levels, which multiplies that "
+    "Lipschitz constant by up to √3"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +75,7 @@ class Context:
     noise: Noise | None
     stabiliser: Stabiliser | None
     units: Units
+    white: Whitened | None
     black_level: Tensor | None
     stretch: Tensor
     options: Options
@@ -133,6 +148,7 @@ class TileSolve:
             typical=share * measurement.typical / span,
             task=task,
             noisy=noisy,
+            white=context.white,
             solvable=self.bound.exact or self.bound.precondition is not None,
             span=units.span,
             offset=(_state.norm(units.black) / span).detach() * start[0, 0].numel() ** 0.5,
@@ -169,7 +185,8 @@ class TileSolve:
             steepness = 1.0 if stabiliser is None else stabiliser.steepest(y)
             max_error = 0.95 * share * max_error / float((span * steepness).max())
         solver = self._solver(method, max_error)
-        solution = solver.solve(problem.start, problem.y, callback=context.options.callback)
+        data = (problem.y,)[: method.operator._takes().count]
+        solution = solver.solve(problem.start, *data, callback=context.options.callback)
 
         x, error = context.units.outward(solution.x), solution.error_bound * span
         if problem.noisy is not None:
@@ -183,16 +200,13 @@ class TileSolve:
                 x, self.bound, self.measurement.counts, counted=self.known.to(y), floor=floor
             )
         x = self.physics.frame(overexposure.keep_white(x, self.saturated, self.physics, self.bound))
-        certificate = solution.certificate
-        if method.single_pass:
-            certificate = _one_pass(certificate, method.single_pass, context.prior)
         return Restoration(
             x=x,
             state=solution.state,
             converged=solution.converged & x.flatten(1).isfinite().all(1),
             iterations=solution.iterations,
             residual=solution.residual,
-            certificate=certificate,
+            certificate=_honest(solution.certificate, method, context),
             backward=solution.backward,
             error_bound=error + 2 * torch.finfo(x.dtype).eps * _state.norm(x.detach()),
             misfit=misfit,
@@ -208,11 +222,24 @@ class TileSolve:
         # No real measurement is exact, so a misfit that cannot be seen is no disagreement.
         unseen = _state.per_sample(self.context.units.span.flatten() * self.bound.norm / 255, miss)
         squares = (miss / torch.hypot(level, unseen)).abs().square()
+        if isinstance(self.context.noise, Measured):  # which expects some impulses to go unfound
+            squares = squares.clamp(max=_OUTLIER**2)
         return (mean_over(squares, self.known) / (2 if miss.is_complex() else 1)).sqrt()
 
 
-def _one_pass(certificate: Certificate, reason: str, prior: Prior) -> Certificate:
-    facts = prior.facts()
-    return replace(
-        certificate, reason=reason, assumptions=(), evidence=facts.evidence, iterated=False
+def _honest(certificate: Certificate, method: Method, context: Context) -> Certificate:
+    """The solver's certificate concerns its operator, which may be little of the restoration."""
+    prior = context.prior
+    if not method.single_pass:
+        return replace(certificate, not_covered=(_GUIDE,) * prior.needs_guide)
+    # A guided step is averaged only for a fixed guide, and here the guide is the measurement.
+    facts = unknown(method.single_pass) if prior.needs_guide else prior.facts()
+    caveat = _BLENDED if method.blends else _STABILISED if context.stabiliser else ""
+    return Certificate(
+        guaranteed=facts.evidence in ("proved", "declared"),
+        phi=None if caveat else facts.alpha,
+        assumptions=facts.assumptions,
+        evidence=facts.evidence,
+        reason=method.single_pass + caveat * (not prior.needs_guide),
+        iterated=False,
     )

@@ -1,6 +1,5 @@
 """How a splitting method's step size γ gets from its explicit step to its resolvents."""
 
-import copy
 from collections.abc import Callable
 
 from torch import Tensor, nn
@@ -8,7 +7,7 @@ from torch import Tensor, nn
 from torchfp import _parameters
 from torchfp._parameters import Scalar
 from torchfp._state import State
-from torchfp._subclasses import overridden
+from torchfp._subclasses import overridden, shallow_copy
 from torchfp.operators import CocoerciveStep, Composition, Operator, Perturbed, Resolvent, Untied
 from torchfp.operators.base import as_operator
 from torchfp.operators.projections import BuiltInProjection
@@ -43,8 +42,7 @@ def with_step(layer: Callable[..., State], step_size: Scalar | Tensor) -> Operat
         return Stepped(operator, step_size)
     if _passes_through(operator):
         members = [with_step(member, step_size) for member in _members(operator)]
-        stepped = copy.copy(operator)
-        stepped._modules = dict(operator._modules)  # the user's wrapper keeps its own members
+        stepped = shallow_copy(operator)
         if isinstance(stepped, Perturbed):
             stepped.operator = members[0]
         else:

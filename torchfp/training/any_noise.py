@@ -20,15 +20,20 @@ Crop: TypeAlias = Callable[[int], Tensor]
 
 _BLURRED, _MOSAICS, _GAPS, _MATS = 0.17, 0.025, 0.04, 0.03  # shares of the examples
 _CORRELATED, _HEAVY = 0.1, 4.5  # the correlation and the kurtosis from which a trait is named
+_OWN_GRAIN = 1 / 255  # of a photograph that passes for clean
 _UNSEEN = 0.06  # noise below this share of a picture's finest detail counts as that much
 _LARGEST_GAIN = 0.006  # of the input's squared error. What is left below it is not worth learning
 
 
 @dataclass(frozen=True, kw_only=True)
 class Answers:
-    """What the reader should find in a batch, laid out as a `Reading` is."""
+    """What the reader should find in a batch, laid out as a `Reading` is.
+
+    `own_variance` is that of the noise which the truth itself may hold.
+    """
 
     known: Tensor
+    own_variance: Tensor
     variance: Tensor
     outliers: Tensor
     kinds: Tensor
@@ -44,7 +49,7 @@ def _photograph(crop: Crop, side: int, soft: bool, rng: random.Random) -> Tensor
     if soft:
         zoom = 1 if rng.random() < 0.15 else rng.uniform(1.3, 3.2)
     else:
-        zoom = 1 if rng.random() < 0.7 else log_uniform(rng, 0.5, 1.5)
+        zoom = 1 if rng.random() < 0.45 else log_uniform(rng, 0.4, 0.9)
     scene = crop(round(side / zoom))
     if zoom != 1:
         scene = F.interpolate(scene[None], side, mode="bicubic", antialias=zoom < 1)[0].clamp(0, 1)
@@ -54,7 +59,7 @@ def _photograph(crop: Crop, side: int, soft: bool, rng: random.Random) -> Tensor
     return scene * (1 if rng.random() < 0.5 else rng.uniform(0.3, 1))
 
 
-def _answers(draw: family.Draw, known: Tensor, more: set[str]) -> Answers:
+def _answers(draw: family.Draw, known: Tensor, more: set[str], grain: float) -> Answers:
     outliers = torch.zeros_like(known) if draw.outliers is None else draw.outliers & known
     noise = (draw.y - draw.truth).masked_fill(outliers, 0)
     power = noise.square().mean() + 1e-20
@@ -69,6 +74,7 @@ def _answers(draw: family.Draw, known: Tensor, more: set[str]) -> Answers:
     grains = torch.stack([family.grain(noise, side) for side in GRAINS])
     return Answers(
         known=known,
+        own_variance=torch.tensor(grain**2),
         variance=draw.variance,
         outliers=outliers,
         kinds=torch.tensor(len(KINDS) if kind is None else KINDS.index(kind)),
@@ -83,15 +89,20 @@ def example(
     """The truth, its measurement and the answers. That share of the scenes is `synthetic`."""
     source = family.pick_source(channels, rng)
     camera, more = source in ("camera", "phone"), set[str]()
-    if rng.random() < synthetic * (0.3 if camera else 1):
+    grain = 0.0
+    if source == "rician" and rng.random() < synthetic:
+        scene = scenes.phantom(side, rng).expand(channels, -1, -1)
+    elif rng.random() < synthetic * (0.5 if camera else 1):
         scene = scenes.synthetic(channels, side, rng)
+        scene = scenes.defocused(scene, rng.uniform(0.5, 1.3)) if camera else scene
     else:
-        scene = _photograph(crop, side, camera, rng)
+        scene, grain = _photograph(crop, side, camera, rng), _OWN_GRAIN
     if rng.random() < _BLURRED:
         shaken = rng.random() < 0.3
         scene = scenes.defocused(
             scene, damage.random_kernel(rng) if shaken else log_uniform(rng, 0.5, 3)
         )
+        grain = 0.0
     scene = scene.clamp_min(0)
     if channels == 1 and not camera and rng.random() < _MOSAICS:
         scene, more = scenes.mosaic(scene, rng), {"mosaic"}
@@ -113,7 +124,7 @@ def example(
         few = uniform((side, side), rng) > log_uniform(rng, 1e-3, 0.2)
         known = known & (few if rng.random() < 0.3 else damage.random_mask(rng, side) > 0)
         y = filled(y[None], known[None])[0]
-    return draw.truth, y, _answers(draw, known, more)
+    return draw.truth, y, _answers(draw, known, more, grain)
 
 
 def stacked(answers: Sequence[Answers]) -> Answers:
@@ -135,7 +146,10 @@ def _unseen(y: Tensor) -> Tensor:
 def reading_loss(reading: Reading, y: Tensor, answers: Answers) -> Tensor:
     """Per sample: Laplace's likelihood of log σ, and cross-entropies for the rest."""
     least = _unseen(y) + 1e-3 * answers.variance.mean((1, 2, 3), keepdim=True)
+    own = answers.own_variance.view(-1, 1, 1, 1)
     miss = reading.deviation.log() - (tent(answers.variance) + least).log() / 2
+    # Reading more than was added is no error, as far as the truth's own noise explains it.
+    miss = miss - miss.clamp_min(0).minimum((own / (tent(answers.variance) + least)).log1p() / 2)
     # The factor keeps the easy examples, whose doubt is least, from taking all of the gradient.
     level = (miss.abs() / reading.doubt + reading.doubt.log()) * reading.doubt.detach().sqrt()
     entropy = F.binary_cross_entropy_with_logits
@@ -156,6 +170,6 @@ def denoising_loss(errors: Tensor, y: Tensor, truth: Tensor, answers: Answers) -
     A result that is worse than its input counts twice.
     """
     before = _per_sample((y - truth).square().masked_fill(answers.outliers, 0))
-    unseen = 4 * _unseen(y).flatten()
+    unseen = 4 * _unseen(y).flatten() + answers.own_variance
     harm = ((errors + unseen) / (_per_sample((y - truth).square()) + unseen)).log()
     return ((errors + _LARGEST_GAIN * before + unseen) / (before + unseen)).log() + harm.relu()

@@ -166,11 +166,11 @@ class Batches(Dataset[tuple[list[Batch], list[str]]]):
         if set(stage.noise) != {"any"}:
             found |= {"deblur"} if self.fixed_physics else set(stage.tasks)
         if self._paired() and self.noise is None and not self.fixed_physics:
-            found.add("blind")
+            found |= {"blind", "denoise"}
         return found
 
     def _crop(self, rng: random.Random, side: int) -> Tensor:
-        return self.source.example(rng, side, rng).clean
+        return self.source.example(rng, side, rng).clean.cpu()
 
     def batch(self, step: int) -> Batch:
         stage, seed = self.recipe.locate(step)[0], self.recipe.seed
@@ -303,6 +303,8 @@ def stream(batches: Batches, first: int, last: int, workers: int) -> Generator[B
 
     show(batches.source.notes)
     size, device = batches.source.steps_per_image, batches.world.device
+    on_host = batches.source.validation[0].clean.is_cpu  # a forked worker cannot use a GPU
+    workers = workers if on_host else 0
     starts = range(first // size * size, last, size)
     loader = DataLoader(
         batches,
@@ -312,7 +314,7 @@ def stream(batches: Batches, first: int, last: int, workers: int) -> Generator[B
         ],
         num_workers=workers,
         collate_fn=tuple,
-        pin_memory=device.type == "cuda",
+        pin_memory=on_host and device.type == "cuda" and torch.cuda.is_available(),
         worker_init_fn=_leave_interrupts_to_the_parent,
         multiprocessing_context="fork" if workers and sys.platform == "linux" else None,
         generator=torch.Generator(),  # so that the global random state is left alone

@@ -132,6 +132,21 @@ def shapes(side: int, rng: random.Random) -> Tensor:
     return layer / max(1, float(layer.max()))
 
 
+def phantom(side: int, rng: random.Random) -> Tensor:
+    """Shapes as a scanner reconstructs them from their lower frequencies, with Gibbs's ringing."""
+    spectrum, half = torch.fft.fftshift(torch.fft.fft2(shapes(2 * side, rng)), (1, 2)), side // 2
+    measured = spectrum[:, side - half : 2 * side - half, side - half : 2 * side - half]
+    return torch.fft.ifft2(torch.fft.ifftshift(measured, (1, 2))).abs() / 4
+
+
+def holed(side: int, rng: random.Random) -> Tensor:
+    """Shapes with ragged black gaps beside their edges, as in a depth map or a mask."""
+    layer = 0.2 + 0.8 * shapes(side, rng)
+    edges = soften((layer - layer.roll(1, 2)).abs() + (layer - layer.roll(1, 1)).abs(), 1.0)
+    ragged = soften(normal(layer.shape, rng), rng.uniform(0.4, 1.2))
+    return layer * (3 * _unit(edges).sqrt() + ragged / ragged.std() < rng.uniform(2.7, 3.8))
+
+
 def writing(side: int, rng: random.Random) -> Tensor:
     page, size = Image.new("L", (side, side)), round(log_uniform(rng, 8, 30))
     pen, font = ImageDraw.Draw(page), ImageFont.load_default(size)
@@ -151,7 +166,9 @@ _MAKERS = {
     cells: 2,
     filaments: 2,
     lattice: 3,
-    shapes: 5,
+    shapes: 4,
+    phantom: 2,
+    holed: 1,
     writing: 2,
 }
 

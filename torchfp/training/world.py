@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchfp._devices import place_in_launch
+from torchfp._devices import own_device, place_in_launch
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,14 @@ def _backend(device: torch.device) -> str:
 @contextlib.contextmanager
 def join(device: torch.device) -> Iterator[World]:
     """Use the caller's process group, or torchrun's, or none."""
-    if dist.is_available() and dist.is_initialized():
-        yield World(dist.get_rank(), dist.get_world_size(), device)
+    joined = dist.is_available() and dist.is_initialized()
+    if device.type == "mps" and (joined or place_in_launch(device)[1] > 1):
+        warnings.warn(
+            "processes cannot share gradients on MPS, so they train on the CPU", stacklevel=3
+        )
+        device = torch.device("cpu")
+    if joined:
+        yield World(dist.get_rank(), dist.get_world_size(), own_device(device))
         return
     world = World(*place_in_launch(device))
     if world.size == 1:

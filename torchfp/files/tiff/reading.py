@@ -13,6 +13,7 @@ import tifffile
 from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
+from torchfp import _internals
 from torchfp.files import exif
 from torchfp.files.formats import RAW_ADVICE
 from torchfp.files.picture import (
@@ -138,7 +139,7 @@ def _decoded(page: Any) -> NDArray[Any]:
 def _page_reader(key: Any, series: Any) -> Callable[[int], NDArray[Any]]:
     """A large ImageJ file has one directory, and its further planes simply follow."""
     if series is None or not series.is_truncated:
-        return lambda index: _decoded(key if series is None else series.pages[index])
+        return lambda index: _decoded(key if series is None else series[index])
     handle, dtype = key.parent.filehandle, key.dtype.newbyteorder(key.parent.byteorder)
     if series.dataoffset + series.nbytes > handle.size:
         raise ValueError("the TIFF file is truncated")
@@ -210,7 +211,7 @@ def _as_one_stack(pages: list[Series]) -> list[Series]:
 
 def read(path: Path, volumetric: bool, resources: contextlib.ExitStack) -> list[Series]:
     with _strict():
-        file = resources.enter_context(tifffile.TiffFile(path, _multifile=False))
+        file = resources.enter_context(_internals.open_one_tiff(tifffile, path))
         first: Any = file.pages[0]
         count = len(file.pages)  # which walks the chain of pages
         if _DNG_VERSION in first.tags:

@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp import _precision, _state
+from torchfp import _precision, _state, _transforms
 from torchfp._blocks import phases
 from torchfp.priors.bank.strips import TiledProduct
 
@@ -26,7 +26,7 @@ def _uses_phases(x: Tensor) -> bool:
 def _polyphase(filters: Tensor) -> Tensor:
     """(F, C, k, k) -> (4F, 4C, (k+1)/2, (k+1)/2), acting between `pixel_unshuffle`d images."""
     shifted = torch.stack([F.pad(filters, (j, 1 - j, i, 1 - i)) for i in (0, 1) for j in (0, 1)], 1)
-    return F.pixel_unshuffle(shifted.flatten(0, 1), 2).contiguous(memory_format=torch.channels_last)
+    return phases(shifted.flatten(0, 1))
 
 
 def _transposed_by_product(maps: Tensor, weight: Tensor) -> Tensor:
@@ -91,6 +91,10 @@ class FilterBank:
     def _tiles(self, padded: Tensor) -> TiledProduct | None:
         if torch.is_grad_enabled() or not _uses_phases(padded) or not _state.has_values(padded):
             return None
+        if _transforms.active() or any(map(_transforms.is_transformed, (padded, *self._plain))):
+            return None
+        if self._recording:  # an implicit gradient must find them made, as constants of the step
+            self._weight(0, padded), self._weight(1, padded)
         if self._tiled is None or not self._tiled.fits(padded):
             self._tiled = TiledProduct(self._plain[0].to(padded), self._plain[1].to(padded), padded)
         return self._tiled
@@ -119,7 +123,7 @@ class FilterBank:
         def apply(padded: Tensor) -> Tensor:
             nonlocal rows
             with _exact(padded):
-                if (tiles := self._tiles(padded)) is not None:
+                if not _transforms.is_transformed(slopes) and (tiles := self._tiles(padded)):
                     rows = tiles.arrange(slopes) if rows is None else rows
                     return tiles(padded, rows)
                 return self._synthesise(self._analyse(padded) * maps)

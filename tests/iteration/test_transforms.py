@@ -1,0 +1,372 @@
+"""An equilibrium under everything that PyTorch can wrap around a module, against dense solves."""
+
+import collections
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import func, nn
+from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint
+
+import torchfp as fp
+from torchfp.operators import AveragedNetwork
+
+pytestmark = [
+    pytest.mark.usefixtures("double"),
+    pytest.mark.filterwarnings("ignore::FutureWarning"),
+]
+
+
+def cell(z, w, y):
+    return torch.tanh(z @ w + y)
+
+
+def ours(w, y, **options):
+    solver = fp.AffineHullIteration(
+        [fp.Averaged(lambda z, y: cell(z, w, y), 0.9)], tol=1e-13, **options
+    )
+    return solver(torch.zeros(y.shape), y)
+
+
+def newton(w, y):
+    """Dense Newton steps, whose derivatives of every order converge to the fixed point's."""
+    z = torch.zeros(y.shape)
+    for _ in range(9):
+        image = cell(z, w, y)
+        jacobian = (1 - image**2)[..., None] * w.mT
+        z = z + ((torch.eye(len(w)) - jacobian).inverse() @ (image - z)[..., None])[..., 0]
+    return z
+
+
+def loss(solve):
+    return lambda w, y: solve(w, y).pow(3).sum()
+
+
+def with_duals(solve, w, y):
+    with forward_ad.dual_level(), torch.no_grad():
+        duals = forward_ad.make_dual(w, w.flip(0)), forward_ad.make_dual(y, y.cos())
+        return forward_ad.unpack_dual(solve(*duals)).tangent
+
+
+def backward(times):
+    def run(solve, w, y):
+        w, y = w.clone().requires_grad_(), y.clone().requires_grad_()
+        scaled = 1.5 * y  # no leaf
+        value = loss(solve)(w, scaled)
+        for _ in range(times - 1):
+            value = sum(
+                g.square().sum() for g in torch.autograd.grad(value, (w, scaled), create_graph=True)
+            )
+        return torch.autograd.grad(value, (w, y))
+
+    return run
+
+
+def through_a_map(solve, w, y):
+    w = w.clone().requires_grad_()
+    return torch.autograd.grad(
+        func.vmap(loss(solve), (0, None))(torch.stack([w, -w / 2]), y).sum(), w
+    )
+
+
+def meta_step(solve, w, y):
+    def adapted(w, y):
+        return loss(solve)(w - 0.01 * func.grad(loss(solve))(w, y), y.flip(1))
+
+    return func.grad(lambda w: func.vmap(adapted, (None, 0))(w, y[:, None]).sum())(w)
+
+
+TRANSFORMS = {
+    "grad": lambda s, w, y: func.grad(loss(s), (0, 1))(w, y),
+    "jacrev": lambda s, w, y: func.jacrev(s, (0, 1))(w, y),
+    "jacfwd": lambda s, w, y: func.jacfwd(s, (0, 1))(w, y),
+    "jvp": lambda s, w, y: func.jvp(s, (w, y), (w.flip(0), y.cos())),
+    "vmap of data": lambda s, w, y: func.vmap(s, (None, 0))(w, torch.stack([y, 9 * y, 0 * y])),
+    "vmap of weights": lambda s, w, y: func.vmap(s, (0, None))(torch.stack([w, w / 9]), y),
+    "per-sample gradients": lambda s, w, y: func.vmap(func.grad(loss(s)), (None, 0))(w, y[:, None]),
+    "hessian": lambda s, w, y: func.hessian(loss(s))(w, y),
+    "jacrev twice": lambda s, w, y: func.jacrev(func.jacrev(loss(s), 1))(w, y),
+    "jacfwd twice": lambda s, w, y: func.jacfwd(func.jacfwd(loss(s), 1))(w, y),
+    "jacrev of jacfwd": lambda s, w, y: func.jacrev(func.jacfwd(loss(s), 1))(w, y),
+    "dual numbers": with_duals,
+    "double backward": backward(2),
+    "triple backward": backward(3),
+    "backward through vmap": through_a_map,
+    "meta-learning": meta_step,
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_each_transform_agrees_with_dense_solves(name):
+    w, y = 0.25 * torch.randn(3, 3), torch.randn(2, 3)
+    found, wanted = (TRANSFORMS[name](solve, w, y) for solve in (ours, newton))
+    torch.testing.assert_close(found, wanted, atol=1e-8, rtol=1e-7)
+
+
+class Cell(nn.Module):
+    def __init__(self, p=0.0):
+        super().__init__()
+        self.mix, self.drop = fp.spectral_norm(nn.Linear(4, 4), 0.4), nn.Dropout(p)
+
+    def forward(self, z, y, shift=0.0):
+        return self.drop(torch.tanh(self.mix(z) + y + shift))
+
+
+@pytest.mark.parametrize("wrap", [lambda c: AveragedNetwork(c, 0.9), lambda c: fp.Averaged(c, 0.9)])
+def test_a_modules_weights_get_second_derivatives_and_functional_gradients(wrap):
+    layer, y, found = wrap(Cell()), torch.randn(3, 4, requires_grad=True), []
+    for mode in ("equilibrium", "unrolled"):
+        solver = fp.AffineHullIteration(
+            [layer], fp.hulls.Memoryless(), mode=mode, tol=1e-13, max_iter=70
+        )
+        weights = {n: w for n, w in solver.named_parameters() if "mix" in n}
+        (slope,) = torch.autograd.grad(
+            solver(0 * y.detach(), y).square().sum(), y, create_graph=True
+        )
+
+        def energy(weights, y, solver=solver):
+            return func.functional_call(solver, weights, (torch.zeros(1, 4), y)).square().sum()
+
+        each = func.vmap(func.grad(energy), (None, 0))(weights, y.detach()[:, None])
+        found.append((torch.autograd.grad(slope.square().sum(), list(weights.values())), each))
+    torch.testing.assert_close(*found)
+
+
+def test_a_solver_inside_a_cell_is_differentiated_twice():
+    def nested(solve):
+        def outer(w, y):
+            layer = fp.Averaged(lambda z: solve(w, y + z) / 4, 0.9)
+            return fp.AffineHullIteration([layer], tol=1e-11)(torch.zeros(1, 2))
+
+        return outer
+
+    w, y = 0.2 * torch.randn(2, 2), torch.randn(1, 2)
+    torch.testing.assert_close(
+        *(backward(2)(nested(s), w, y) for s in (ours, newton)), atol=1e-7, rtol=0
+    )
+
+
+@pytest.mark.filterwarnings("ignore::torchfp.ConvergenceWarning")
+def test_second_derivatives_keep_no_more_for_more_steps():
+    def kept(steps):
+        w, y = (0.2 * torch.ones(3, 3)).requires_grad_(), torch.ones(2, 3)
+        z = fp.AffineHullIteration([lambda z: cell(z, w, y)], tol=0, max_iter=steps)(0 * y)
+        seen, pending = set(), [torch.autograd.grad(z.sum(), w, create_graph=True)[0].grad_fn]
+        while pending:
+            if (node := pending.pop()) is not None and node not in seen:
+                seen.add(node)
+                pending += [following for following, _ in node.next_functions]
+        return len(seen)
+
+    assert kept(3) == kept(30) > 0
+
+
+def test_a_tensor_that_is_hidden_from_a_second_derivative_is_named():
+    w, cache = torch.tensor(0.3, requires_grad=True), {}
+
+    def lazy(z):
+        if torch.is_grad_enabled() and "w" not in cache:
+            cache["w"] = w.sin()
+        return cache.get("w", w.sin()) * z + 1
+
+    z = fp.AffineHullIteration([lazy])(torch.zeros(1, 1))
+    with pytest.raises(RuntimeError, match="hidden"):
+        torch.autograd.grad(z.sum(), w, create_graph=True)
+
+
+@pytest.mark.parametrize("model", ["tv", "guided", "convex"])
+def test_restore_under_transforms(model):
+    y, blur = torch.rand(2, 1, 1, 6, 6), fp.physics.Blur(torch.tensor([[0.7, 0.2], [0.1, 0.0]]))
+
+    def run(y):
+        return fp.restore(y, blur, 0.05, model=model, tol=1e-9, max_iter=5000).x
+
+    direction, weights = torch.randn(2, *y[0].shape)
+    point = y[0].clone().requires_grad_()
+    (wanted,) = torch.autograd.grad(run(point), point, weights)
+    torch.testing.assert_close(
+        func.grad(lambda y: (run(y) * weights).sum())(y[0]), wanted, atol=1e-5, rtol=0
+    )
+    tangent = func.jvp(run, (y[0],), (direction,))[1]
+    assert float((tangent * weights).sum()) == pytest.approx(
+        float((wanted * direction).sum()), abs=1e-4
+    )
+    torch.testing.assert_close(
+        func.vmap(run)(y), torch.stack([run(one) for one in y]), atol=1e-5, rtol=0
+    )
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_checkpointing_repeats_the_solve_once(reentrant):
+    layer, calls = Cell(0.3), []
+    solver = fp.AffineHullIteration([fp.Averaged(layer, 0.9)], tol=1e-12)
+
+    def block(y):
+        calls.append(1)
+        return solver(torch.zeros_like(y), y)
+
+    found = []
+    for run in (block, lambda y: checkpoint(block, y, use_reentrant=reentrant)):
+        torch.manual_seed(1)
+        layer.zero_grad()
+        y = torch.randn(2, 4, requires_grad=True)
+        run(y).square().sum().backward()
+        found.append((y.grad, layer.mix.bias.grad.clone()))
+    torch.testing.assert_close(*found)
+    assert len(calls) == 3
+
+
+def test_compiling_a_model_compiles_one_step():
+    def compiled(max_iter):
+        torch.manual_seed(0)
+        torch.compiler.reset()
+        solver, nodes = (
+            fp.AffineHullIteration([AveragedNetwork(Cell(), 0.9)], max_iter=max_iter),
+            [],
+        )
+
+        def model(y):
+            return solver(torch.zeros_like(y), 2 * y).sum()
+
+        def backend(graph, inputs):
+            nodes.extend(str(node.target) for node in graph.graph.nodes)
+            return graph
+
+        y = torch.randn(2, 4, requires_grad=True)
+        found = torch.compile(model, backend=backend)(y)
+        torch.testing.assert_close(*(torch.autograd.grad(v, y) for v in (found, model(y))))
+        return nodes
+
+    few, many = compiled(50), compiled(5000)
+    assert len(few) == len(many)
+    assert sum("tanh" in node for node in many) == 1
+
+
+def test_one_whole_graph_can_still_be_asked_for():
+    torch.compiler.reset()
+    solver, y = fp.AffineHullIteration([lambda z, y: 0.001 * z + y], max_iter=4), torch.ones(1, 2)
+    with torch.no_grad():
+        torch.testing.assert_close(
+            torch.compile(solver, fullgraph=True, backend="eager")(y, y), y / 0.999
+        )
+
+
+Pair = collections.namedtuple("Pair", "low high")
+
+
+@pytest.mark.parametrize("mode", ["equilibrium", "unrolled"])
+def test_states_may_be_dicts_and_named_tuples(mode):
+    y = torch.randn(2, 3, requires_grad=True)
+    layers = {
+        dict: lambda s, y: {"high": s["low"].sum(1, True) / 9, "low": s["low"] / 2 + y},
+        Pair: lambda s, y: (s.low / 2 + y, s.low.sum(1, True) / 9),
+    }
+    for kind, layer in layers.items():
+        solver = fp.AffineHullIteration(
+            [fp.Averaged(layer, 0.9)], mode=mode, tol=1e-12, max_iter=90
+        )
+        x = solver(kind(low=torch.zeros(2, 3), high=torch.zeros(2, 1)), y)
+        assert type(x) is kind
+        high = x["high"] if kind is dict else x.high
+        torch.testing.assert_close(high, 2 * y.sum(1, True) / 9)
+        torch.testing.assert_close(torch.autograd.grad(high.sum(), y)[0], torch.full_like(y, 2 / 9))
+
+
+def test_data_goes_by_keyword_to_the_layers_that_name_it():
+    class Shifted(fp.Operator):
+        def facts(self, n=0):
+            return fp.operators.Facts(0.5, "declared")
+
+        def bind(self, offset):
+            return fp.operators.Bound(lambda x, n: (x + offset) / 2)
+
+    x0, one = torch.zeros(1, 4), torch.ones(1, 4)
+    layers = [
+        lambda z, injection=0: z / 2 + injection,
+        fp.operators.SquaredL2(1.0, "data"),
+        Shifted(),
+    ]
+    found = fp.AffineHullIteration(layers, tol=1e-12)(x0, offset=3 * one, y=2 * one, injection=one)
+    torch.testing.assert_close(found, 18 / 7 * one)
+    solver = fp.AffineHullIteration([AveragedNetwork(Cell(), 0.9)], tol=1e-12)
+    torch.testing.assert_close(solver(x0, shift=one, y=one), solver(x0, 2 * one))
+    with pytest.raises(TypeError, match="named shfit"):
+        solver(x0, one, shfit=one)
+    with pytest.warns(UserWarning, match="only by keyword"):
+        solver(x0, one, one)
+
+
+def test_tol_and_max_iter_hold_for_one_call():
+    solver = fp.AffineHullIteration([lambda z: 0.9 * z + 1], tol=1e-3)
+    x0, usual = torch.zeros(1, 1), solver.solve(torch.zeros(1, 1))
+    assert solver.solve(x0, tol=1e-9).residual <= 1e-9 < usual.residual
+    with pytest.warns(fp.ConvergenceWarning):
+        assert solver.solve(x0, max_iter=3).iterations == 3
+    assert solver.solve(x0).iterations == usual.iterations
+
+
+@pytest.mark.parametrize("mode", ["equilibrium", "unrolled"])
+@pytest.mark.parametrize("kind", ["module", "function", "proved"])
+def test_dropout_keeps_one_mask_for_a_solve(kind, mode):
+    module, y = Cell(0.5), (1 + torch.rand(6, 4)).requires_grad_()
+    layer = {
+        "module": fp.Averaged(module, 0.9),
+        "function": fp.Averaged(lambda z, y: F.dropout(torch.tanh(module.mix(z) + y)), 0.9),
+        "proved": AveragedNetwork(module, 1.0),
+    }[kind]
+    solver = fp.AffineHullIteration(
+        [layer], fp.hulls.Memoryless(), mode=mode, tol=1e-13, max_iter=150
+    )
+    first, second = (solver(torch.zeros(6, 4), y) for _ in range(2))
+    assert not torch.equal(first == 0, second == 0)
+    z = torch.zeros(6, 4)
+    for _ in range(150):
+        z = 2 * (first != 0) * torch.tanh(module.mix(z) + y)
+    torch.testing.assert_close(first, z)
+    torch.testing.assert_close(*(torch.autograd.grad(v.sum(), y) for v in (first, z)))
+
+
+@pytest.mark.filterwarnings("ignore:the layers couple")
+@pytest.mark.parametrize("mode", ["equilibrium", "unrolled", "checkpointed"])
+@pytest.mark.parametrize("of_the_iterate", [False, True])
+def test_batch_statistics_are_updated_once_a_call(mode, of_the_iterate):
+    norm, plain, y = nn.BatchNorm1d(4), nn.BatchNorm1d(4), 3 * torch.randn(8, 4) + 1
+    solver = fp.AffineHullIteration(
+        [fp.Averaged(lambda z, y: y + norm(z + y if of_the_iterate else y) / 4, 0.9)],
+        mode="equilibrium" if mode == "equilibrium" else "unrolled",
+        gradient=fp.gradients.Checkpointed() if mode == "checkpointed" else None,
+        tol=1e-12,
+        max_iter=40,
+    )
+    results = [solver(k * y, k * y) for k in (1, 2)]
+    sum(results).square().sum().backward()
+    for k, z in enumerate(results, 1):
+        plain(k * y + z.detach() * of_the_iterate)
+    torch.testing.assert_close(dict(norm.named_buffers()), dict(plain.named_buffers()))
+
+
+def test_a_state_dict_restores_a_learnable_whatever_its_range():
+    saved = fp.Learnable(0.1)
+    for fresh in (fp.Learnable(500.0), fp.Learnable(0.5, lower=0.01, upper=0.6)):
+        fresh.load_state_dict(saved.state_dict())
+        assert float(fresh().detach()) == pytest.approx(0.1)
+    assert fresh.upper <= 0.6
+    fresh.load_state_dict({"raw": torch.zeros(())})  # as earlier releases saved it
+    step = fp.GradientStep(torch.tanh, fp.Learnable(0.01), lipschitz=100)
+    with pytest.raises(ValueError, match="outside"):
+        step.step_size.load_state_dict(saved.state_dict())
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (5, 3), (3, 5)])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_the_nuclear_prox_has_a_derivative_where_singular_values_repeat(shape, dtype):
+    def prox(x, weight):
+        return fp.operators.Nuclear(weight)(x)
+
+    weight = torch.tensor(0.5, requires_grad=True)
+    repeated = torch.zeros(1, *shape, dtype=dtype)
+    repeated[0, 0, 0] = repeated[0, 1, 1] = 2
+    for x in (repeated, torch.randn_like(repeated)):
+        assert torch.autograd.gradcheck(prox, (x.requires_grad_(), weight), check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(prox, (x, weight))

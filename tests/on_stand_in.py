@@ -1,0 +1,106 @@
+"""What `test_devices.py` runs on the stand-in GPU, each in a process of its own."""
+
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import stand_in
+import tifffile
+import torch
+from helpers import noisy, photo, pixels, tiny
+
+import torchfp as fp
+from torchfp import physics
+from torchfp.cli import main
+
+SHAKE = physics.motion_kernel(9, 30)
+
+
+def restores():
+    mask = torch.rand(24, 24) < 0.6
+    cases = [
+        (physics.Identity(), photo(24, True), "guided", {}),
+        (physics.Identity(), photo(24), "averaged", {}),
+        (physics.Identity(), photo(24), "convex", {"noise": fp.noise.PoissonGaussian(0.01)}),
+        (physics.Blur(SHAKE, "open"), photo(32), "guided", {}),
+        (physics.Inpainting(mask), photo(24), "tv", {}),
+        (physics.Mosaic(), photo(24, True), "guided", {"sigma": 0.03}),
+        (physics.Fourier(mask), photo(24) + 0j, "tv", {}),
+        (physics.Blur3d(torch.ones(3, 3, 3) / 27), torch.rand(1, 1, 6, 10, 10), "guided", {}),
+    ]
+    problems = [(noisy(case[0](case[1]), 0.03), *case) for case in cases]
+    problems[3][0][..., 5, 5] = torch.nan
+    wanted = [fp.restore(y, op, model=model, **more).x for y, op, _, model, more in problems]
+    with stand_in.plug_in("cuda"):
+        for (y, operator, _, model, more), x in zip(problems, wanted, strict=True):
+            found = fp.restore(y.cuda(), operator, model=model, **more).x
+            assert found.is_cuda
+            assert (found.cpu() - x).abs().square().mean().sqrt() < 1 / 255, (operator, model)
+
+
+def waits():
+    y = noisy(physics.Blur(SHAKE, "open")(photo(96)), 0.01)
+    with stand_in.plug_in("cuda"):
+        y, blur = y.cuda(), physics.Blur(SHAKE.cuda(), "open")
+        for _ in range(2):  # the first call uploads the model
+            for counter in (stand_in.waits, stand_in.uploads, stand_in.dtypes):
+                counter.clear()
+            fp.restore(y, blur, 0.01)
+    print(stand_in.waits.total(), "waits and", stand_in.uploads.total(), "uploads")
+    assert stand_in.waits.total() <= 25, stand_in.waits
+    assert not stand_in.uploads
+    assert torch.float64 not in stand_in.dtypes
+
+
+def commands():
+    with tempfile.TemporaryDirectory() as folder:
+        source, stack = Path(folder, "in.tif"), Path(folder, "stack.tif")
+        tifffile.imwrite(source, pixels(32, sigma=0.05))
+        planes = np.stack([pixels(16, sigma=0.05) for _ in range(5)])
+        tifffile.imwrite(stack, planes, imagej=True, metadata={"axes": "ZYX"})
+        runs = [
+            f"{source}",
+            f"{source} --kernel box:3",
+            f"{source} --scale 2 --model tv",
+            f"{stack}",
+        ]
+        for index, run in enumerate(runs):
+            assert main(f"restore {run} --out {folder}/cpu{index}.tif --device cpu".split()) == 0
+        with stand_in.plug_in("cuda"):
+            for index, run in enumerate(runs):
+                assert main(f"restore {run} --out {folder}/gpu{index}.tif".split()) == 0
+                host, device = (
+                    tifffile.imread(f"{folder}/{on}{index}.tif") for on in ("cpu", "gpu")
+                )
+                assert np.abs(host.astype(float) - device).mean() < 1
+            assert main(f"evaluate --data {source} --device cuda".split()) == 0
+        assert stand_in.uploads
+
+
+def training():
+    """A step at equilibrium has the host's gradient, and a `Dataset` on the device trains."""
+    model, clean, blur = tiny("pulled"), photo(16), physics.Blur(SHAKE[2:-2, 2:-2], "open")
+    y = noisy(blur(clean), 0.02)
+
+    def gradient(y):
+        x = fp.restore(y, blur, 0.02, model=model, tol=1e-6).x
+        return torch.autograd.grad(x.square().sum(), model.network.slopes.weight)[0].cpu()
+
+    wanted = gradient(y)
+    with stand_in.plug_in("standin"), tempfile.TemporaryDirectory() as folder:
+        device = stand_in.OnGpu.where
+        model.to(device)
+        assert (gradient(y.to(device)) - wanted).norm() < 0.01 * wanted.norm()
+        print(stand_in.waits.total(), "waits in a training step")
+        before = model.network.slopes.weight.detach().cpu()
+        data = [photo(16, top=9 * k)[0].to(device) for k in range(4)]
+        fp.train(model, data, folder, steps=2, batch=2, device=device, workers=1)
+        assert not torch.equal(fp.load(folder).network.slopes.weight, before)
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    warnings.simplefilter("ignore", fp.MismatchWarning)
+    globals()[sys.argv[1]]()

@@ -1,0 +1,80 @@
+"""Denoising by one pass of a network, with nothing to iterate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp import _state
+from torchfp.noise import PoissonGaussian
+from torchfp.noise.measured import Measured
+from torchfp.operators.base import Bound, Operator
+from torchfp.operators.facts import Facts
+from torchfp.priors.base import Noisy, Prior
+from torchfp.priors.learned import SIGMA_RANGE
+from torchfp.restoration.units import Units, spread
+
+
+@dataclass(frozen=True, kw_only=True)
+class Whitened:
+    """The samples whose noise is white, or becomes so when their counts are stabilised.
+
+    A guided model has a network that was trained on nothing else, and is the better one there.
+
+    Attributes:
+        chosen: per sample, whether that is so, at a level that the network was trained on.
+        counts: per sample, whether `photons` describes it.
+        level: per sample, of the white noise, as a share of the range of the image that has it.
+    """
+
+    chosen: Tensor
+    counts: Tensor
+    photons: PoissonGaussian
+    level: Tensor
+    units: Units
+
+    def denoised(self, y: Tensor, prior: Prior) -> Tensor:
+        """`y` and the result are in the prior's units."""
+        measured, level = self.units.outward(y), _state.per_sample(self.level, y)
+        stabiliser = self.photons.stabiliser(measured)
+        white = _state.where(self.counts, level * stabiliser.forward(measured), y)
+        x = prior._one_pass(Noisy(y=white, level=level))
+        return _state.where(self.counts, self.units.inward(stabiliser.inverse(x / level)), x)
+
+
+def whitened(found: Measured, y: Tensor, units: Units) -> Whitened | None:
+    if y.is_complex():
+        return None
+    counts, photons = found.is_kind("photon"), found.photon()
+    stabilised = spread(photons.stabiliser(y).forward(y)).clamp_min(1)
+    level = torch.where(counts, 1 / stabilised, found.sigma / units.span.flatten())
+    trained = (level >= SIGMA_RANGE[0]) & (level <= 2 * SIGMA_RANGE[1])
+    chosen = (counts | found.is_kind("gaussian")) & trained
+    return Whitened(chosen=chosen, counts=counts, photons=photons, level=level, units=units)
+
+
+class SinglePass(Operator):
+    """The state stays y, and the answer is D(y)."""
+
+    keeps_samples_apart = True
+
+    def __init__(self, noisy: Noisy, white: Whitened | None, prior: Prior, reads: bool):
+        super().__init__()
+        self.noisy, self.white, self.prior, self.reads = noisy, white, prior, reads
+
+    def facts(self, n: int = 0) -> Facts:
+        return Facts(0.5)
+
+    def _answer(self) -> Tensor:
+        white = self.white
+        if white is None or not _state.anywhere(white.chosen, self.reads):
+            return self.prior._one_pass(self.noisy)
+        x = white.denoised(self.noisy.y, self.prior)
+        if not _state.anywhere(~white.chosen, self.reads):
+            return x
+        return _state.where(white.chosen, x, self.prior._one_pass(self.noisy))
+
+    def bind(self, *data: Any) -> Bound:
+        y, answer = self.noisy.y, self._answer()
+        return Bound(apply=lambda z, n: y, start=lambda _: y, answer=lambda z, n: answer)
