@@ -28,6 +28,7 @@ def plug_in(kind):
         torch.cuda.get_device_capability = lambda device=None: (7, 5)
     else:
         torch.utils.backend_registration._setup_privateuseone_for_python_backend(kind)
+        getattr(torch, kind).get_amp_supported_dtype = lambda: [torch.bfloat16, torch.float16]
         torch.autograd.set_multithreading_enabled(False)
     torch._C._set_only_lift_cpu_tensors(True)
     OnGpu.where = torch.device(kind, 0)
@@ -69,6 +70,11 @@ class OnGpu(torch.Tensor):
         return dispatch(function, args, kwargs or {})
 
 
+def on_host(tensor):
+    """A number on the host may meet a tensor on any device."""
+    return tensor.dim() > 0 and not isinstance(tensor, OnGpu)
+
+
 def dispatch(function, args, kwargs):
     tensors = [
         item for item in pytree.tree_leaves((args, kwargs)) if isinstance(item, torch.Tensor)
@@ -84,9 +90,8 @@ def dispatch(function, args, kwargs):
         source = args[function is aten.copy_.default]
         if isinstance(source, OnGpu) != to_gpu:
             (uploads if to_gpu else waits)[place()] += 1
-    elif target is None and function not in TAKE_HOST_INDICES:
-        if any(item.dim() and not isinstance(item, OnGpu) for item in tensors):
-            raise RuntimeError(f"{function} got tensors on two devices, at {place()}")
+    elif target is None and function not in TAKE_HOST_INDICES and any(map(on_host, tensors)):
+        raise RuntimeError(f"{function} got tensors on two devices, at {place()}")
     if function in READS:
         waits[place()] += 1
     if target is not None and to_gpu:

@@ -3,6 +3,7 @@
 import functools
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -287,3 +288,64 @@ def test_a_compiled_step_gives_the_same_equilibrium(monkeypatch):
         fp.restore(y, PHYSICS[2], 0.05, compiled=True, **options).x, plain.x, atol=1e-4, rtol=0
     )
     assert 1 <= len(graphs) <= 3 < plain.iterations
+
+
+@pytest.mark.parametrize("work", ["restores", "waits", "commands", "training"])
+def test_on_a_stand_in_gpu_that_holds_real_values(work):
+    subprocess.run([sys.executable, Path(__file__).with_name("on_stand_in.py"), work], check=True)
+
+
+def test_a_layer_may_use_the_older_cudnn_flags_and_the_physics_never_gets_tf32():
+    script = """
+import torch, torchfp as fp
+from torch._subclasses import FakeTensorMode
+cudnn, seen = torch.backends.cudnn, set()
+def blur(x):
+    seen.add(cudnn.conv.fp32_precision)
+    return x + x.roll(1, -2)
+def layer(x):
+    assert not cudnn.allow_tf32
+    return x / 2
+with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+    y = torch.empty(1, 1, 8, 8, device="cuda")
+    physics = fp.physics.LinearFunction(blur, (1, 8, 8), adjoint=blur)
+    fp.restore(y, physics, 0.1, model=fp.Averaged(layer, 0.5), max_iter=2)
+assert seen and "tf32" not in seen, seen
+assert cudnn.allow_tf32
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_process_in_the_callers_group_takes_its_own_gpu(monkeypatch):
+    from torchfp.training import world
+
+    monkeypatch.setenv("LOCAL_RANK", "2")
+    for name, value in {"is_initialized": True, "get_rank": 6, "get_world_size": 8}.items():
+        monkeypatch.setattr(torch.distributed, name, lambda value=value: value)
+    for name, value in {"device_count": 4, "current_device": 0, "set_device": None}.items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, value=value: value)
+    for asked, used in (("cuda", "cuda:2"), ("cuda:1", "cuda:1")):
+        with world.join(torch.device(asked)) as joined:
+            assert joined.device == torch.device(used)
+    with pytest.warns(UserWarning, match="MPS"), world.join(torch.device("mps")) as joined:
+        assert joined.device.type == "cpu"
+
+
+@pytest.mark.gpu
+def test_bfloat16_on_cuda_gives_the_hosts_picture():
+    clean = photo(160)
+    y = clean + 0.1 * torch.randn_like(clean)
+    for sigma in (0.1, None):
+        exact, found = (fp.restore(v, sigma=sigma).x.cpu().float() for v in (y.double(), y.cuda()))
+        assert abs(fp.psnr(found, clean) - fp.psnr(exact, clean)) < 0.05
+
+
+@pytest.mark.gpu
+def test_training_on_cuda_follows_the_host(tmp_path):
+    data, scores = [photo(24, top=9 * k)[0] for k in range(6)], []
+    for device in ("cpu", "cuda"):
+        torch.manual_seed(0)
+        model, moved = tiny("pulled"), [image.to(device) for image in data]
+        fp.train(model, moved, tmp_path / device, steps=5, device=device)
+        scores.append(model.cpu()(data[0][None], 0.1))
+    torch.testing.assert_close(*scores, atol=2e-3, rtol=0)

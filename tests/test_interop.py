@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import photo, tiny
+from helpers import dense, photo, tiny
 
 import torchfp as fp
 from torchfp.interop import Reconstructor, from_deepinv_denoiser, from_deepinv_physics
@@ -159,3 +159,23 @@ def test_the_trainers_convergence_curves():
     result, curves = Reconstructor(sigma=0.01)(theirs.A(x), theirs, x_gt=x, compute_metrics=True)
     assert curves["psnr"] == [[pytest.approx(float(fp.psnr(result, x)))]]
     assert curves["residual"][0][-1] < curves["residual"][0][0]
+
+
+def test_their_sigma_on_complex_data_is_that_of_the_modulus():
+    theirs, zero = dinv.physics.GaussianNoise(0.2), torch.zeros(1, 1, 150, 150)
+    for signal in (zero, zero + 0j):
+        found = fp.interop.from_deepinv_noise(theirs).simulate(signal).std()
+        assert float(found) == pytest.approx(float(theirs(signal).std()), rel=0.03)
+
+
+def test_sequential_mri_has_its_true_adjoint_and_norm():
+    mask = (torch.rand(1, 1, 4, 6, 6) < 0.5).float().expand(1, 2, 4, 6, 6).clone()
+    ours, x = (
+        from_deepinv_physics(dinv.physics.SequentialMRI(mask=mask), (2, 6, 6)),
+        torch.rand(1, 2, 6, 6),
+    )
+    matrix, y = dense(ours, x), ours(x)
+    torch.testing.assert_close(ours.adjoint(y).flatten(), matrix.T @ y.flatten())
+    assert float(ours.norm_bound(x)) == pytest.approx(
+        float(torch.linalg.matrix_norm(matrix, 2)), rel=1e-4
+    )

@@ -117,3 +117,12 @@ def test_using_the_library_loads_nothing_heavier_than_torch():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert set(loaded.stdout.split()) - sys.stdlib_module_names == {"torchfp"}
+
+
+def test_private_names_of_other_libraries_are_used_in_one_file():
+    pattern = re.compile(
+        r"\b(?:torch|nn|tifffile|dist|forward_ad)(?:\.\w+)*\._[a-zA-Z]|_multifile|_forward_hooks"
+    )
+    assert [p.name for p in PACKAGE.rglob("*.py") if pattern.search(p.read_text("utf-8"))] == [
+        "_internals.py"
+    ]

@@ -68,7 +68,8 @@ def no_tf32(x: Tensor) -> contextlib.AbstractContextManager[None]:
 @contextlib.contextmanager
 def _ieee_by_old_flags() -> Iterator[None]:
     with contextlib.ExitStack() as undo:
-        for owner in (torch.backends.cudnn, torch.backends.cuda.matmul):
+        owners: tuple[Any, ...] = torch.backends.cudnn, torch.backends.cuda.matmul
+        for owner in owners:
             undo.callback(setattr, owner, "allow_tf32", owner.allow_tf32)
             owner.allow_tf32 = False
         yield

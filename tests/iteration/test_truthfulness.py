@@ -9,6 +9,7 @@ from helpers import script
 import torchfp as fp
 from torchfp import hulls, splitting
 from torchfp import operators as ops
+from torchfp.iteration import coupling
 
 pytestmark = pytest.mark.usefixtures("double")
 SEARCH = script("benchmarks/false_claims.py")
@@ -237,3 +238,55 @@ def test_an_unbatched_state_may_have_any_shapes():
     layer = fp.Averaged(lambda s: (s[0] / 2 + s[1].sum(), s[1] / 2 + 1), 0.9)
     a, b = fp.AffineHullIteration([layer], batched=False)((torch.tensor(0.0), torch.zeros(3)))
     assert (float(a), b.tolist()) == (pytest.approx(12, abs=1e-3), pytest.approx([2] * 3, abs=1e-3))
+
+
+@pytest.mark.filterwarnings("ignore:the layers couple")
+@pytest.mark.parametrize("mode", ["equilibrium", "unrolled"])
+@pytest.mark.parametrize(
+    ("batch", "source", "target"), [(4, 0, 2), (9, 7, 1), (40, 38, 12), (40, 3, 5)]
+)
+def test_the_bound_holds_when_one_sample_leaks_into_one_other(batch, source, target, mode):
+    matrix, y = 0.1 * torch.eye(batch), torch.zeros(batch, 2)
+    matrix[source, source], matrix[target, source], y[source] = 0.6, 0.6, 1
+    layer = fp.Averaged(lambda z, y: matrix @ z + y, None, contraction=0.9)
+    solver = fp.AffineHullIteration(
+        [layer], fp.hulls.Memoryless(), mode=mode, max_iter=200 if mode == "equilibrium" else 1
+    )
+    found, exact = (
+        solver.solve(torch.zeros_like(y), y),
+        torch.linalg.solve(torch.eye(batch) - matrix, y),
+    )
+    assert ((found.x - exact).norm(dim=1) <= found.error_bound).all()
+    if mode == "equilibrium":
+        torch.testing.assert_close(solver(torch.zeros_like(y), y), exact, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("count", [2, 3, 7, 70, 300])
+def test_the_thorough_probe_separates_every_pair(count):
+    groups = torch.stack(coupling._groups(count, True, torch.device("cpu"))).float()
+    assert torch.equal(groups.T @ (1 - groups) == 0, torch.eye(count, dtype=torch.bool))
+
+
+@pytest.mark.filterwarnings("ignore::torchfp.ConvergenceWarning")
+@pytest.mark.parametrize("mode", ["equilibrium", "unrolled"])
+def test_untied_layers_cut_short_claim_nothing(mode):
+    layers = fp.operators.Untied(
+        [fp.operators.SquaredL2(1e9, center=c) for c in (0.0, 0.0, 0.0, 5.0)]
+    )
+    solver = fp.AffineHullIteration([layers], mode=mode)
+    short, whole = (solver.solve(torch.zeros(1, 2), max_iter=steps) for steps in (3, 9))
+    assert (bool(short.converged), float(short.error_bound)) == (False, torch.inf)
+    assert (whole.x - 5).norm() <= whole.error_bound < 1e-3
+
+
+def test_a_warm_start_stops_at_once_only_on_the_same_problem():
+    rates = torch.tensor([1.0, 0.003])
+    solver = fp.AffineHullIteration(
+        [fp.GradientStep(lambda x, y: rates * (x - y), lipschitz=1.0)], max_iter=5000
+    )
+    old = torch.full((2, 2), 3000.0)
+    first, new = solver.solve(old + 1, old), old + torch.tensor([[0.0, 0.0], [0.0, 8.0]])
+    warm, copy = (solver.solve(start, new) for start in (first.state, first.state.clone()))
+    assert warm.iterations[0] == 1
+    assert torch.equal(warm.x[1], copy.x[1])
+    assert (warm.x - new)[1].norm() < 4

@@ -103,6 +103,10 @@ def test_ordinary_code_is_proved_and_runs_as_written(body):
         (lambda m, x, y: F.avg_pool2d(x, 3, 1, 1, count_include_pad=False), "border"),
         (lambda m, x, y: 3 * m.norm(x), "bound is 1.5"),
         (lambda m, x, y: x.view(torch.int32), "dtype"),
+        (lambda m, x, y: x.sub(4, x) / 2, "plain operands"),
+        (lambda m, x, y: x * m.mix.clamp(max=0, min=1), "a factor must be"),
+        (lambda m, x, y: x.lerp(x.flip(0), y.mean((1, 2, 3), True).sigmoid()), "mix the samples"),
+        (lambda m, x, y: (2 * x.chunk(1))[0] / 2, "only on tensors"),
         (lambda m, x, y: x.mean(1, True) * y.sigmoid(), "repeats a term"),
     ],
 )

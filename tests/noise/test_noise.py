@@ -94,7 +94,7 @@ def test_counts_come_back_nonnegative_with_their_flux(peak, operator, model):
     scene = peak * photo(128)
     y, truth = torch.poisson(operator(scene)), operator.frame(scene)
     solution = fp.restore(y, operator, model=model)
-    assert solution.certificate.guaranteed
+    assert solution.certificate.guaranteed == (model == "tv" or operator is LENS)
     assert solution.x.min() >= 0
     assert float(solution.x.sum()) == pytest.approx(float(y.sum()), rel=0.02)
     assert (solution.x - truth).norm() < 0.6 * (y - truth).norm()

@@ -109,3 +109,8 @@ def test_every_weight_of_a_shipped_model_gets_a_gradient(physics):
     fp.restore(torch.rand(1, 1, 16, 16), physics, 0.05, model=model).x.square().sum().backward()
     missing = {name for name, weight in model.named_parameters() if weight.grad is None}
     assert missing <= ({"task_settings"} if physics is None else set())
+    used = model.network_for("denoise" if physics is None else "deblur")
+    idle = {name for name, weight in used.named_parameters() if not weight.grad.any()}
+    assert idle == {"camera"}
+    assert model.filters.grad.any()
+    assert physics is None or model.task_settings.grad[0].all()

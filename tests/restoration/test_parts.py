@@ -146,7 +146,13 @@ def test_one_pass_of_a_network_cites_no_theorem(small_network):
     y = noisy(photo(32), 0.1)
     for model in ("guided", fp.priors.GuidedBy(small_network)):
         solution = fp.restore(y, sigma=0.1, model=model)
-        assert not solution.certificate.iterated
+        claim = solution.certificate
+        assert (claim.iterated, claim.guaranteed, claim.phi, claim.evidence) == (
+            False,
+            False,
+            None,
+            "unknown",
+        )
         assert "one pass of a network" in str(solution.certificate)
         assert "Example" not in str(solution.certificate)
     torch.testing.assert_close(solution.x, small_network(y, torch.tensor([0.1])))
@@ -245,3 +251,25 @@ def test_the_gradient_follows_a_computed_norm(options):
         return fp.restore(y, blur, 0.05, model=model, mode="unrolled", max_iter=3).x
 
     assert torch.autograd.gradcheck(run, torch.tensor(1.3, requires_grad=True), fast_mode=True)
+
+
+def test_one_pass_of_an_averaged_network_claims_only_what_holds():
+    y = noisy(photo(16), 0.1)
+    assert fp.restore(y, sigma=0.1, model="averaged").certificate.phi == 0.95
+    for noise in (fp.noise.Gaussian(0.1 * y.abs()), fp.noise.PoissonGaussian(0.02)):
+        assert fp.restore(y, noise=noise, model="averaged").certificate.phi is None
+
+
+def test_a_guided_solve_says_that_no_proof_covers_its_guide():
+    y, operator, _ = problem("deblur")
+    assert "nearly all of the gain" in fp.restore(y, operator, 0.03).certificate.not_covered[0]
+    assert not fp.restore(y, operator, 0.03, model="tv").certificate.not_covered
+
+
+@pytest.mark.parametrize("model", ["tv", "convex"])
+def test_the_error_bound_holds_for_denoising_with_weights(model):
+    clean, sigma = photo(24), torch.linspace(0.02, 0.15, 24).expand(1, 1, 24, 24)
+    y, options = clean + sigma * torch.randn_like(clean), {"model": model, "max_iter": 20_000}
+    usual = fp.restore(y, noise=fp.noise.Gaussian(sigma), **options)
+    exact = fp.restore(y.double(), noise=fp.noise.Gaussian(sigma), tol=1e-9, **options)
+    assert (usual.x - exact.x).norm() <= usual.error_bound < 24 / 255

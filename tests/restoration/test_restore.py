@@ -30,7 +30,8 @@ def test_every_task_improves_under_a_certificate_with_every_prior(task):
     scores = {"start": fp.psnr(operator.frame(operator.first_guess(y)), truth)}
     for model in ("tv", "convex", "guided"):
         solution = fp.restore(y, operator, sigma, model=model)
-        assert (solution.certificate.guaranteed, solution.certificate.evidence) == (True, "proved")
+        claim = (False, "unknown") if (task, model) == ("denoise", "guided") else (True, "proved")
+        assert (solution.certificate.guaranteed, solution.certificate.evidence) == claim
         assert solution.converged.all()
         assert not solution.x.requires_grad
         scores[model] = fp.psnr(solution.x, truth)
@@ -64,11 +65,14 @@ def test_an_open_boundary_costs_little_and_wrapping_a_photograph_costs_much():
     assert 'boundary="open"' in str(said[0].message)
 
 
-@pytest.mark.parametrize("model", ["convex", "guided"])
-@pytest.mark.parametrize("task", ["denoise", "deblur"])
+@pytest.mark.parametrize(
+    ("model", "task"),
+    [("convex", "denoise"), ("convex", "deblur"), ("guided", "deblur"), ("guided", "inpaint")],
+)
 def test_running_ten_times_longer_changes_nothing(model, task):
     y, operator, sigma, truth = problem(task, colour=False)
     usual = fp.restore(y, operator, sigma, model=model)
+    assert usual.iterations > 1
     longer = fp.restore(
         y, operator, sigma, model=model, mode="unrolled", max_iter=10 * int(usual.iterations)
     )

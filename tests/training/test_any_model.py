@@ -156,8 +156,9 @@ def test_bad_data_is_named(tmp_path, data, error, message):
 
 RECIPE = (
     "[model]\nsize = 5\nwidths = [4, 4, 4]\npull = 0.1\nguide_steps = 2\n"
-    "[[stage]]\nsteps = 3\npatch = 18\nbatch = 2\n"
+    "[[stage]]\nsteps = 20\npatch = 18\nbatch = 2\n"
 )
+IDLE = "steps = 1\nlearning_rate = 1e-9\nfilter_learning_rate = 0\nsettings_learning_rate = 0"
 
 
 @pytest.mark.parametrize(
@@ -183,7 +184,14 @@ def test_the_command_takes_pairs_a_kernel_and_noise_models(
             Image.fromarray(image).save(f"{name}/{stem}.{'png' if name == 'clean' else 'tif'}")
     (tmp_path / "r.toml").write_text(RECIPE + more)
     assert command(capsys, "train", "r.toml", "--data", "clean", "--out", "run", *options)[0] == 0
-    assert events("run/logs").Scalars(f"validation/psnr_{tag}")[0].value > 12
+    (tmp_path / "idle.toml").write_text(RECIPE.replace("steps = 20", IDLE) + more)
+    assert (
+        command(capsys, "train", "idle.toml", "--data", "clean", "--out", "idle", *options)[0] == 0
+    )
+    before, after = (
+        events(f"{run}/logs").Scalars(f"validation/psnr_{tag}")[0].value for run in ("idle", "run")
+    )
+    assert after > before + 0.3
     (tmp_path / "noisy/b.tif").unlink()
     assert (
         "has no image of this name"

@@ -15,6 +15,7 @@ from helpers import command, events, free_port, pixels, tiny
 from PIL import Image
 
 import torchfp as fp
+from torchfp.files.models import read_tensors
 from torchfp.training import batches, folders
 from torchfp.training.checkpoint import read_checkpoint
 from torchfp.training.recipe import read_recipe
@@ -260,3 +261,35 @@ def test_bad_recipes_name_the_key(tmp_path, text, message):
     (tmp_path / "r.toml").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_recipe(tmp_path / "r.toml")
+
+
+def test_any_noise_trains_the_reader_and_then_the_blind_network(train, tmp_path):
+    recipe = FIXTURES / "recipe-v3.toml"
+    start = read_recipe(recipe).model.build(3).half().float().state_dict()
+
+    def changed(steps):
+        assert train("run", "--steps", steps, "--resume", recipe=recipe)[0] == 0
+        now = weights(tmp_path / "run")
+        return {
+            name.split(".")[0]
+            for name in now
+            if "." in name and not torch.equal(now[name], start[name])
+        }
+
+    assert changed(3) == {"reader"}
+    assert changed(8) == {"reader", "blind", "network"}
+    assert events(tmp_path / "run/logs").Scalars("validation/psnr_denoise_any")
+    stored = read_tensors(tmp_path / "run/model.safetensors", "model", 3)[0]
+    assert (stored["blind.slopes.weight"].dtype, stored["filters"].dtype) == (
+        torch.half,
+        torch.float,
+    )
+
+
+def test_a_fixed_kernel_trains_the_network_that_deblurs(train, tmp_path):
+    (recipe := tmp_path / "tune.toml").write_text(
+        f"[model]\ninit = '{FIXTURES / 'guided-v2.safetensors'}'\n[[stage]]\nsteps = 2\npatch = 18"
+    )
+    assert train("run", "--kernel", "box:3", recipe=recipe)[0] == 0
+    before, after = fp.load(FIXTURES / "guided-v2.safetensors"), fp.load(tmp_path / "run")
+    assert not torch.equal(before.network.slopes.weight, after.network.slopes.weight)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -46,7 +46,8 @@ class TensorBoard:
         self.writer = SummaryWriter(os.fspath(logdir), purge_step=resume_from)
         if resume_from is not None:
             # TensorBoard ignores a run's first mark of a restart, and the first run may have none.
-            self.writer.file_writer.add_event(  # type: ignore[union-attr]
+            events: Any = self.writer.file_writer
+            events.add_event(
                 Event(session_log=SessionLog(status=SessionLog.START)), step=resume_from
             )
         self.tag, self._steps = tag, max((resume_from or 0) - 1, 0)

@@ -26,7 +26,7 @@ def _mix(matrix: Tensor, image: Tensor) -> Tensor:
 
 
 def _green(raw: Tensor, is_green: Tensor, adaptive: bool) -> Tensor:
-    """Hamilton and Adams's interpolation: along the smoother axis if `adaptive`, else along both."""
+    """Hamilton and Adams's interpolation: along both axes, or if `adaptive` the smoother."""
     guesses, changes = [], []
     for dim in (0, 1):
         before, after = raw.roll(1, dim), raw.roll(-1, dim)

@@ -1,6 +1,6 @@
 """The wide family of simulated noises that the reader and the blind denoiser learn from.
 
-A source of noise comes first. Resampling, stripes, impulses, clipping, rounding and JPEG may follow.
+A source comes first. Resampling, stripes, impulses, clipping, rounding and JPEG may follow.
 Levels are fractions of a range of about 1. Each draw is a pure function of its `random.Random`.
 """
 

@@ -137,7 +137,9 @@ class Measured(Noise):
         return _state.per_sample(offset.masked_fill(~self.is_kind("photon"), -torch.inf), y)
 
     def as_kind(self, kind: str) -> Noise:
-        return {"gaussian": self.gaussian, "photon": self.photon, "camera": self.camera}[kind]()
+        if kind == "gaussian":
+            return self.gaussian()
+        return self.photon() if kind == "photon" else self.camera()
 
     def _commonest_kind(self) -> str | None:
         index = Counter(self.reading.kinds.argmax(1).tolist()).most_common(1)[0][0]

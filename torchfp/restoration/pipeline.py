@@ -152,10 +152,8 @@ class Pipeline:
         if self.full_range is not None and self.prior.needs_noise:
             full_range = self.full_range * ones
         if stabiliser is not None and full_range is not None:
-            black, white = (
-                stabiliser.forward(_state.per_sample(k * full_range, y)) for k in (0, 1)
-            )
-            full_range = (white - black).flatten().clamp_min(1)
+            black, top = (stabiliser.forward(_state.per_sample(k * full_range, y)) for k in (0, 1))
+            full_range = (top - black).flatten().clamp_min(1)
         units, stretch = choose_units(guess, self.prior, full_range), ones
         if stabiliser is not None:
             extent = spread(measurement.counts).clamp_min(torch.finfo(y.dtype).tiny)

@@ -97,7 +97,7 @@ class FromDataset(Source):
             raise TypeError(
                 "each item of the dataset must be a clean image, or a (measurement, clean) pair"
             )
-        return Example(*map(_as_tensor, reversed(parts)))  # type: ignore[arg-type]
+        return Example(*map(_as_tensor, reversed(parts)))
 
     def example(self, rng: random.Random, side: int | None, chooser: random.Random) -> Example:
         found = self._item(chooser.choice(self.indices), rng.getrandbits(63))
