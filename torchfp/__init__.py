@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from torchfp.restoration.result import MismatchWarning, Restoration
     from torchfp.training.api import train
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "AffineHullIteration",

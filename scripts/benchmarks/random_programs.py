@@ -62,7 +62,7 @@ nn.AdaptiveAvgPool1d({n}); nn.Dropout(0.2); nn.AdaptiveAvgPool2d(1); nn.Adaptive
 nn.AdaptiveAvgPool3d(1); nn.Dropout2d().eval(); frozen(nn.BatchNorm1d({c1}))
 frozen(nn.BatchNorm2d({c1})); nn.InstanceNorm2d({c1}).eval(); P.MaxMin()
 frozen(nn.BatchNorm3d({c1})); nn.InstanceNorm1d({c1}); nn.InstanceNorm3d({c1}); nn.Dropout1d(0.1)
-nn.Dropout3d(0.1)
+nn.Dropout3d(0.1); norm(nn.ConvTranspose3d({c0}, 2, 2))
 frozen(nn.InstanceNorm2d({c1}, track_running_stats=True)); P.MonotoneActivation({c1})
 P.MonotoneActivation(4); P.NoiseThreshold({c1}, 9.0); P.NoiseThreshold(4, 9.0)
 P.ResidualBlock(nn.Conv2d({c1}, 3, 2, padding="same"))

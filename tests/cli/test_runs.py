@@ -1,6 +1,7 @@
 """Runs of `torchfp restore` and `evaluate`: batches, consoles, limits and noise options."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +14,7 @@ from helpers import command, events, free_port, pixels
 from PIL import Image
 
 import torchfp as fp
-from torchfp.cli import job
+from torchfp.cli import is_out_of_memory, job
 
 RNG = np.random.default_rng(0)
 
@@ -196,3 +197,28 @@ def test_evaluate_scores_real_pairs_and_simulates_each_noise(capsys, options):
     code, out, _ = command(capsys, "evaluate", "--data", "clean", *options)
     after, before = (float(out.split(lead)[1].split()[0]) for lead in ("mean PSNR", "inputs score"))
     assert (code, after > before + 1.5) == (0, True)
+
+
+def test_the_noise_is_printed_in_words_with_its_true_deviation(capsys):
+    clean = pixels(128, dtype=np.float32, white=1)
+    noise = np.random.default_rng(0).normal(0, 0.05, (128, 129))
+    np.save("in.npy", clean + (noise[:, 1:] + noise[:, :-1]) / 2**0.5)
+    said = command(capsys, "restore", "in.npy", "--out", "out.npy")[1]
+    assert "correlated along rows" in said
+    assert float(re.search(r"estimated sigma ([\d.]+)", said)[1]) == pytest.approx(0.05, rel=0.15)
+
+
+def test_clipping_at_either_end_is_said_even_when_quiet(capsys):
+    for shade in (0, 255):
+        bars = np.where(np.arange(32) // 8 % 2, shade, 128).astype(np.uint8) * np.ones(
+            (32, 1), np.uint8
+        )
+        Image.fromarray(bars).save("in.png")
+        words = "restore in.png --out out.png --kernel box:3 --sigma 0.002 --model tv --quiet"
+        assert "clipped" in command(capsys, *words.split())[1]
+
+
+@pytest.mark.parametrize("text", ["cuFFT error: CUFFT_ALLOC_FAILED", "CUBLAS_STATUS_ALLOC_FAILED"])
+def test_a_cuda_librarys_lack_of_memory_is_recognised(text):
+    assert is_out_of_memory(RuntimeError(text))
+    assert not is_out_of_memory(RuntimeError("CUBLAS_STATUS_INVALID_VALUE"))

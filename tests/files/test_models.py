@@ -1,5 +1,6 @@
 import json
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ import torch
 from helpers import photo, tiny
 
 import torchfp as fp
-from torchfp.files.models import shipped_folder
+from torchfp.files.models import shipped_folder, write_tensors
 from torchfp.priors.learned import SHIPPED
 from torchfp.training.recipe import read_recipe
 
@@ -21,7 +22,8 @@ def test_shipped_models_are_small_carded_and_match_their_recipes(name):
     model, recipe = fp.load(name), read_recipe(name)
     assert (shipped_folder("models") / f"{name}.safetensors").stat().st_size < 10e6
     assert (shipped_folder("models") / f"{name}.md").is_file()
-    assert recipe.model.build(0).config() == model.config()
+    start = replace(recipe.model, release=None)  # a clone may lack the history
+    assert start.build(0).config() == model.config()
     clean = photo(64, model.channels == 3)
     for sigma, gain in ((5 / 255, 1.5), (25 / 255, 7), (50 / 255, 10)):
         noisy = clean + sigma * torch.randn_like(clean)
@@ -42,6 +44,18 @@ def test_format_2_models_still_give_the_same_picture(kind):
     stored = safetensors.torch.load_file(FIXTURES / "results-v2.safetensors")
     x = fp.load(FIXTURES / f"{kind}-v2.safetensors")(stored["y"], 0.1)
     torch.testing.assert_close(x, stored[kind], atol=2e-4, rtol=0)
+
+
+def test_format_3_models_still_give_the_same_picture():
+    stored = safetensors.torch.load_file(FIXTURES / "results-v3.safetensors")
+    model, y = fp.load(FIXTURES / "guided-v3.safetensors"), stored["y"]
+    x = model.blind(y, y.isfinite(), model.reader(y), model.bank())
+    torch.testing.assert_close(x, stored["guided"], atol=2e-4, rtol=0)
+
+
+def test_a_learnable_that_was_stored_without_its_range_still_loads(tmp_path):
+    write_tensors(tmp_path / "old", {"raw": torch.ones(())}, "model", 2, {"kind": "module"})
+    assert fp.load(tmp_path / "old", into=fp.Learnable(0.5)).raw == 1
 
 
 def test_constraints_come_from_the_weights(tmp_path):

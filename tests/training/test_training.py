@@ -184,7 +184,7 @@ def test_resuming_with_another_recipe_or_data_is_refused(train, tmp_path):
     assert "not the images" in train("run", "--resume")[2]
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_checkpoint_of_each_format_still_resumes(train, tmp_path, version):
     (tmp_path / "run").mkdir()
     stored = FIXTURES / f"checkpoint-v{version}.safetensors"

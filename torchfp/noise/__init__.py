@@ -1,4 +1,4 @@
-"""What corrupts a measurement: the models, their estimation and their simulation."""
+"""What corrupts a measurement: the models, their simulation, and the reader that finds them."""
 
 from torchfp.noise.base import Noise
 from torchfp.noise.estimation import estimate

@@ -29,7 +29,7 @@ SOURCES = {
     "phone": (0.02, 0.18),
 }
 _STRIPES, _IMPULSES, _CLIPPING, _ROUNDING, _JPEG = 0.09, 0.07, 0.1, 0.15, 0.07
-_IMPULSES_ALONE, _RESAMPLING = 0.35, 0.06
+_IMPULSES_ALONE, _RESAMPLING, _SAVED_AGAIN = 0.35, 0.06, 0.35
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -209,6 +209,8 @@ def _shaped(x: Tensor, rng: random.Random) -> Draw:
 def _camera(x: Tensor, rng: random.Random) -> Draw:
     x = x.clamp(0, 1)
     y = camera_pipeline.photograph(x, rng.triangular(3, 45, 11) / 255, rng)
+    if rng.random() < _SAVED_AGAIN:  # at a quality of about 65 to 90
+        y = camera_pipeline.jpeg(y, rng.uniform(2.5, 8) / 255, rng).clamp(0, 1)
     return Draw(y=y, truth=x, variance=_measured_variance(y - x), kind="camera")
 
 

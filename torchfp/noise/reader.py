@@ -34,7 +34,7 @@ GRAINS = (2, 4)
 CODE = 48
 
 _MAPS = ("deviation", "doubt", "outliers")
-_FINE, _WIDE, _BINS = 32, 64, 8
+_BINS = 8  # of brightness
 _RESOLUTION = 1e-5  # of the image's range: about a hundred roundings in float32
 
 
@@ -118,11 +118,13 @@ def _nearby(votes: Tensor, weights: Tensor) -> Tensor:
 class _Pooled(nn.Module):
     """A vector for the whole image, from the plain and the weighted mean of its cells."""
 
-    def __init__(self, size: int):
+    def __init__(self, width: int, size: int):
         super().__init__()
-        self.cells = nn.Conv2d(_WIDE, _WIDE, 1)
-        self.norm = nn.LayerNorm(2 * _WIDE)
-        self.whole = nn.Sequential(nn.Linear(2 * _WIDE, 128), nn.SiLU(), nn.Linear(128, size))
+        self.cells = nn.Conv2d(width, width, 1)
+        self.norm = nn.LayerNorm(2 * width)
+        self.whole = nn.Sequential(
+            nn.Linear(2 * width, 2 * width), nn.SiLU(), nn.Linear(2 * width, size)
+        )
 
     def forward(self, cells: Tensor, weights: Tensor) -> Tensor:
         found, weights = F.silu(self.cells(cells)).to(weights.dtype), weights.mean(1, keepdim=True)
@@ -131,28 +133,28 @@ class _Pooled(nn.Module):
 
 
 class NoiseReader(nn.Module):
-    """From an image of `channels` channels to a `Reading`."""
+    """From an image of `channels` channels to a `Reading`, with `width` features a cell."""
 
-    def __init__(self, channels: int):
+    def __init__(self, channels: int, width: int):
         super().__init__()
-        self.channels = channels
+        self.channels, narrow = channels, -(-width // 2)
         self.pixels = nn.Conv2d(
-            4 * 7 * channels, 2 * _FINE, 1 if channels > 1 else 3, padding="same"
+            4 * 7 * channels, 2 * narrow, 1 if channels > 1 else 3, padding="same"
         )
-        self.fine = Residual(_FINE)
-        self.down = nn.Conv2d(_FINE, _WIDE, 2, 2)
-        self.levels = nn.Conv2d(4 * channels + 1, _WIDE, 3, padding=1)
-        self.spectrum = nn.Conv2d(BANDS * channels, _WIDE, 1)
-        self.cells = Residual(_WIDE)
-        self.down_coarse, self.up = nn.Conv2d(_WIDE, _WIDE, 2, 2), nn.Conv2d(_WIDE, _WIDE, 1)
-        self.coarse = nn.Sequential(Residual(_WIDE), Residual(_WIDE))
-        self.vote_head = nn.Conv2d(_WIDE, 2 * channels, 1)
-        self.first_look, self.second_look = _Pooled(_WIDE), _Pooled(CODE)
-        self.disagreement = nn.Conv2d(4 * channels, _WIDE, 1)
-        self.decode = Residual(_WIDE)
-        self.mix_head = nn.Conv2d(_WIDE, 5 * channels, 1)
-        self.context, self.spikes = nn.Conv2d(_WIDE, _FINE, 1), nn.Conv2d(_FINE, _FINE, 1)
-        self.outlier_head = nn.Conv2d(_FINE, 4 * channels, 1)
+        self.fine = Residual(narrow)
+        self.down = nn.Conv2d(narrow, width, 2, 2)
+        self.levels = nn.Conv2d(4 * channels + 1, width, 3, padding=1)
+        self.spectrum = nn.Conv2d(BANDS * channels, width, 1)
+        self.cells = Residual(width)
+        self.down_coarse, self.up = nn.Conv2d(width, width, 2, 2), nn.Conv2d(width, width, 1)
+        self.coarse = nn.Sequential(Residual(width), Residual(width))
+        self.vote_head = nn.Conv2d(width, 2 * channels, 1)
+        self.first_look, self.second_look = _Pooled(width, width), _Pooled(width, CODE)
+        self.disagreement = nn.Conv2d(4 * channels, width, 1)
+        self.decode = Residual(width)
+        self.mix_head = nn.Conv2d(width, 5 * channels, 1)
+        self.context, self.spikes = nn.Conv2d(width, narrow, 1), nn.Conv2d(narrow, narrow, 1)
+        self.outlier_head = nn.Conv2d(narrow, 4 * channels, 1)
         self.trait_head = nn.Linear(CODE, len(KINDS) + 1 + len(TRAITS) + len(GRAINS))
         for head in (self.vote_head, self.mix_head, self.outlier_head):
             nn.init.zeros_(head.weight)

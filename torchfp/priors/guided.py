@@ -136,7 +136,7 @@ class GuidedDenoiser(LearnedDenoiser):
             knows_cameras=pull > 0,
         )
         self.specialist = copy.deepcopy(self.network) if specialist else None
-        self.reader = NoiseReader(channels) if blind else None
+        self.reader = NoiseReader(channels, -(-widths[2] // 2)) if blind else None
         shape = channels, len(self.filters), size, widths, blocks
         self.blind = BlindNetwork(*shape) if blind else None
 

@@ -67,7 +67,8 @@ def restore(
         max_error: stop when `error_bound` is at most this, in place of `tol`.
         spacing: the sides (z, y, x) of a volume's voxels, in any one unit.
 
-    The result is differentiable with respect to y, the noise, the physics and the model's weights.
+    A sample's result depends on no other sample. It is differentiable with respect to y, the noise,
+    the physics and the model's weights.
 
     >>> from torchfp.priors import TotalVariation
     >>> solution = restore(torch.rand(1, 1, 16, 16), model=TotalVariation(0.1))
