@@ -1,6 +1,7 @@
 """An equilibrium under everything that PyTorch can wrap around a module, against dense solves."""
 
 import collections
+import functools
 
 import pytest
 import torch
@@ -370,3 +371,67 @@ def test_the_nuclear_prox_has_a_derivative_where_singular_values_repeat(shape, d
     for x in (repeated, torch.randn_like(repeated)):
         assert torch.autograd.gradcheck(prox, (x.requires_grad_(), weight), check_forward_ad=True)
     assert torch.autograd.gradgradcheck(prox, (x, weight))
+
+
+def test_a_step_that_has_changed_since_its_solve_is_never_differentiated_wrongly():
+    def total(w):
+        found = 0
+        for y in torch.tensor([0.1, 3.0]):
+            solver = fp.AffineHullIteration([lambda z: torch.tanh(w * z + y)], tol=1e-12)  # noqa: B023
+            found = found + solver(torch.zeros(1, 1)).sum()
+        return found
+
+    w = torch.tensor(0.5, requires_grad=True)
+    slope = (total(w + 1e-6) - total(w - 1e-6)).detach() / 2e-6
+    torch.testing.assert_close(
+        torch.autograd.grad(checkpoint(total, w, use_reentrant=False), w)[0],
+        slope,
+        atol=1e-5,
+        rtol=0,
+    )
+    for derivative in (
+        func.grad(total),
+        lambda w: torch.autograd.grad(total(w), w, create_graph=True),
+    ):
+        with pytest.raises(RuntimeError, match="no longer give"):
+            derivative(w)
+
+
+@pytest.mark.parametrize("name", ["grad", "jvp", "double backward"])
+@pytest.mark.parametrize("kind", ["primal-dual", "energy", "variation"])
+def test_steps_that_take_derivatives_themselves(kind, name):
+    def solve(w, y, **options):
+        y, data = (y @ w)[None], fp.operators.SquaredL2(1.0, center="data")
+        if kind == "primal-dual":
+            solver = fp.splitting.primal_dual(
+                data, fp.operators.SquaredL2(0.3), lambda x: x.diff(), norm=2.0, **options
+            )
+        elif kind == "energy":
+            slope = func.grad(lambda z, y: (z - y).square().sum() / 2 + z.cos().sum() / 4)
+            solver = fp.AffineHullIteration(
+                [fp.GradientStep(lambda z, y: slope(z, y), lipschitz=1.25)], **options
+            )
+        else:
+            y, prior = y[None], fp.priors.TotalVariation(0.02, accuracy=1e-8)
+            solver = fp.AffineHullIteration([data, prior], **options)
+        return solver(torch.zeros(y.shape), y)
+
+    w, y = torch.randn(3, 3), torch.randn(2, 3)
+    found, wanted = (
+        TRANSFORMS[name](functools.partial(solve, **options), w, y)
+        for options in (
+            {"tol": 1e-10},
+            {
+                "mode": "unrolled",
+                "max_iter": 70 if kind == "primal-dual" else 26,
+                "hull": fp.hulls.Memoryless(),
+            },
+        )
+    )
+    torch.testing.assert_close(found, wanted, atol=1e-4, rtol=1e-4)
+
+
+def test_buffers_are_found_through_a_list():
+    norms, y = [nn.BatchNorm1d(2)], torch.randn(5, 2)
+    fp.AffineHullIteration([lambda z, y: z / 2 + norms[0](y)])(y, y)
+    assert norms[0].num_batches_tracked == 1

@@ -290,3 +290,36 @@ def test_a_warm_start_stops_at_once_only_on_the_same_problem():
     assert warm.iterations[0] == 1
     assert torch.equal(warm.x[1], copy.x[1])
     assert (warm.x - new)[1].norm() < 4
+
+
+def test_a_schedule_does_not_let_untied_layers_stop_early():
+    step = fp.GradientStep(lambda x: x - 3, lambda n: 0.5, lipschitz=1.0)
+    boxes = fp.operators.Untied([fp.operators.Box(0.0, top) for top in [1.0] * 20 + [5.0]])
+    assert float(fp.AffineHullIteration([step, boxes])(torch.zeros(1, 1))) == pytest.approx(
+        3, abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("mode", ["equilibrium", "unrolled"])
+@pytest.mark.filterwarnings("ignore::torchfp.ConvergenceWarning")
+def test_a_proved_networks_bound_allows_for_a_coupling_that_no_probe_wakes(mode):
+    class Sleeping(torch.nn.Module):
+        def forward(self, x, y):
+            return 0.45 * x + 0.45 * (x.flip(0) - 1e4).relu() + y
+
+    layer, y = fp.operators.AveragedNetwork(Sleeping(), 1.0), torch.tensor([[1e4], [0.55]])
+    solver, x0 = (
+        fp.AffineHullIteration([layer], fp.hulls.Memoryless(), 1.0, mode, strict=False),
+        torch.tensor([[-1e4], [1.0]]),
+    )
+    found, exact = solver.solve(x0, y, max_iter=1), solver.solve(x0, y).x
+    assert not found.converged.any()
+    assert ((found.x - exact).norm(dim=1) <= found.error_bound).all()
+
+
+def test_a_batch_warm_starts_a_solve_of_one_sample():
+    step, y = fp.GradientStep(lambda x, y: x - y, 0.5, lipschitz=1.0), torch.randn(3, 2)
+    state = fp.AffineHullIteration([step]).solve(torch.zeros(3, 2), y).state
+    torch.testing.assert_close(
+        fp.AffineHullIteration([step], batched=False)(state, y), y, atol=1e-4, rtol=0
+    )

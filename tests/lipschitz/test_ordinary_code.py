@@ -195,3 +195,32 @@ def test_the_residual_block_is_its_formula_and_maxmin_keeps_the_norm():
     assert priors.MaxMin()(x).norm().item() == pytest.approx(float(x.detach().norm()))
     with pytest.raises(ValueError, match="GELU is not known"):
         priors.ResidualBlock(nn.Linear(2, 2), nn.GELU())
+
+
+def test_a_hook_on_a_gate_is_refused():
+    net = Net(lambda m, x, y: m.share() * x)
+    net.share.register_forward_hook(lambda module, inputs, out: 9 * out)
+    with pytest.raises(ValueError, match="a factor must be"):
+        AveragedNetwork(net)
+
+
+def test_what_forward_runs_without_gradients_gets_none():
+    def body(m, x, y):
+        with torch.no_grad():
+            encoded = m.b(y)
+        return m.a(x) + encoded
+
+    net = Net(body)
+    AveragedNetwork(net)(*torch.randn(2, 1, 4, 6, 6)).sum().backward()
+    assert (net.a.bias.grad is None, net.b.bias.grad is None) == (False, True)
+
+
+def test_a_compiled_solve_notices_that_a_normalisations_gain_has_grown():
+    torch.compiler.reset()
+    norm = nn.BatchNorm1d(3).eval()
+    solver = fp.AffineHullIteration([AveragedNetwork(norm)], mode="unrolled", max_iter=1)
+    compiled = torch.compile(solver, backend="eager")
+    compiled(torch.ones(1, 3))
+    norm.weight.data.fill_(3)
+    with pytest.raises(ValueError, match="above 1"):
+        compiled(torch.ones(1, 3))

@@ -12,6 +12,7 @@ from torchfp import _precision, _state, _transforms, _warnings
 from torchfp._state import State
 from torchfp.iteration import implicit
 from torchfp.iteration.closures import HIDDEN, Closure, Parts
+from torchfp.iteration.coupling import is_set
 from torchfp.iteration.implicit import Equation, Linear
 from torchfp.iteration.loop import iterate
 from torchfp.iteration.plan import Plan
@@ -23,6 +24,11 @@ from torchfp.operators.base import Bound
 _LARGEST_GAIN = 100.0
 # Marks the leaf that a solve linearised at. To a solve around it, that is nothing to train.
 _FINISHED = "_torchfp_fixed_point"
+_CHANGED = (
+    "this derivative of an equilibrium runs its layers again, and they no longer give what they "
+    "gave in the solve. A variable that they close over may have been reassigned, as in a loop, or "
+    "a module switched between train and eval. Pass such values as data, as in solver(x0, y)"
+)
 
 
 def _depends_on_more(outputs: Parts, inputs: Sequence[Tensor]) -> bool:
@@ -66,26 +72,42 @@ class _Equilibrium(torch.autograd.Function):
     """The usual case: one backward pass, which reuses the graph of one step at the fixed point."""
 
     @staticmethod
-    def forward(ctx: Any, equation: Equation, pull: Any, point: Parts, *tensors: Tensor) -> Any:
+    def forward(
+        ctx: Any, equation: Equation, pull: Any, closure: Closure, point: Parts, *tensors: Tensor
+    ) -> Any:
         """`tensors` are the step's image, then its constants."""
         found = tuple(part.detach().clone() for part in point)
-        ctx.equation, ctx.pull, ctx.constants = equation, pull, tensors[len(point) :]
+        ctx.equation, ctx.pull, ctx.closure = equation, pull, closure
         ctx.save_for_backward(*tensors[: len(point)], *point)
         return found
 
     @staticmethod
     def backward(ctx: Any, *gradient: Tensor) -> Any:
-        saved, size, constants = ctx.saved_tensors, len(gradient), ctx.constants
-        image, point = saved[:size], saved[size:]
+        saved, size, closure = ctx.saved_tensors, len(gradient), ctx.closure
+        image, point, count = saved[:size], saved[size:], len(closure.constants)
         if not (torch.is_grad_enabled() or _transforms.active()):
             u = ctx.equation.solve(ctx.pull(image, point), gradient)
-            return None, None, None, *u, *[None] * len(constants)
-        if _depends_on_more(image, (*point, *constants)):
-            raise RuntimeError(HIDDEN)
+            return *[None] * 4, *u, *[None] * count
+        constants = (*closure.constants, *_state.detach(image))
         x = implicit.fixed_point(ctx.equation, point, constants)
-        needed = ctx.needs_input_grad[3 + size :]
+        needed = (*ctx.needs_input_grad[4 + size :], *[False] * size)
         found = implicit.gradients(ctx.equation, x, constants, needed, gradient)
-        return None, None, None, *[None] * size, *found
+        own_leaves = [part for part in closure.made.values() if part.is_leaf]
+        if _depends_on_more(image, (*point, *own_leaves, *closure.confirmed.values())):
+            raise RuntimeError(HIDDEN)
+        used = [id(constant) in closure.confirmed for constant in closure.constants]
+        return *[None] * (4 + size), *(
+            g if ok else None for g, ok in zip(found, used, strict=False)
+        )
+
+
+def _has_changed(image: Parts, before: Parts, slack: float) -> bool:
+    """`slack` is the relative error that an inexact layer is allowed."""
+    if not _state.is_concrete(image[0]):
+        return False
+    image = _state.detach(image)
+    far = _state.norm(_state.subtract(image, before)) > slack * _state.norm(before)
+    return is_set((far & _state.differs(image, before)).any())
 
 
 def _solver(plan: Plan, tol: float, report: Backward) -> Callable[[Linear, Parts], Parts]:
@@ -130,12 +152,20 @@ def attach(
     closure = Closure(lambda x: _state.parts(bound.apply(_state.like(fixed, x), n)), point)
     image, constants = closure.take_image(), closure.constants
 
+    slack = 4 * getattr(n, "accuracy", 0.0)
+
     def step(x: Parts, constants: Parts) -> Parts:
-        return again(lambda: closure(x, constants))
+        """The last constants are the step's image in the solve."""
+        found = again(lambda: closure(x, constants[: -len(x)]))
+        if _has_changed(found, _state.detach(constants[-len(x) :]), slack):
+            raise RuntimeError(_CHANGED)
+        return found
 
     equation = Equation(step=step, size=len(point), solve=_solver(plan, tol, report))
     if transformed or any(map(_transforms.is_transformed, image)):
-        return _state.like(fixed, implicit.fixed_point(equation, point, constants))
+        return _state.like(
+            fixed, implicit.fixed_point(equation, point, (*constants, *_state.detach(image)))
+        )
     if not _depends_on_more(image, point):
         return fixed
     for part in point:
@@ -146,9 +176,13 @@ def attach(
             shortcut = bound.linearize(point[0].detach(), n)
             return lambda u: (shortcut(u[0]),)
         if hooked:  # each use of the saved graph would repeat the checkpointed solve
-            point = tuple(part.detach().requires_grad_() for part in point)
+            fresh = tuple(part.detach().requires_grad_() for part in point)
             with torch.enable_grad():
-                image = again(lambda: closure.step(point))
+                repeated = again(lambda: closure.step(fresh))
+            if not _has_changed(repeated, image, slack):
+                return _autograd_pull(repeated, fresh)
         return _autograd_pull(image, point)
 
-    return _state.like(fixed, _Equilibrium.apply(equation, pull, point, *image, *constants))
+    return _state.like(
+        fixed, _Equilibrium.apply(equation, pull, closure, point, *image, *constants)
+    )

@@ -4,6 +4,7 @@ A step may use any tensor: a weight, the data, or something computed from them. 
 higher order, and the transforms of `torch.func`, need all of those in hand.
 """
 
+import weakref
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any
@@ -19,7 +20,8 @@ _replaced: ContextVar[frozenset[int]] = ContextVar("torchfp_replaced", default=f
 
 HIDDEN = (
     "this derivative of an equilibrium needs every tensor that the layers use, and one is hidden: "
-    'inside compiled code, TorchScript or a cache. Run the layers eagerly, or use mode="unrolled"'
+    "inside compiled code, TorchScript, a cache or an inner transform. Run the layers eagerly, or "
+    'use mode="unrolled"'
 )
 
 
@@ -36,25 +38,35 @@ def _mapped(item: Any, change: Callable[[Tensor], Tensor]) -> Any:
     return item
 
 
+def _layers(tensor: Tensor) -> list[Tensor]:
+    """`tensor` and all that it wraps. A transform inside a step wraps its arguments unseen."""
+    inner = torch.func.debug_unwrap(tensor, recurse=False)
+    return [tensor] if inner is tensor else [tensor, *_layers(inner)]
+
+
+def _is_differentiable(tensor: Tensor) -> bool:
+    """Inside a transform, a constant that is being replaced need not look so."""
+    return (
+        id(tensor) in _replaced.get() or tensor.requires_grad or _transforms.is_transformed(tensor)
+    )
+
+
 class _Outsiders(TorchFunctionMode):
     """Passes each differentiable tensor that was not made inside the block through `change`."""
 
     def __init__(self, own: Sequence[Tensor], change: Callable[[Tensor], Tensor]):
         super().__init__()
-        # An outsider is older than the block and outlives it, so it shares no id with these.
-        self.inside, self.change = {id(part) for part in own}, change
+        self.inside = weakref.WeakValueDictionary({id(part): part for part in own})
+        self.change = change
 
     def _made(self, tensor: Tensor) -> Tensor:
-        self.inside.add(id(tensor))
+        self.inside[id(tensor)] = tensor
         return tensor
 
     def used(self, tensor: Tensor) -> Tensor:
-        if id(tensor) in self.inside:
+        if any(id(layer) in self.inside for layer in _layers(tensor)):
             return tensor
-        # Inside a transform, a constant that is being replaced need not look differentiable.
-        known = id(tensor) in _replaced.get()
-        differentiable = known or tensor.requires_grad or _transforms.is_transformed(tensor)
-        return self.change(tensor) if differentiable else tensor
+        return self.change(tensor) if _is_differentiable(tensor) else tensor
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if torch.compiler.is_compiling():
@@ -74,14 +86,28 @@ def seen_whole(apply: Callable[..., Any], *arguments: Any) -> Any:
 
 
 class Closure:
-    """`step` was evaluated once at `point`. That showed its `constants`."""
+    """`step` was evaluated once at `point`. That showed its `constants`.
+
+    Attributes:
+        made: what that evaluation computed, as long as something keeps it.
+        confirmed: the constants that a later evaluation used again. The others were intermediate
+            results from code that cannot be watched, such as an inner `torch.func.grad`.
+    """
 
     def __init__(self, step: Callable[[Parts], Parts], point: Parts):
         self.step, found = step, dict[int, Tensor]()
-        with _Outsiders(point, lambda tensor: found.setdefault(id(tensor), tensor)) as mode:
+
+        def noted(tensor: Tensor) -> Tensor:
+            found.update(
+                {id(layer): layer for layer in _layers(tensor) if _is_differentiable(layer)}
+            )
+            return tensor
+
+        with _Outsiders(point, noted) as mode:
             image = step(point)
         self._image = tuple(mode.used(part) for part in image)
-        self.constants = tuple(found.values())
+        self.constants, self.made = tuple(found.values()), mode.inside
+        self.confirmed: dict[int, Tensor] = {}
 
     def take_image(self) -> Parts:
         """The result of that evaluation, whose graph is then no longer kept alive from here."""
@@ -93,9 +119,15 @@ class Closure:
         table = {id(old): new for old, new in zip(self.constants, constants, strict=True)}
 
         def replaced(tensor: Tensor) -> Tensor:
-            if id(tensor) not in table:
-                raise RuntimeError(HIDDEN)
-            return table[id(tensor)]
+            known = next((layer for layer in _layers(tensor) if id(layer) in table), None)
+            if known is None:
+                if id(tensor) in self.made:  # a cache, which hides what it was computed from
+                    raise RuntimeError(HIDDEN)
+                return tensor
+            if known is not tensor and (tensor.requires_grad or tensor.shape != known.shape):
+                raise RuntimeError(HIDDEN)  # an inner transform differentiates or maps it
+            self.confirmed[id(known)] = known
+            return table[id(known)]
 
         token = _replaced.set(_replaced.get().union(table))
         try:
@@ -103,4 +135,4 @@ class Closure:
                 image = self.step(point)
         finally:
             _replaced.reset(token)
-        return tuple(table.get(id(part), part) for part in image)
+        return tuple(replaced(part) for part in image)

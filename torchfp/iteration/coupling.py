@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -37,22 +38,23 @@ def _groups(count: int, thorough: bool, device: torch.device) -> list[Tensor]:
 def samples_interact(apply: Map, x: State, thorough: bool = False) -> Tensor:
     """Whether moving some samples changes the image of the others.
 
-    It takes three evaluations, or if `thorough` about log₂ of the batch more, and then tries every
-    pair of samples.
+    It takes three evaluations, or if `thorough` about 2·log₂ of the batch more, and then tries
+    every pair of samples, both ways past any ReLU.
     """
     image = apply(x)
     size = torch.maximum(_state.norm(x), _state.norm(image))
     reach = size.masked_fill(size == 0, 1)
 
-    def moved(part: Tensor) -> Tensor:
+    def moved(part: Tensor, sign: int) -> Tensor:
         ramp = torch.linspace(0.5, 1.5, part.shape[1:].numel(), device=part.device)
         step = _state.per_sample(reach, part) * ramp.reshape(part.shape[1:]) / len(ramp) ** 0.5
-        return part + step.to(part.dtype)
+        return part + sign * step.to(part.dtype)
 
-    elsewhere = _state.each(moved, x)
+    places = [_state.each(partial(moved, sign=sign), x) for sign in (1, -1)[: 1 + thorough]]
     found = [
         _state.differs(apply(_state.where(chosen, elsewhere, x)), image) & ~chosen
         for chosen in _groups(len(size), thorough, size.device)
+        for elsewhere in places
     ]
     return torch.stack(found).any()
 

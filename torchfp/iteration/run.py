@@ -71,10 +71,15 @@ class Run:
         self.layers, self.settings, self.found, self.data = layers, settings, found, data
         self.backward, self.one_sample, self.has_tangents = Backward(), not settings.batched, False
         self.like, self.reports = _state.parts(x0)[0], reports
+        self.rows = len(self.like) if settings.batched else 1
         self.normalised: Normalised = {}
         self.settles_at = latest([layer.settles_at() for layer in layers])
         earlier = None if torch.compiler.is_compiling() else getattr(self.like, _RESUMABLE, None)
-        self.resumed = earlier[1] if earlier and earlier[0] <= settings.tol else None
+        self.resumed = (
+            earlier[1]
+            if earlier and earlier[0] <= settings.tol and len(earlier[1]) == self.rows
+            else None
+        )
         x = _precision.without_tf32(self.like, lambda: self._answer(x0))
         self.x = coupling.drop_batch(x) if self.one_sample else x
 
@@ -93,15 +98,21 @@ class Run:
         """The residual, its scale and the error bound, which allows for coupled samples."""
         outcome, accuracy = self.outcome, self.accuracy
         size, scale, bound = accuracy.of_outcome(outcome)
-        if self.settings.unrolled and accuracy.proves_distance and self._may_couple(outcome.state):
+        if not (accuracy.proves_distance and self._may_couple(outcome.state)):
+            return size, scale, bound
+        mixes, x = self._may_mix_rows(), _state.detach(outcome.state)
+        if mixes or self.settings.unrolled:
             with torch.no_grad(), buffers_kept(self.layers):
-                coupled = coupling.samples_interact(
-                    self._lasting, _state.detach(outcome.state), True
-                )
-                bound = torch.where(
-                    coupled, accuracy.joint_distance(outcome.state, outcome.last), bound
-                )
+                joint = accuracy.joint_distance(x, outcome.last)
+                coupled = bound >= 0 if mixes else coupling.samples_interact(self._lasting, x, True)
+            bound = torch.where(coupled, joint, bound)
         return size, scale, bound
+
+    def _may_mix_rows(self) -> bool:
+        """Whether a proved network has a step that could couple samples, unseen by any probe."""
+        return any(
+            getattr(part, "_mixes_rows", False) for layer in self.layers for part in layer.modules()
+        )
 
     def _lasting(self, x: State) -> State:
         """The exact operator that the solve settles on."""
@@ -113,11 +124,13 @@ class Run:
         state = coupling.drop_batch(outcome.state) if self.one_sample else outcome.state
         if not (self.settings.unrolled or outcome.failed or torch.compiler.is_compiling()):
             setattr(_state.parts(state)[0], _RESUMABLE, (self.settings.tol, outcome.size))
-        rows = len(self.like) if self.settings.batched else 1
+        rows, converged = self.rows, outcome.converged
+        if self._may_mix_rows():
+            converged = converged & converged.all()
         return Solution(
             x=self.x,
             state=state,
-            converged=outcome.converged.expand(rows),
+            converged=converged.expand(rows),
             iterations=outcome.iterations.expand(rows),
             residual=relative(size, scale).expand(rows),
             certificate=certificate,
@@ -228,7 +241,7 @@ class Run:
             stop=stop,
             confirm=confirm,
             early=not settings.unrolled,
-            min_iter=self.settles_at or 0,
+            min_iter=self.settles_at or max(layer._last_switch() for layer in self.layers),
             test_every=settings.test_every,
             # The exact residual costs an evaluation, which is only worth it once the rest passes.
             check_every=1 if self.accuracy.inexact else settings.check_every,

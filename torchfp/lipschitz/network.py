@@ -15,6 +15,7 @@ from torchfp.lipschitz.rules import (
     Effect,
     Refusal,
     function_effect,
+    is_hooked,
     is_torch,
     module_effect,
 )
@@ -135,6 +136,7 @@ class _Proof:
         if step.kind == "call_module":
             module = self.network.get_submodule(step.target)
             inside = type(module) is nn.Sigmoid or (type(module) is Learnable and module.upper <= 1)
+            inside = inside and not is_hooked(module)
         elif not is_torch(step):
             return None
         elif step.name == "sub" and len(step.args) == 2 and not step.kwargs:

@@ -28,7 +28,7 @@ class BoundProgram:
         self.layers: dict[int, Callable[[Tensor], Tensor]] = {}
         # Per shape and dtype of x that was checked, the values that depend on nothing else of it.
         self.by_shape: dict[Any, list[Any]] = {}
-        self.recording = torch.is_grad_enabled()
+        self.recording, self.mixes_rows = torch.is_grad_enabled(), False
         given, named = list(data), dict(named)
         for position, step in enumerate(program):
             if step.kind == "placeholder" and position:
@@ -41,10 +41,13 @@ class BoundProgram:
     def _bind_layer(self, position: int, step: Instruction) -> None:
         layer, rest = self.network.get_submodule(step.target), step.args[1:]
         fixed = not any(self.program[value.index].per_step for value in values_in(rest))
-        if isinstance(layer, ProvedLayer) and fixed and not step.kwargs:
+        if isinstance(layer, ProvedLayer) and fixed and not (step.kwargs or step.without_gradient):
             self.layers[position] = layer.bind(*fetch(rest, self.constants))
 
     def _run(self, step: Instruction, values: list[Any]) -> Any:
+        if step.without_gradient and torch.is_grad_enabled():
+            with torch.no_grad():
+                return self._run(step, values)
         args = list(fetch(step.args, values))
         kwargs = {key: fetch(item, values) for key, item in step.kwargs.items()}
         if step.kind == "output":
@@ -75,6 +78,8 @@ class BoundProgram:
                         values[position] = self._run(step, values)
                 if check is not None and position and step.moves:
                     check.step(position, values)
+        if check is not None:
+            self.mixes_rows |= not check.keeps_rows()
         if known is None and not torch.compiler.is_compiling():
             steps = zip(self.program, values, strict=True)
             self.by_shape[x.shape, x.dtype] = [None if step.moves else v for step, v in steps]

@@ -253,10 +253,16 @@ _MODULES: dict[type, Callable[[Any], Effect]] = {
 }
 
 
+def is_hooked(module: nn.Module) -> bool:
+    return any(
+        _internals.forward_hooks(part) or "forward" in vars(part) for part in module.modules()
+    )
+
+
 def module_effect(module: nn.Module) -> Effect:
     """Of a call on its first argument. What further arguments a known module takes cannot add."""
     kind = parametrize.type_before_parametrizations(module)
-    if any(_internals.forward_hooks(part) or "forward" in vars(part) for part in module.modules()):
+    if is_hooked(module):
         raise Refusal("a hook could change what it computes")
     if isinstance(module, ProvedLayer) and is_ours(kind):
         if (problem := module.why_unproved()) is not None:

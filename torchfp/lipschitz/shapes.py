@@ -51,12 +51,16 @@ class ShapeCheck:
         self.network, self.program, self.shares = network, program, shares
         self.apart, self.blends_by_sample = {0: x.dim() > 0}, False
 
+    def keeps_rows(self) -> bool:
+        """Whether each row of the result depends on that row of x alone."""
+        return self.apart.get(self.program[-1].args[0].index, True)
+
     def step(self, position: int, values: list[Any]) -> None:
         step = self.program[position]
         try:
             if step.kind != "output":
                 self._check(position, step, values)
-            elif self.blends_by_sample and not self.apart[step.args[0].index]:
+            elif self.blends_by_sample and not self.keeps_rows():
                 raise Refusal("with one weight per sample in a blend, no step may mix the samples")
         except Refusal as refusal:
             raise ValueError(f"cannot bound layer {step.label(self.network)}: {refusal}") from None

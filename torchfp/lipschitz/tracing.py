@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor, fx, nn
 
 from torchfp import _internals
@@ -23,6 +24,8 @@ _VIEWS = (
     *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "permute", "transpose"),
     *("movedim", "squeeze", "unsqueeze", "narrow", "getitem", "getattr", "chunk", "split"),
     *("contiguous", "expand", "expand_as", "to", "float", "detach", "t", "dropout", "dropout2d"),
+    *("unbind", "select", "type", "type_as", "double", "half", "diagonal", "unfold", "as_strided"),
+    *("swapaxes", "swapdims", "moveaxis", "ravel", "tensor_split", "broadcast_to", "as_tensor"),
     *("Identity", "Flatten", "Unflatten", "Dropout", "Dropout1d", "Dropout2d", "Dropout3d"),
 )
 _OBSERVERS = ("torch.utils.module_tracker",)  # whose global hooks only watch, as for counting FLOPs
@@ -66,6 +69,7 @@ class Instruction:
         moves: whether the result depends on the iterate's values.
         per_step: whether it needs the iterate at all, if only for its shape.
         copies: whether its first argument must be copied, because it would write into it.
+        without_gradient: whether `forward` runs it under `torch.no_grad`.
     """
 
     kind: str
@@ -75,6 +79,7 @@ class Instruction:
     moves: bool
     per_step: bool
     copies: bool = False
+    without_gradient: bool = False
 
     @property
     def name(self) -> str:
@@ -133,6 +138,11 @@ class _Tracer(fx.Tracer):
     def proxy(self, node: fx.Node) -> fx.Proxy:
         return _Proxy(node, self)
 
+    def create_node(self, *arguments: Any, **options: Any) -> fx.Node:
+        node = super().create_node(*arguments, **options)
+        node.meta["without_gradient"] = not torch.is_grad_enabled()
+        return node
+
     def is_leaf_module(self, m: nn.Module, module_qualified_name: str) -> bool:
         ours = isinstance(m, ProvedLayer | Learnable) and is_ours(type(m))
         return ours or super().is_leaf_module(m, module_qualified_name)
@@ -150,7 +160,8 @@ def _graph(network: nn.Module) -> fx.Graph:
         tracer = _Tracer()
         tracer.proxy_buffer_attributes = buffers_by_name
         try:
-            return tracer.trace(network)
+            with torch.enable_grad():
+                return tracer.trace(network)
         except Exception as error:
             problem = str(error)
     raise ValueError(f"cannot trace {type(network).__name__} to bound it: {problem}")
@@ -238,6 +249,6 @@ def trace(network: nn.Module) -> list[Instruction]:
             per_step=not program or any(i.per_step for i in inputs),
         )
         copies = _writes_in_place(node, network) and node.target not in _AUGMENTED
-        program.append(replace(step, copies=copies))
+        program.append(replace(step, copies=copies, without_gradient=node.meta["without_gradient"]))
         memory.note(node)
     return program

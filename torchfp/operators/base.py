@@ -119,6 +119,10 @@ class Operator(nn.Module):
         """The step from which the operator no longer changes, or None if it always may."""
         return latest([member.settles_at() for member in self._members()])
 
+    def _last_switch(self) -> int:
+        """The last step at which one layer takes over from another, schedules or not."""
+        return max((member._last_switch() for member in self._members()), default=0)
+
     def _members(self) -> list["Operator"]:
         below: list[nn.Module] = []
         for child in self.children():

@@ -137,6 +137,9 @@ class Untied(_Group):
     def settles_at(self) -> int | None:
         return latest([len(self.layers) - 1, super().settles_at()])
 
+    def _last_switch(self) -> int:
+        return max(len(self.layers) - 1, super()._last_switch())
+
     def bind(self, *data: Any) -> Bound:
         members = [layer.bind(*data) for layer in self.layers]
         return replace(

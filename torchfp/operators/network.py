@@ -37,6 +37,8 @@ class AveragedNetwork(Operator):
     'proved'
     """
 
+    _mixes_rows = False
+
     def __init__(self, network: nn.Module, alpha: float = 0.5):
         super().__init__()
         if not 0 < alpha <= 1:
@@ -46,19 +48,28 @@ class AveragedNetwork(Operator):
         self._wanted = takes(self.network, 1)
         self.facts()
 
+    def _trace(self) -> None:
+        network = self.network
+        self._program = program = trace(network)
+        self._bound, self._shares = lipschitz_bound(network, program), shares(network, program)
+        moving = [step for step in program if step.moves]
+        self._drops = any("dropout" in step.label(network).lower() for step in moving)
+        layers = [network.get_submodule(s.target) for s in moving if s.kind == "call_module"]
+        # The gain of a normalisation is the one weight that the bound is read from.
+        self._bound_trains = any(
+            getattr(m, "affine", False) and m.weight.requires_grad for m in layers
+        )
+        self._modes = [module.training for module in network.modules()]
+
     def _prove(self) -> float:
         """Trace and bound the network as it is now: modes, buffers, hooks and layers all change.
 
         Compiled code cannot trace, and runs the program of the last call outside it.
         """
         if not torch.compiler.is_compiling():
-            self._program = trace(self.network)
-            self._bound = lipschitz_bound(self.network, self._program)
-            self._shares = shares(self.network, self._program)
-            self._drops = any(
-                "dropout" in s.label(self.network).lower() for s in self._program if s.moves
-            )
-            self._modes = [module.training for module in self.network.modules()]
+            self._trace()
+        elif self._bound_trains:
+            torch.compiler.disable(self._trace)()
         elif self._modes != [module.training for module in self.network.modules()]:
             raise RuntimeError(
                 "the network changed between train and eval since it was traced; call "
@@ -90,6 +101,8 @@ class AveragedNetwork(Operator):
 
         def apply(x: Tensor, n: int) -> Tensor:
             image = evaluate(under_autocast(x, self.network))
+            if not torch.compiler.is_compiling():
+                self._mixes_rows = program.mixes_rows
             if image.shape != x.shape:
                 raise ValueError(f"the network turns {tuple(x.shape)} into {tuple(image.shape)}")
             return _state.towards(x, self._alpha, image)

@@ -17,14 +17,17 @@ from torchfp import _internals, _state, _transforms
 from torchfp._subclasses import is_ours
 
 _MASKING = ("dropout", "bernoulli", "rrelu", "attention", "lstm", "gru", "rnn_")  # parts of names
-_DEPTH = 3  # of functions that refer to functions
+_DEPTH = 3  # of functions and containers that refer to others
+_MOST_ITEMS = 100  # a longer list holds data, not layers
 
 
 def _referred_to(fn: Any) -> list[Any]:
     """What a function closes over or names, or what a method or a partial is bound to."""
     if isinstance(fn, functools.partial):
         return [fn.func, *fn.args, *fn.keywords.values()]
-    found = [getattr(fn, "__self__", None), *(getattr(fn, "__defaults__", None) or ())]
+    owner = getattr(fn, "__self__", fn)  # of a method, or a callable object
+    held = [] if isinstance(owner, nn.Module) else list(getattr(owner, "__dict__", {}).values())
+    found = [*([] if owner is fn else [owner]), *held, *(getattr(fn, "__defaults__", None) or ())]
     for cell in getattr(fn, "__closure__", None) or ():
         with contextlib.suppress(ValueError):  # a variable that has no value yet
             found.append(cell.cell_contents)
@@ -39,6 +42,12 @@ def modules_of(fn: Any, depth: int = _DEPTH) -> list[nn.Module]:
             [v for m in fn.modules() if is_ours(type(m)) for v in vars(m).values()] if depth else []
         )
         return [*fn.modules(), *(m for value in held for m in modules_of(value, depth - 1))]
+    if depth and isinstance(fn, list | tuple | dict) and len(fn) <= _MOST_ITEMS:
+        return [
+            m
+            for item in (fn.values() if isinstance(fn, dict) else fn)
+            for m in modules_of(item, depth - 1)
+        ]
     if not depth or not callable(fn) or isinstance(fn, type):
         return []
     return [module for item in _referred_to(fn) for module in modules_of(item, depth - 1)]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torchfp import _parameters, _state
+from torchfp import _parameters, _state, _transforms
 from torchfp._parameters import Scalar
 from torchfp.hulls import Nesterov
 from torchfp.iteration import adjoint
@@ -185,9 +185,11 @@ class TotalVariation(BuiltInProx):
             dual = Bound(
                 lambda field, _: self._dual_step(nabla, field, nabla.descend(v, field), radius)
             )
+            # What a transform's derivative is taken of must depend on no earlier evaluation.
+            afresh = torch.is_grad_enabled() and _transforms.active()
             with torch.no_grad():
                 plan = self._plan(nabla, v, radius, accuracy)
-                start = self._project(warm.pop(), radius) if warm else nabla.zero(v)
+                start = self._project(warm.pop(), radius) if warm and not afresh else nabla.zero(v)
                 outcome = iterate(dual.apply, start, plan)
             if outcome.failed and not exact:
                 message = f"the total-variation prox missed its accuracy in {self.max_iter} steps"
@@ -196,7 +198,8 @@ class TotalVariation(BuiltInProx):
             if torch.is_grad_enabled():
                 tol = torch.finfo(v.dtype).eps ** 0.5
                 field = adjoint.attach(dual, field, 0, plan=plan, tol=tol, report=Backward())
-            warm.append(_state.clone(_state.detach(field)))
+            if not afresh:
+                warm.append(_state.clone(_state.detach(field)))
             return nabla.descend(v, field) * unit
 
         return resolve
