@@ -1,6 +1,7 @@
 """Reading the noise of any measurement: an image, a mosaic or a volume, real or complex."""
 
 import math
+from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
@@ -12,7 +13,7 @@ from torchfp._padding import mirror
 from torchfp.noise.base import Noise
 from torchfp.noise.measured import Measured
 from torchfp.noise.models import Gaussian
-from torchfp.noise.reader import NoiseReader, Reading
+from torchfp.noise.reader import TRAITS, NoiseReader, Reading
 from torchfp.physics import Identity, Physics
 
 _MOST_PIXELS, _LEAST_ROWS = 1 << 20, 256  # of one band, which bounds the memory
@@ -81,20 +82,34 @@ def read(y: Tensor, physics: Physics, reader: NoiseReader, reads: bool = True) -
     def by_group(values: Tensor) -> Tensor:
         return values.unflatten(0, (len(y), -1))
 
-    kinds = by_group(found.kinds).mean(1)
-    if y.is_complex():  # it is neither counts nor a photograph
-        kinds = torch.cat([kinds[:, :1], kinds[:, 1:3] - torch.inf, kinds[:, 3:]], 1)
+    traits = by_group(found.traits).mean(1)
+    # A lone pixel must be the plainer an impulse, the less the whole image seems to have any.
+    spiky = traits[:, TRAITS.index("impulses")].maximum(traits[:, TRAITS.index("tails")])
     reading = Reading(
         deviation=like_y(found.deviation * unit).mean(1),
         doubt=like_y(found.doubt).mean(1),
-        outliers=like_y(found.outliers).amax(1),
-        kinds=kinds,
-        traits=by_group(found.traits).mean(1),
+        outliers=like_y(found.outliers).amax(1) + _state.per_sample(spiky.clamp(max=0), y),
+        kinds=by_group(found.kinds).mean(1),
+        traits=traits,
         grains=by_group(found.grains).mean(1),
         code=by_group(found.code),
     )
     counted = known & (reading.outliers <= 0)
-    return Measured(y=like_y(images)[:, 0], counted=counted, reading=reading, reader=reader)
+    image = torch.complex(*like_y(images).unbind(1)) if y.is_complex() else like_y(images)[:, 0]
+    return Measured(y=image, counted=counted, reading=reading, reader=reader)
+
+
+def read_again(y: Tensor, physics: Physics, first: Measured, reads: bool) -> Measured:
+    """Without the impulses of the `first` reading, which raise its level and hide weaker ones."""
+    impulses, before = first.reading.outliers > 0, first.reading
+    if not _state.anywhere(impulses, reads):
+        return first
+    second = read(y.masked_fill(impulses, torch.nan), physics, first.reader, reads)
+    outliers = second.reading.outliers.maximum(before.outliers)
+    of_impulses = torch.arange(len(TRAITS), device=y.device) == TRAITS.index("impulses")
+    traits = torch.where(of_impulses, before.traits, second.reading.traits)
+    reading = replace(second.reading, outliers=outliers, traits=traits)
+    return replace(second, y=first.y, reading=reading)
 
 
 def measure(y: Tensor, physics: Physics | None = None) -> Measured:
@@ -106,7 +121,8 @@ def measure(y: Tensor, physics: Physics | None = None) -> Measured:
         y = y[:, :1]
     reader = shipped_guided(reader_channels(y, physics), y).reader
     assert reader is not None
-    return read(y, physics, reader, reads)
+    found = read(y, physics, reader, reads)
+    return found if y.is_complex() else read_again(y, physics, found, reads)
 
 
 def estimate(y: Tensor, physics: Physics | None = None) -> Noise:

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp import _state
-from torchfp._neighbourhoods import planes
+from torchfp._neighbourhoods import planes, tent
 from torchfp.noise.base import Noise, broadcast
 from torchfp.noise.models import Camera, Gaussian, PoissonGaussian
 from torchfp.noise.reader import KINDS, TRAITS, NoiseReader, Reading
@@ -39,7 +39,7 @@ class Measured(Noise):
     """The noise on each value of the measurement `y`. It describes no other measurement.
 
     Attributes:
-        y: its real part, with a smooth guess where a value is missing.
+        y: with a smooth guess where a value is missing.
         counted: the values that are data and no impulses.
         reading: its maps are like `y`, and its code has a row for each group of channels.
         reader: what made the reading. Only a denoiser that trained with it understands the code.
@@ -53,13 +53,34 @@ class Measured(Noise):
     def deviation(self, signal: Tensor) -> Tensor:
         """The map, or one level for a sample whose noise is white."""
         spread = broadcast(self.reading.deviation, signal, "the measured noise")
-        return _state.where(self.is_kind("gaussian"), _state.per_sample(self.sigma, spread), spread)
+        return _state.where(
+            self.is_kind("gaussian"), _state.per_sample(self._white_level, spread), spread
+        )
 
     def variance(self, signal: Tensor) -> Tensor:
         return self.deviation(signal).square()
 
+    @functools.cached_property
+    def _kinds(self) -> Tensor:
+        """Per sample, an index into `KINDS`, or one past them.
+
+        Where the reader names no kind, one still fits if the traits and the map say so.
+        """
+        named, other = self.reading.kinds.argmax(1), len(KINDS)
+        unplain = ("position", "rows", "columns", "tails", "stripes", "jpeg", "mosaic")
+        plain = ~torch.stack([self.has(trait) for trait in unplain]).any(0)
+        fitted = torch.full_like(named, other).masked_fill(plain & ~self.has("brightness"), 0)
+        if self.y.is_complex():  # it is neither counts nor a photograph
+            return fitted.masked_fill(named == 0, 0)
+        fitted = fitted.masked_fill(
+            plain & self.has("brightness") & (self._line[2] < self.doubt), 1
+        )
+        grainy = self.has("rows") & self.has("columns") & ~self.has("stripes")
+        fitted = fitted.masked_fill(grainy & (self.reader.channels == 3), 2)
+        return torch.where(named == other, fitted, named)
+
     def is_kind(self, kind: str) -> Tensor:
-        return self.reading.kinds.argmax(1) == KINDS.index(kind)
+        return self._kinds == KINDS.index(kind)
 
     def has(self, trait: str) -> Tensor:
         return self.reading.traits[:, TRAITS.index(trait)] > 0
@@ -86,8 +107,16 @@ class Measured(Noise):
 
     @property
     def sigma(self) -> Tensor:
-        """Per sample, the standard deviation of the noise over the whole measurement."""
-        return torch.where(self.is_kind("gaussian"), self._white_level, self._relative[0])
+        """Per sample, the standard deviation of the noise over the measurement, but for a mat."""
+        rms, relative = self._relative
+        # A mat is exactly flat. So are runs of zeros among few photons, which do count.
+        mat = (self.y == tent(self.y)) & _state.per_sample(~self.is_kind("photon"), relative)
+        noisy = self.counted & ~mat
+        return torch.where(
+            self.is_kind("gaussian"),
+            self._white_level,
+            rms * _weighted_mean(relative.square(), noisy.to(rms)).sqrt(),
+        )
 
     @property
     def doubt(self) -> Tensor:
@@ -95,10 +124,21 @@ class Measured(Noise):
         return _weighted_mean(self.reading.doubt, self.counted * self._relative[1].square())
 
     @property
+    def _independent(self) -> Tensor:
+        return self.is_kind("gaussian") | self.is_kind("photon")
+
+    @property
+    def margin(self) -> Tensor:
+        """Per sample, the factor by which `sigma` may be too low: twice its doubt, and at most 2.
+
+        Undoing a blur amplifies whatever noise was missed. White noise and counts are read well.
+        """
+        return (2 * self.doubt).exp().clamp(max=2).masked_fill(self._independent, 1)
+
+    @property
     def coarseness(self) -> Tensor:
         """Per sample, how much more the noise varies over 2×2 blocks than white noise would."""
-        independent = self.is_kind("gaussian") | self.is_kind("photon")
-        return self.reading.grains[:, 0].exp().masked_fill(independent, 1)
+        return self.reading.grains[:, 0].exp().masked_fill(self._independent, 1)
 
     def gaussian(self) -> Gaussian:
         return Gaussian(self._white_level)
@@ -106,15 +146,15 @@ class Measured(Noise):
     def camera(self) -> Camera:
         return Camera(self._relative[0] * self.reading.grains[:, 1].exp())
 
-    def photon(self, black: float | None = None) -> PoissonGaussian:
-        """The line through the variance against the mean, over blocks of 8×8 pixels.
+    @functools.cached_property
+    def _line(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The gain and offset of the variance against the mean, and its misfit in log(deviation).
 
-        Offset and read noise show only as one sum, and all of it counts as offset, unless a known
-        `black` level turns the rest into read noise. No value lies more than a few photons below
-        the offset. If the line says otherwise, it is turned about its centre.
+        It is fitted over blocks of 8×8 pixels. No value lies more than a few photons below the
+        offset. If the line says otherwise, it is turned about its centre.
         """
         rms, relative = self._relative
-        y = self.y / _state.per_sample(rms, relative)
+        y = self.y.real / _state.per_sample(rms, relative)
         mean, variance, weight = (
             F.avg_pool2d(planes(values), min(8, *y.shape[-2:])).flatten(1)
             for values in (y, relative.square(), self.counted.to(y))
@@ -124,9 +164,18 @@ class Measured(Noise):
         mean = mean - centre[:, None]
         slope = _weighted_mean(mean * variance, weight) / (_weighted_mean(mean**2, weight) + 1e-6)
         slope = slope.maximum(1e-3 * level / (1 + mean.abs().amax(1))) + 1e-20
-        least = y.flatten(1).amin(1) - centre
+        least = y.masked_fill(~self.counted, torch.inf).flatten(1).amin(1).nan_to_num(0, 0) - centre
         depth = (level / slope).maximum(-least - 2 * slope).maximum(-mean.amin(1))
-        gain, offset = rms * level / depth.clamp_min(1e-20), rms * (centre - depth)
+        slope = level / depth.clamp_min(1e-20)
+        ratio = ((level[:, None] + slope[:, None] * mean).abs() + 0.01) / (variance + 0.01)
+        return rms * slope, rms * (centre - depth), _weighted_mean(ratio.log().abs() / 2, weight)
+
+    def photon(self, black: float | None = None) -> PoissonGaussian:
+        """Offset and read noise show only as one sum, and all of it counts as offset.
+
+        A known `black` level turns the rest into read noise.
+        """
+        gain, offset, _ = self._line
         if black is None:
             return PoissonGaussian(gain, 0.0, offset)
         return PoissonGaussian(gain, (gain * (black - offset)).clamp_min(1e-30).sqrt(), black)
@@ -142,7 +191,7 @@ class Measured(Noise):
         return self.photon() if kind == "photon" else self.camera()
 
     def _commonest_kind(self) -> str | None:
-        index = Counter(self.reading.kinds.argmax(1).tolist()).most_common(1)[0][0]
+        index = Counter(self._kinds.tolist()).most_common(1)[0][0]
         return KINDS[index] if index < len(KINDS) else None
 
     def named(self) -> Noise:

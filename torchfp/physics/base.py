@@ -145,6 +145,10 @@ class Physics(nn.Module):
         """What in `y` shows that it was not measured by this operator, each with its cure."""
         return []
 
+    def _dimming(self, y: Tensor) -> Tensor:
+        """Per sample, by what factor it shrinks a point of light, in norm against flat light."""
+        return y.real.new_ones(len(y))
+
     def _uncropped(self, x: Tensor) -> Uncropped | None:
         """If there is one, guides solve the data term by fewer and cheaper steps."""
         return None

@@ -227,6 +227,10 @@ class Blur(Downsample):
     def __init__(self, kernel: Any, boundary: Boundary = "circular"):
         super().__init__(1, as_batch(kernel, "kernel"), boundary)
 
+    def _dimming(self, y: Tensor) -> Tensor:
+        kernel = aligned(self.kernel, y, "kernel").flatten(2)
+        return (kernel.sum(2).abs() / _state.length(kernel, 2)[..., 0]).amax(1).expand(len(y))
+
 
 class Blur3d(_Convolution):
     """True convolution of (B, C, D, H, W) volumes with `psf`, centred at (d//2, h//2, w//2).

@@ -1,5 +1,6 @@
 """The interface of a prior: what `restore` asks of the model of a scene."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeAlias
@@ -12,7 +13,7 @@ from torchfp.noise.reader import NoiseReader, Reading
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts, unknown
 
-_LEVELS_APART = 2.0  # the log of the widest ratio that three passes span
+_RATIO = 2.0  # between the levels of the passes that uneven noise blends
 
 Binder: TypeAlias = Callable[[Tensor, Tensor | None, str], Bound]
 """(noise level per sample, guide, task) -> the prior's step D."""
@@ -43,12 +44,14 @@ class Noisy:
 
     Attributes:
         y: with a smooth guess wherever it is not `known`.
-        level: of the white noise that stands for its own: one for each sample, or a map.
+        level: per sample, of the white noise that stands for its own on a typical pixel.
+        unevenness: each pixel's level over that, unless all are equal.
         reading: what the prior's own reader found, if it has one and was asked.
     """
 
     y: Tensor
     level: Tensor
+    unevenness: Tensor | None = None
     task: str = "denoise"
     known: Tensor | None = None
     reading: Reading | None = None
@@ -58,7 +61,7 @@ class Noisy:
         return replace(
             self,
             y=change(self.y),
-            level=change(self.level) if self.level[0].numel() > 1 else self.level,
+            unevenness=None if self.unevenness is None else change(self.unevenness),
             known=None if self.known is None else change(self.known),
             reading=None if self.reading is None else self.reading.mapped(change),
         )
@@ -127,17 +130,12 @@ class Prior(nn.Module):
     def _one_pass(self, noisy: Noisy) -> Tensor:
         """D(y). Under a map of levels, each pixel blends the nearest two of three passes."""
         y, bind = noisy.y, self.binder(noisy.y)
-        if noisy.level[0].numel() == 1:
-            return bind(noisy.level.flatten(), y, noisy.task).apply(y, 0)
-        level = noisy.level.clamp_min(1e-12).log()
-        axes = tuple(range(1, y.dim()))
-        high = level.amax(axes, keepdim=True)
-        low = level.amin(axes, keepdim=True).maximum(high - _LEVELS_APART)
-        place = (2 * (level - low) / (high - low).clamp_min(1e-6)).clamp_min(0)
-        result = torch.zeros_like(y)
-        for index in range(3):
-            sigma, share = low.lerp(high, index / 2).exp(), (1 - (place - index).abs()).clamp_min(0)
-            result = result + share * bind(sigma.flatten(), y, noisy.task).apply(y, 0)
+        if noisy.unevenness is None:
+            return bind(noisy.level, y, noisy.task).apply(y, 0)
+        place, result = (noisy.unevenness.clamp(1 / _RATIO, _RATIO).log() / math.log(_RATIO)), 0 * y
+        for rung in (-1, 0, 1):
+            denoised = bind(noisy.level * _RATIO**rung, y, noisy.task).apply(y, 0)
+            result = result + (1 - (place - rung).abs()).clamp_min(0) * denoised
         return result
 
     def tolerance(self, task: str) -> float:

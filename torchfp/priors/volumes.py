@@ -183,9 +183,8 @@ class AlongThreeAxes(Prior):
 def _some(slices: Noisy, rows: Tensor, samples: Tensor) -> Noisy:
     """The `rows` of `slices`, which belong to the volumes `samples`."""
     part = slices.mapped(lambda values: values[rows])
-    level = part.level if part.level[0].numel() > 1 else part.level.flatten()[samples]
     reading = part.reading and replace(part.reading, code=part.reading.code[samples])
-    return replace(part, level=level, reading=reading)
+    return replace(part, level=part.level[samples], reading=reading)
 
 
 def _at_step_zero(step: Bound) -> Callable[[Tensor], Tensor]:

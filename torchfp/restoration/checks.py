@@ -14,6 +14,7 @@ from torchfp.restoration.result import MismatchWarning, Restoration
 from torchfp.restoration.units import spread
 
 _LARGEST_MISFIT = 1.6
+_MISTAKEN = 0.1  # the energy of the impulses that may be none, over that of the others
 _CHECKED_SIDE = 48
 _FAR_FROM_UNIT = 5.0
 _OVERSHOOT = 0.2  # of the range
@@ -80,9 +81,7 @@ def centre(y: Tensor) -> Tensor:
     return y
 
 
-def about_reading(
-    found: Measured, result: Restoration, physics: Physics, prior: Prior
-) -> list[str]:
+def about_reading(found: Measured, physics: Physics, prior: Prior) -> list[str]:
     """What was read from the measurement, and that this restoration cannot deal with."""
     if physics.task == "denoise" and found.reader is prior._reader():
         return []
@@ -93,6 +92,23 @@ def about_reading(
         "denoise it with the guided model first",
     }
     return [text for trait, text in advice.items() if found.has(trait).any()]
+
+
+def about_impulses(found: Measured, guess: Tensor) -> list[str]:
+    """`guess` is the measurement with its impulses replaced.
+
+    If any of them may be the scene's own, the expected harm is weighed against all of the noise.
+    """
+    odds, unit = found.reading.outliers, _state.per_sample(found.sigma, guess)
+    jumps = ((found.y - guess) / unit).abs().square() * (odds > 0)
+    wrong, right = ((jumps * (sign * odds).sigmoid()).flatten(1).mean(1) for sign in (-1, 1))
+    doubtful = (wrong > 1) & (wrong > _MISTAKEN * right)
+    if not doubtful.any():
+        return []
+    return [
+        f"{int((odds > 0)[doubtful].sum())} lone values were replaced as impulses, though they may "
+        "belong to the scene; to keep them, give sigma"
+    ]
 
 
 def about_level(given: Tensor, found: Tensor, span: Tensor) -> list[str]:

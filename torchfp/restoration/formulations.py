@@ -50,7 +50,7 @@ class Formulations:
             if prior.needs_guide and problem.noisy is None:
                 problem = volumes.with_first_guess(problem)
         if (noisy := problem.noisy) is not None and prior.single_pass:
-            blends = noisy.reading is None and noisy.level[0].numel() > 1
+            blends = noisy.reading is None and noisy.unevenness is not None
             return Method(
                 operator=SinglePass(noisy, problem.white, prior, problem.reads),
                 single_pass=prior.single_pass,

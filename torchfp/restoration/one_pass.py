@@ -15,6 +15,8 @@ from torchfp.priors.base import Noisy, Prior
 from torchfp.priors.learned import SIGMA_RANGE
 from torchfp.restoration.units import Units, spread
 
+_SURE = 0.1  # the doubt in the level that such a network tolerates. The blind one allows for more
+
 
 @dataclass(frozen=True, kw_only=True)
 class Whitened:
@@ -39,7 +41,7 @@ class Whitened:
         measured, level = self.units.outward(y), _state.per_sample(self.level, y)
         stabiliser = self.photons.stabiliser(measured)
         white = _state.where(self.counts, level * stabiliser.forward(measured), y)
-        x = prior._one_pass(Noisy(y=white, level=level))
+        x = prior._one_pass(Noisy(y=white, level=self.level))
         return _state.where(self.counts, self.units.inward(stabiliser.inverse(x / level)), x)
 
 
@@ -48,9 +50,11 @@ def whitened(found: Measured, y: Tensor, units: Units) -> Whitened | None:
         return None
     counts, photons = found.is_kind("photon"), found.photon()
     stabilised = spread(photons.stabiliser(y).forward(y)).clamp_min(1)
-    level = torch.where(counts, 1 / stabilised, found.sigma / units.span.flatten())
+    level = torch.where(
+        counts, 1 / stabilised, torch.as_tensor(found.gaussian().sigma) / units.span.flatten()
+    )
     trained = (level >= SIGMA_RANGE[0]) & (level <= 2 * SIGMA_RANGE[1])
-    chosen = (counts | found.is_kind("gaussian")) & trained
+    chosen = (counts | found.is_kind("gaussian")) & trained & (found.doubt < _SURE)
     return Whitened(chosen=chosen, counts=counts, photons=photons, level=level, units=units)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfp import _state
 from torchfp.noise import Gaussian, Noise
 from torchfp.noise.base import Stabiliser
-from torchfp.noise.estimation import read, reader_channels
+from torchfp.noise.estimation import read, read_again, reader_channels
 from torchfp.noise.measured import Measured
 from torchfp.physics import Physics
 from torchfp.physics.probing import Probed
@@ -67,7 +67,7 @@ class Pipeline:
             if self.sigma_given and not self.range_given and self.prior.needs_noise:
                 checks.warn(checks.about_range(guess, measurement.typical, measurement.y))
             checks.warn(self.physics.doubts(measurement.y))
-            checks.warn(self._about_noise(y, noise, found, result))
+            checks.warn(self._about_noise(y, noise, found, measurement))
             checks.warn(checks.about_misfit(result) or checks.about_ringing(result, guess, physics))
         return (
             replace(result, noise=found.named()) if found is not None and noise is found else result
@@ -86,7 +86,10 @@ class Pipeline:
         if reader is None or reader.channels not in (1, channels):
             reader = shipped_guided(channels, y).reader
         assert reader is not None
-        return read(y, self.physics, reader, self.options.reads)
+        found = read(y, self.physics, reader, self.options.reads)
+        return (
+            read_again(y, self.physics, found, self.options.reads) if self._is_picture(y) else found
+        )
 
     def _is_picture(self, y: Tensor) -> bool:
         return self.physics.describes_itself() and not y.is_complex()
@@ -126,6 +129,8 @@ class Pipeline:
             y, noise = stabiliser.forward(y), None
         known = known_entries(y, valid, physics)
         level = noise_levels(y, known, noise)
+        if isinstance(noise, Measured) and physics.task != "denoise":
+            level = level * _state.per_sample(noise.margin, y)
         if self.noise is None and noise is not None:  # an estimate leaves out the physics' error
             level = level.maximum(_state.per_sample(physics.model_error(y), y))
         own = found is not None and noise is found and found.reader is self.prior._reader()
@@ -154,7 +159,7 @@ class Pipeline:
         if stabiliser is not None and full_range is not None:
             black, top = (stabiliser.forward(_state.per_sample(k * full_range, y)) for k in (0, 1))
             full_range = (top - black).flatten().clamp_min(1)
-        units, stretch = choose_units(guess, self.prior, full_range), ones
+        units, stretch = choose_units(guess, self.prior, full_range, self.physics._dimming(y)), ones
         if stabiliser is not None:
             extent = spread(measurement.counts).clamp_min(torch.finfo(y.dtype).tiny)
             stretch = stabiliser.steepest(guess) * units.span.flatten() / extent
@@ -200,10 +205,16 @@ class Pipeline:
         return tiles.restore_in_tiles(solve, layout, canvas, self.options.progress)
 
     def _about_noise(
-        self, y: Tensor, noise: Noise | None, found: Measured | None, result: Restoration
+        self, y: Tensor, noise: Noise | None, found: Measured | None, measurement: Measurement
     ) -> list[str]:
         if found is not None and noise is found:
-            return checks.about_reading(found, result, self.physics, self.prior)
+            replaced = (
+                self.physics.task == "denoise"
+                and measurement.valid is not None
+                and self._is_picture(y)
+            )
+            impulses = checks.about_impulses(found, measurement.y) if replaced else []
+            return impulses + checks.about_reading(found, self.physics, self.prior)
         if noise is None or not (noise.uniform and self._is_picture(y)) or min(y.shape[-2:]) < 32:
             return []
         if found is None and self.physics.measured(y) is None:

@@ -109,8 +109,17 @@ class TileSolve:
         reading = reading and replace(
             reading, deviation=(reading.deviation / span).clamp_min(1e-12)
         )
-        level = measurement.level * (share / span)
-        found = Noisy(y=y, level=level, task=task, known=measurement.valid, reading=reading)
+        typical = _state.per_sample(measurement.typical, y)
+        found = Noisy(
+            y=y,
+            level=(share * typical / span).flatten(),
+            unevenness=None
+            if measurement.is_even
+            else measurement.level / typical.clamp_min(1e-37),
+            task=task,
+            known=measurement.valid,
+            reading=reading,
+        )
         return found if parts == 1 else replace(found.mapped(lambda v: torch.cat([v, v], 1)), y=y)
 
     def problem(self) -> Problem:

@@ -74,7 +74,12 @@ class Objective(nn.Module):
         if self.stage.reader_only:
             return loss, squared_errors(y, batch.truth)
         known, reading = answers.known & (reading.outliers <= 0), reading.mapped(Tensor.detach)
-        noisy = Noisy(y=filled(y, known), level=reading.deviation, known=known, reading=reading)
+        noisy = Noisy(
+            y=filled(y, known),
+            level=reading.deviation.mean((1, 2, 3)),
+            known=known,
+            reading=reading,
+        )
         errors = squared_errors(model._one_pass(noisy), batch.truth)
         return loss + any_noise.denoising_loss(errors, y, batch.truth, answers), errors
 

@@ -46,7 +46,7 @@ def field(side: int, rng: random.Random) -> Tensor:
 def stars(side: int, rng: random.Random) -> Tensor:
     count = math.ceil(side**2 * log_uniform(rng, 3e-4, 1e-2))
     heights = uniform((count,), rng) ** rng.uniform(0.3, 5) * rng.choice([1, 1, 1, 4])
-    width = log_uniform(rng, 0.38, 2.2)
+    width = rng.uniform(0.36, 0.55) if rng.random() < 0.3 else log_uniform(rng, 0.45, 2.2)
     widths = width * (1 + rng.choice([0, 0, 2]) * uniform((count,), rng) ** 4)
     return _gaussians(side * uniform((2, count), rng), heights, widths, side)
 
@@ -100,7 +100,7 @@ def lattice(side: int, rng: random.Random) -> Tensor:
     """Columns of atoms, gratings and fringes."""
     (rows, columns), period = _grid(side), log_uniform(rng, 3, 18)
     angle, between = (
-        rng.uniform(0, math.pi),
+        rng.choice([0, math.pi / 2, rng.uniform(0, math.pi), rng.uniform(0, math.pi)]),
         rng.choice([math.pi / 2, math.pi / 3, rng.uniform(0.6, 2)]),
     )
     warp = rng.choice([0, 0, rng.uniform(0, 2)]) * smooth_field((side, side), 3, rng)
@@ -126,7 +126,7 @@ def shapes(side: int, rng: random.Random) -> Tensor:
         u = (down * math.cos(angle) + across * math.sin(angle)).abs()
         v = (across * math.cos(angle) - down * math.sin(angle)).abs() * log_uniform(rng, 1, 4)
         depth = size / (1 + index / 2) - (torch.hypot(u, v) if rng.random() < 0.6 else u.maximum(v))
-        depth = rng.uniform(0.5, 3) - depth.abs() if rng.random() < 0.15 else depth
+        depth = rng.uniform(0.5, 3) - depth.abs() if rng.random() < 0.3 else depth
         light = rng.random() * torch.exp(0.4 * shading * smooth_field((side, side), 3, rng))
         layer = layer.lerp(light, torch.sigmoid((depth / edge).clamp(-30, 30)))
     return layer / max(1, float(layer.max()))
@@ -168,7 +168,7 @@ _MAKERS = {
     lattice: 3,
     shapes: 4,
     phantom: 2,
-    holed: 1,
+    holed: 1.5,
     writing: 2,
 }
 
