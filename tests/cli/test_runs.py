@@ -209,12 +209,12 @@ def test_the_noise_is_printed_in_words_with_its_true_deviation(capsys):
 
 
 def test_clipping_at_either_end_is_said_even_when_quiet(capsys):
-    for shade in (0, 255):
-        bars = np.where(np.arange(32) // 8 % 2, shade, 128).astype(np.uint8) * np.ones(
-            (32, 1), np.uint8
+    for shade in (25, 230):  # each bar is the blur of a line that 8 bits cannot hold
+        bars = np.where(np.arange(32) % 12 // 3 == 1, shade, 128)
+        Image.fromarray(np.random.default_rng(0).normal(bars, 2, (32, 32)).astype(np.uint8)).save(
+            "in.png"
         )
-        Image.fromarray(bars).save("in.png")
-        words = "restore in.png --out out.png --kernel box:3 --sigma 0.002 --model tv --quiet"
+        words = "restore in.png --out out.png --kernel box:3 --sigma 2/255 --model tv --quiet"
         assert "clipped" in command(capsys, *words.split())[1]
 
 

@@ -220,3 +220,12 @@ def test_sparse_beads_come_out_much_brighter_than_their_blur_and_keep_their_ligh
     x = fp.restore(y, lens).x
     assert x[..., 14::17, 14::17].min() > 3 * y.max()
     assert float(x.sum()) == pytest.approx(float(scene.sum()), rel=0.02)
+
+
+def test_keeping_the_flux_adds_no_pattern_under_a_kernel_with_negative_lobes():
+    y, smaller = (
+        torch.poisson(torch.full((1, 1, 16, 16), 5000.0)),
+        physics.Downsample(2, boundary="open"),
+    )
+    x = fp.restore(y, smaller, noise=noise.PoissonGaussian(1.0), model="tv").x
+    assert (x - 5000).abs().mean() < 20

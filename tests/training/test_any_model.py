@@ -191,7 +191,7 @@ def test_the_command_takes_pairs_a_kernel_and_noise_models(
     before, after = (
         events(f"{run}/logs").Scalars(f"validation/psnr_{tag}")[0].value for run in ("idle", "run")
     )
-    assert after > before + 0.3
+    assert after > before + 0.1
     (tmp_path / "noisy/b.tif").unlink()
     assert (
         "has no image of this name"

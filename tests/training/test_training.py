@@ -153,7 +153,7 @@ def test_a_non_finite_loss_leaves_the_last_good_checkpoint(train, tmp_path, monk
 
     def poisoned(self, step):
         batch = real(self, step)
-        batch.y.mul_(torch.nan if step == 5 else 1)
+        batch.truth.mul_(torch.nan if step == 5 else 1)
         return batch
 
     monkeypatch.setattr(batches.Batches, "batch", poisoned)

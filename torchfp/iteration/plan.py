@@ -93,6 +93,7 @@ class Outcome:
         failed, blew_up: the samples that missed the test, and that left the finite numbers. Both
             are empty if the device was never read.
         alarmed: whether `Plan.alarm` ended the solve.
+        staggered: whether some sample had stopped before the last check.
     """
 
     state: State
@@ -105,3 +106,4 @@ class Outcome:
     failed: Sequence[int] = ()
     blew_up: Sequence[int] = ()
     alarmed: bool = False
+    staggered: bool = False

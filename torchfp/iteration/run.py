@@ -178,7 +178,7 @@ class Run:
         if claims and self.accuracy.proves_distance:
             with buffers_kept(self.layers):
                 return coupling.is_set(coupling.samples_interact(self._lasting, x, thorough=True))
-        if self.settles_at is None:
+        if self.settles_at is None or not outcome.staggered:
             return False
         image = self._lasting(x)
         allowed = _DISTURBED * torch.maximum(outcome.size, self.settings.tol * outcome.scale)

@@ -63,6 +63,7 @@ class Tally:
         """The outcome of the whole solve, if this step ends it."""
         status, final = self._status(trial), trial.n + 1 == self.plan.max_iter
         checking = self.readable and (final or (trial.n + 1) % self.interval == 0)
+        staggered = any(self.codes)  # a running sample has the code 0
         if checking:
             before, self.codes = self.codes, _transforms.read_least(status)
             if self.reads_every_test and self.codes == before and not final:
@@ -93,4 +94,5 @@ class Tally:
             failed=self.running(),
             blew_up=[i for i, code in enumerate(self.codes) if code == _BLEW_UP],
             alarmed=_ALARM in self.codes,
+            staggered=staggered,
         )

@@ -30,12 +30,12 @@ def keep_flux(
     whose floor is −inf stays as it is.
     """
     counts, floor = floor.isfinite(), floor.nan_to_num(neginf=0)
-    exposure = bound.adjoint(counted).clamp_min(0)
+    exposure = bound.adjoint(counted)
     peak = exposure.flatten(1).amax(1).clamp_min(1e-30)
     exposure = exposure / _state.per_sample(peak, x)
     wanted = (_state.inner(counted, y - bound.forward(floor.expand_as(x))) / peak).clamp_min(0)
     light, shift = x - floor, x.new_zeros(len(x))
-    for _ in range(_NEWTON_STEPS):  # the flux is convex and piecewise linear in the shift
+    for _ in range(_NEWTON_STEPS):  # the flux is monotone and piecewise linear in the shift
         kept = _state.add_scaled(light, -shift, exposure).clamp_min(0)
         slope = _state.inner(exposure * (kept > 0), exposure).clamp_min(1)
         shift = shift + (_state.inner(exposure, kept) - wanted) / slope

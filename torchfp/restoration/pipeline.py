@@ -29,6 +29,8 @@ from torchfp.restoration.result import Restoration
 from torchfp.restoration.solve import Context, Options, TileSolve
 from torchfp.restoration.units import choose_units, spread
 
+_LEAST_SIDE = 32  # of a measurement whose reading is sure enough to warn by
+
 
 @dataclass(frozen=True, kw_only=True)
 class Pipeline:
@@ -207,6 +209,8 @@ class Pipeline:
     def _about_noise(
         self, y: Tensor, noise: Noise | None, found: Measured | None, measurement: Measurement
     ) -> list[str]:
+        if noise is None or min(y.shape[-2:]) < _LEAST_SIDE:
+            return []
         if found is not None and noise is found:
             replaced = (
                 self.physics.task == "denoise"
@@ -215,7 +219,7 @@ class Pipeline:
             )
             impulses = checks.about_impulses(found, measurement.y) if replaced else []
             return impulses + checks.about_reading(found, self.physics, self.prior)
-        if noise is None or not (noise.uniform and self._is_picture(y)) or min(y.shape[-2:]) < 32:
+        if not (noise.uniform and self._is_picture(y)):
             return []
         if found is None and self.physics.measured(y) is None:
             y = checks.centre(y)
