@@ -85,10 +85,15 @@ def read(y: Tensor, physics: Physics, reader: NoiseReader, reads: bool = True) -
     traits = by_group(found.traits).mean(1)
     # A lone pixel must be the plainer an impulse, the less the whole image seems to have any.
     spiky = traits[:, TRAITS.index("impulses")].maximum(traits[:, TRAITS.index("tails")])
+    outliers = like_y(found.outliers).amax(1) + _state.per_sample(spiky.clamp(max=0), y)
+    if period > 1 and _state.anywhere(outliers > 0, reads):
+        # A highlight is one pixel of its own colour, but it lights the other colours beside it.
+        whole = read(y.masked_fill(~known, torch.nan), Identity(), reader, reads)
+        outliers = outliers.minimum(whole.reading.outliers)
     reading = Reading(
         deviation=like_y(found.deviation * unit).mean(1),
         doubt=like_y(found.doubt).mean(1),
-        outliers=like_y(found.outliers).amax(1) + _state.per_sample(spiky.clamp(max=0), y),
+        outliers=outliers,
         kinds=by_group(found.kinds).mean(1),
         traits=traits,
         grains=by_group(found.grains).mean(1),

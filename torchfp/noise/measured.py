@@ -64,9 +64,11 @@ class Measured(Noise):
     def _kinds(self) -> Tensor:
         """Per sample, an index into `KINDS`, or one past them.
 
-        Where the reader names no kind, one still fits if the traits and the map say so.
+        Where the reader names no kind, one still fits if the traits and the map say so. No named
+        model has stripes.
         """
-        named, other = self.reading.kinds.argmax(1), len(KINDS)
+        other = len(KINDS)
+        named = self.reading.kinds.argmax(1).masked_fill(self.has("stripes"), other)
         unplain = ("position", "rows", "columns", "tails", "stripes", "jpeg", "mosaic")
         plain = ~torch.stack([self.has(trait) for trait in unplain]).any(0)
         fitted = torch.full_like(named, other).masked_fill(plain & ~self.has("brightness"), 0)
