@@ -29,7 +29,7 @@ SOURCES = {
     "phone": (0.02, 0.18),
 }
 _STRIPES, _IMPULSES, _CLIPPING, _ROUNDING, _JPEG = 0.11, 0.07, 0.1, 0.15, 0.07
-_IMPULSES_ALONE, _RESAMPLING, _SAVED_AGAIN = 0.35, 0.06, 0.35
+_IMPULSES_ALONE, _RESAMPLING = 0.35, 0.06
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +55,7 @@ def _level(rng: random.Random) -> float:
     return log_uniform(rng, 0.005, 0.2) if rng.random() < 0.75 else log_uniform(rng, 3e-4, 0.8)
 
 
-def _measured_variance(noise: Tensor) -> Tensor:
+def measured_variance(noise: Tensor) -> Tensor:
     return soften(noise.square(), 3.0)
 
 
@@ -209,15 +209,13 @@ def _shaped(x: Tensor, rng: random.Random) -> Draw:
 def _camera(x: Tensor, rng: random.Random) -> Draw:
     x = x.clamp(0, 1)
     y = camera_pipeline.photograph(x, rng.triangular(3, 45, 11) / 255, rng)
-    if rng.random() < _SAVED_AGAIN:  # at a quality of about 65 to 90
-        y = camera_pipeline.jpeg(y, rng.uniform(2.5, 8) / 255, rng).clamp(0, 1)
-    return Draw(y=y, truth=x, variance=_measured_variance(y - x), kind="camera")
+    return Draw(y=y, truth=x, variance=measured_variance(y - x), kind="camera")
 
 
 def _phone(x: Tensor, rng: random.Random) -> Draw:
     x = x.clamp(0, 1)
     y = camera_pipeline.developed(x, log_uniform(rng, 2e-5, 0.03), rng)
-    return Draw(y=y, truth=x, variance=_measured_variance(y - x), kind="camera")
+    return Draw(y=y, truth=x, variance=measured_variance(y - x), kind="camera")
 
 
 def _resampled(draw: Draw, rng: random.Random) -> Draw:
@@ -280,12 +278,12 @@ def _stored(draw: Draw, rng: random.Random) -> Draw:
     if rng.random() < _JPEG and top == 1:
         y = camera_pipeline.jpeg(y.clamp(0, 1), log_uniform(rng, 1.5, 14) / 255, rng).clamp(0, 1)
         y = (y * 255).round() / 255
-        variance, traits = _measured_variance(y - draw.truth), draw.traits | {"jpeg"}
+        variance, traits = measured_variance(y - draw.truth), draw.traits | {"jpeg"}
         return Draw(y=y, truth=draw.truth, variance=variance, traits=traits)
     if rng.random() < _CLIPPING and level < 0.25:
         y = y.clamp(0, top)
-        lost = _measured_variance(draw.y - draw.truth) + 1e-20
-        kept = (_measured_variance(y - draw.truth) / lost).clamp(max=1)
+        lost = measured_variance(draw.y - draw.truth) + 1e-20
+        kept = (measured_variance(y - draw.truth) / lost).clamp(max=1)
         draw = replace(draw, variance=draw.variance * kept)
     if rng.random() < _ROUNDING:
         step = 1 / rng.choice([255, 255, rng.uniform(60, 1000)])

@@ -1,12 +1,15 @@
 """Training on the wide family of noises: the examples, and the losses of reader and denoiser."""
 
+import io
 import random
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TypeAlias
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL import Image
 from torch import Tensor
 
 from torchfp._neighbourhoods import filled, tent
@@ -19,6 +22,7 @@ Crop: TypeAlias = Callable[[int], Tensor]
 """side -> a clean patch."""
 
 _BLURRED, _MOSAICS, _GAPS, _MATS = 0.17, 0.025, 0.04, 0.03  # shares of the examples
+_CAMERAS, _SAVED = ("camera", "phone"), 0.7
 _CORRELATED, _HEAVY = 0.1, 4.5  # the correlation and the kurtosis from which a trait is named
 _OWN_GRAIN = 1 / 255  # of a photograph that passes for clean
 _UNSEEN = 0.06  # noise below this share of a picture's finest detail counts as that much
@@ -44,12 +48,16 @@ class Answers:
         return Answers(**{name: value.to(device) for name, value in vars(self).items()})
 
 
-def _photograph(crop: Crop, side: int, soft: bool, rng: random.Random) -> Tensor:
-    """A camera resolves less than its pixels, so its scenes are `soft`: enlarged, often duller."""
+def _photograph(crop: Crop, side: int, source: str, rng: random.Random) -> Tensor:
+    """A camera often resolves less than its pixels, so its scenes are enlarged, and duller.
+
+    One that is to pass for clean is always reduced, or its own JPEG grain would pass for scene.
+    """
+    soft, reduced = source in _CAMERAS, log_uniform(rng, 0.4, 0.8)
     if soft:
-        zoom = 1 if rng.random() < 0.15 else rng.uniform(1.3, 3.2)
+        zoom = rng.choices([1, reduced, rng.uniform(1.2, 3)], [0.3, 0.15, 0.55])[0]
     else:
-        zoom = 1 if rng.random() < 0.45 else log_uniform(rng, 0.4, 0.9)
+        zoom = reduced if source == "none" or rng.random() < 0.55 else 1
     scene = crop(round(side / zoom))
     if zoom != 1:
         scene = F.interpolate(scene[None], side, mode="bicubic", antialias=zoom < 1)[0].clamp(0, 1)
@@ -57,6 +65,17 @@ def _photograph(crop: Crop, side: int, soft: bool, rng: random.Random) -> Tensor
         return scene ** rng.uniform(1.5, 3) if rng.random() < 0.12 else scene
     scene = scene.lerp(scene.mean((1, 2), keepdim=True), max(0, rng.uniform(-0.4, 0.7)))
     return scene * (1 if rng.random() < 0.5 else rng.uniform(0.3, 1))
+
+
+def _saved(draw: family.Draw, rng: random.Random) -> family.Draw:
+    """Through a real JPEG codec, whose rounding a reader would else take for a clean file's."""
+    quality = rng.randint(90, 98) if rng.random() < 0.75 else rng.randint(70, 90)
+    pixels, file = (255 * draw.y).round().byte().permute(1, 2, 0).squeeze(2).numpy(), io.BytesIO()
+    Image.fromarray(pixels).save(
+        file, "JPEG", quality=quality, subsampling=rng.choice([0, 1, 1, 2])
+    )
+    y = torch.from_numpy(np.atleast_3d(np.array(Image.open(file)))).permute(2, 0, 1) / 255
+    return replace(draw, y=y, variance=family.measured_variance(y - draw.truth))
 
 
 def _answers(draw: family.Draw, known: Tensor, more: set[str], grain: float) -> Answers:
@@ -84,11 +103,14 @@ def _answers(draw: family.Draw, known: Tensor, more: set[str], grain: float) -> 
 
 
 def example(
-    crop: Crop, channels: int, side: int, synthetic: float, rng: random.Random
+    crop: Crop, channels: int, side: int, synthetic: float, rng: random.Random, cameras: float = 0.0
 ) -> tuple[Tensor, Tensor, Answers]:
-    """The truth, its measurement and the answers. That share of the scenes is `synthetic`."""
-    source = family.pick_source(channels, rng)
-    camera, more = source in ("camera", "phone"), set[str]()
+    """The truth, its measurement and the answers.
+
+    `synthetic` is the share of such scenes, and `cameras` a further share of camera noise.
+    """
+    source = "camera" if rng.random() < cameras else family.pick_source(channels, rng)
+    camera, more = source in _CAMERAS, set[str]()
     grain = 0.0
     if source == "rician" and rng.random() < synthetic:
         scene = scenes.phantom(side, rng).expand(channels, -1, -1)
@@ -96,7 +118,7 @@ def example(
         scene = scenes.synthetic(channels, side, rng)
         scene = scenes.defocused(scene, rng.uniform(0.5, 1.3)) if camera else scene
     else:
-        scene, grain = _photograph(crop, side, camera, rng), _OWN_GRAIN
+        scene, grain = _photograph(crop, side, source, rng), _OWN_GRAIN
     if rng.random() < _BLURRED:
         shaken = rng.random() < 0.3
         scene = scenes.defocused(
@@ -107,6 +129,8 @@ def example(
     if channels == 1 and not camera and rng.random() < _MOSAICS:
         scene, more = scenes.mosaic(scene, rng), {"mosaic"}
     draw = family.simulate(scene, source, rng)
+    if source == "camera" and rng.random() < _SAVED:
+        draw = _saved(draw, rng)
     if rng.random() < _MATS:
         mat = torch.zeros(side, side, dtype=torch.bool)
         mat[: rng.randrange(side * 3 // 4)] = mat[:, : rng.randrange(side // 2)] = True

@@ -140,7 +140,7 @@ class Batches(Dataset[tuple[list[Batch], list[str]]]):
             )
         channels = len(self.source.validation[0].clean)
         examples = [
-            any_noise.example(crop, channels, stage.patch, stage.synthetic, rng)
+            any_noise.example(crop, channels, stage.patch, stage.synthetic, rng, stage.cameras)
             for crop, rng in zip(crops, each, strict=True)
         ]
         truth, y, answers = zip(*examples, strict=True)

@@ -186,6 +186,7 @@ class Stage:
     settings_learning_rate: float = _key(2e-2, _number(True))
     reader_only: bool = _key(False, _one_of(False, True))
     synthetic: float = _key(0.36, _number(True))
+    cameras: float = _key(0.0, _number(True))
     clip: float = _key(0.5, _number(False))
     fresh_tasks: bool = _key(False, _one_of(False, True))
     decay: str = _key("linear", _one_of("linear", "slow"))
