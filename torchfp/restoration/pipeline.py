@@ -132,8 +132,10 @@ class Pipeline:
         known = known_entries(y, valid, physics)
         level = noise_levels(y, known, noise)
         if isinstance(noise, Measured) and physics.task != "denoise":
-            # The margin guards fine detail, and the level already allows for coarse grain.
-            level = level * _state.per_sample((noise.margin / noise.coarseness).clamp_min(1), y)
+            margin = noise.margin
+            if physics.task == "deblur":  # it amplifies fine detail, where coarse grain is weak
+                margin = (margin / noise.coarseness).clamp_min(1)
+            level = level * _state.per_sample(margin, y)
         if self.noise is None and noise is not None:  # an estimate leaves out the physics' error
             level = level.maximum(_state.per_sample(physics.model_error(y), y))
         own = found is not None and noise is found and found.reader is self.prior._reader()
