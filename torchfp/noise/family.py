@@ -18,17 +18,17 @@ from torchfp.noise import camera_pipeline
 
 # How often each source is drawn for a grey and for a colour scene, then what may follow it.
 SOURCES = {
-    "none": (0.09, 0.08),
+    "none": (0.11, 0.08),
     "white": (0.15, 0.1),
     "photons": (0.16, 0.09),
     "pulses": (0.06, 0.02),
     "speckle": (0.07, 0.03),
     "rician": (0.11, 0.01),
-    "shaped": (0.30, 0.19),
+    "shaped": (0.28, 0.19),
     "camera": (0.04, 0.3),
     "phone": (0.02, 0.18),
 }
-_STRIPES, _IMPULSES, _CLIPPING, _ROUNDING, _JPEG = 0.11, 0.07, 0.1, 0.15, 0.07
+_STRIPES, _IMPULSES, _CLIPPING, _ROUNDING, _JPEG = 0.14, 0.07, 0.1, 0.15, 0.07
 _IMPULSES_ALONE, _RESAMPLING = 0.35, 0.06
 
 

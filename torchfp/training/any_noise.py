@@ -1,4 +1,4 @@
-"""Training on the wide family of noises: the examples, and the losses of reader and denoiser."""
+"""Examples from the wide family of noises, with what the reader should find in each."""
 
 import io
 import random
@@ -12,10 +12,10 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
-from torchfp._neighbourhoods import filled, tent
+from torchfp._neighbourhoods import filled
 from torchfp._random_fields import log_uniform, uniform
 from torchfp.noise import family
-from torchfp.noise.reader import GRAINS, KINDS, TRAITS, Reading
+from torchfp.noise.reader import GRAINS, KINDS, TRAITS
 from torchfp.training import damage, scenes
 
 Crop: TypeAlias = Callable[[int], Tensor]
@@ -23,10 +23,9 @@ Crop: TypeAlias = Callable[[int], Tensor]
 
 _BLURRED, _MOSAICS, _GAPS, _MATS = 0.17, 0.025, 0.04, 0.03  # shares of the examples
 _CAMERAS, _SAVED = ("camera", "phone"), 0.7
-_CORRELATED, _HEAVY = 0.1, 4.5  # the correlation and the kurtosis from which a trait is named
+_CORRELATED, _SKEWED, _HEAVY = 0.1, 0.25, 4.5  # the correlation, skewness and kurtosis that count
+_EVEN = 1.4  # the largest ratio of two variances in noise that counts as even
 _OWN_GRAIN = 1 / 255  # of a photograph that passes for clean
-_UNSEEN = 0.06  # noise below this share of a picture's finest detail counts as that much
-_LARGEST_GAIN = 0.006  # of the input's squared error. What is left below it is not worth learning
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +89,10 @@ def _answers(draw: family.Draw, known: Tensor, more: set[str], grain: float) -> 
     if even.square().square().mean() > _HEAVY * energy**2:
         traits.add("tails")
     kind = None if more else draw.kind
+    if draw.variance.max() < _EVEN * draw.variance.min():  # as on a flat scene
+        traits -= {"brightness", "position"}
+        symmetric = even.pow(3).mean() < _SKEWED * energy**1.5
+        kind = "gaussian" if kind == "photon" and symmetric else kind
     grains = torch.stack([family.grain(noise, side) for side in GRAINS])
     return Answers(
         known=known,
@@ -154,46 +157,3 @@ def example(
 def stacked(answers: Sequence[Answers]) -> Answers:
     names = [field.name for field in fields(Answers)]
     return Answers(**{name: torch.stack([getattr(a, name) for a in answers]) for name in names})
-
-
-def _per_sample(values: Tensor) -> Tensor:
-    return values.flatten(1).mean(1)
-
-
-def _unseen(y: Tensor) -> Tensor:
-    """Per sample, the variance below which noise can be neither read nor seen."""
-    detail = F.avg_pool2d((y - tent(y)).square(), 8)
-    floor = (3e-5 * (y.amax((1, 2, 3), True) - y.amin((1, 2, 3), True))).square() + 1e-12
-    return _UNSEEN**2 * (detail + floor).log().mean((1, 2, 3), keepdim=True).exp() + floor
-
-
-def reading_loss(reading: Reading, y: Tensor, answers: Answers) -> Tensor:
-    """Per sample: Laplace's likelihood of log σ, and cross-entropies for the rest."""
-    least = _unseen(y) + 1e-3 * answers.variance.mean((1, 2, 3), keepdim=True)
-    own = answers.own_variance.view(-1, 1, 1, 1)
-    miss = reading.deviation.log() - (tent(answers.variance) + least).log() / 2
-    # Reading more than was added is no error, as far as the truth's own noise explains it.
-    miss = miss - miss.clamp_min(0).minimum((own / (tent(answers.variance) + least)).log1p() / 2)
-    # The factor keeps the easy examples, whose doubt is least, from taking all of the gradient.
-    level = (miss.abs() / reading.doubt + reading.doubt.log()) * reading.doubt.detach().sqrt()
-    entropy = F.binary_cross_entropy_with_logits
-    outliers = _per_sample(entropy(reading.outliers, answers.outliers.to(y), reduction="none"))
-    return (
-        _per_sample(level)
-        + 2 * (outliers + 1e-4).sqrt()
-        + 3 * outliers
-        + 0.2 * F.cross_entropy(reading.kinds, answers.kinds, reduction="none")
-        + 0.8 * _per_sample(entropy(reading.traits, answers.traits, reduction="none"))
-        + 0.5 * _per_sample((reading.grains - answers.grains).abs())
-    )
-
-
-def denoising_loss(errors: Tensor, y: Tensor, truth: Tensor, answers: Answers) -> Tensor:
-    """Per sample, the log of the squared error over the input's, so that faint noise counts too.
-
-    A result that is worse than its input counts twice.
-    """
-    before = _per_sample((y - truth).square().masked_fill(answers.outliers, 0))
-    unseen = 4 * _unseen(y).flatten() + answers.own_variance
-    harm = ((errors + unseen) / (_per_sample((y - truth).square()) + unseen)).log()
-    return ((errors + _LARGEST_GAIN * before + unseen) / (before + unseen)).log() + harm.relu()

@@ -13,7 +13,8 @@ from torchfp.operators import Operator
 from torchfp.priors import Prior
 from torchfp.priors.base import Noisy
 from torchfp.restoration.restore import restore
-from torchfp.training import any_noise
+from torchfp.training.any_noise import Answers
+from torchfp.training.any_noise_losses import denoising_loss, reading_loss
 from torchfp.training.batches import Batch
 from torchfp.training.recipe import Stage
 
@@ -62,7 +63,7 @@ class Objective(nn.Module):
         super().__init__()
         self.model, self.stage = model, stage
 
-    def _with_any_noise(self, batch: Batch, answers: any_noise.Answers) -> tuple[Tensor, Tensor]:
+    def _with_any_noise(self, batch: Batch, answers: Answers) -> tuple[Tensor, Tensor]:
         """The reader learns from the answers alone, but for its code, which the denoiser shapes."""
         model, y = self.model, batch.y
         reader = model._reader() if isinstance(model, Prior) else None
@@ -70,7 +71,7 @@ class Objective(nn.Module):
             raise ValueError('noise = "any" trains a guided model with blind = true')
         assert y is not None
         reading = reader(y, answers.known)
-        loss = any_noise.reading_loss(reading, y, answers)
+        loss = reading_loss(reading, y, answers)
         if self.stage.reader_only:
             return loss, squared_errors(y, batch.truth)
         known, reading = answers.known & (reading.outliers <= 0), reading.mapped(Tensor.detach)
@@ -81,7 +82,7 @@ class Objective(nn.Module):
             reading=reading,
         )
         errors = squared_errors(model._one_pass(noisy), batch.truth)
-        return loss + any_noise.denoising_loss(errors, y, batch.truth, answers), errors
+        return loss + denoising_loss(errors, y, batch.truth, answers), errors
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
         if batch.answers is None:

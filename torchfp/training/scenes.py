@@ -46,7 +46,7 @@ def field(side: int, rng: random.Random) -> Tensor:
 def stars(side: int, rng: random.Random) -> Tensor:
     count = math.ceil(side**2 * log_uniform(rng, 3e-4, 1e-2))
     heights = uniform((count,), rng) ** rng.uniform(0.3, 5) * rng.choice([1, 1, 1, 4])
-    width = rng.uniform(0.36, 0.55) if rng.random() < 0.3 else log_uniform(rng, 0.45, 2.2)
+    width = rng.uniform(0.34, 0.55) if rng.random() < 0.4 else log_uniform(rng, 0.45, 2.2)
     widths = width * (1 + rng.choice([0, 0, 2]) * uniform((count,), rng) ** 4)
     return _gaussians(side * uniform((2, count), rng), heights, widths, side)
 
@@ -161,7 +161,7 @@ def writing(side: int, rng: random.Random) -> Tensor:
 
 _MAKERS = {
     field: 3,
-    stars: 4,
+    stars: 5,
     particles: 3,
     cells: 2,
     filaments: 2,
