@@ -56,6 +56,12 @@ def value_range(x: Tensor) -> tuple[Tensor, Tensor]:
     return values.amin(1), values.amax(1)
 
 
+def extent(x: Tensor) -> Tensor:
+    """Per sample, the widest range of the single values in any one channel."""
+    values = x.flatten(2)
+    return (values.amax(2) - values.amin(2)).amax(1)
+
+
 def is_unit_range(low: Tensor, high: Tensor) -> Tensor:
     """Whether values that span low … high are plausibly fractions of the full range."""
     return (low > -1.5) & (high < 2.5) & (torch.maximum(-low, high) > 0.08)

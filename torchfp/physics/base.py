@@ -145,9 +145,9 @@ class Physics(nn.Module):
         """What in `y` shows that it was not measured by this operator, each with its cure."""
         return []
 
-    def _dimming(self, y: Tensor) -> Tensor:
-        """Per sample, by what factor it shrinks a point of light, in norm against flat light."""
-        return y.real.new_ones(len(y))
+    def _flattening(self, guess: Tensor) -> Tensor | None:
+        """Per sample, the scene's likely range over that of the first `guess`, if they differ."""
+        return None
 
     def _uncropped(self, x: Tensor) -> Uncropped | None:
         """If there is one, guides solve the data term by fewer and cheaper steps."""

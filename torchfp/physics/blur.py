@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp import _parameters, _state
+from torchfp._neighbourhoods import extent
 from torchfp._padding import mirror_axes
 from torchfp._subclasses import overridden
 from torchfp.operators.base import store
@@ -227,9 +228,16 @@ class Blur(Downsample):
     def __init__(self, kernel: Any, boundary: Boundary = "circular"):
         super().__init__(1, as_batch(kernel, "kernel"), boundary)
 
-    def _dimming(self, y: Tensor) -> Tensor:
-        kernel = aligned(self.kernel, y, "kernel").flatten(2)
-        return (kernel.sum(2).abs() / _state.length(kernel, 2)[..., 0]).amax(1).expand(len(y))
+    def _flattening(self, guess: Tensor) -> Tensor:
+        """What the blur took from the peaks shows in what a third blur takes after a second.
+
+        The first takes more: for lines and small spots, about the square of that factor.
+        """
+        whole, power = self._circular(guess)
+        gain = _state.per_sample(power.flatten(1).amax(1).sqrt(), guess)
+        twice = whole.forward(_state.centred(guess)) / gain
+        before, after = extent(twice), extent(whole.forward(twice) / gain)
+        return (before / after.maximum(before / 2).clamp_min(torch.finfo(after.dtype).tiny)) ** 2
 
 
 class Blur3d(_Convolution):

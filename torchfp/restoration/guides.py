@@ -21,6 +21,7 @@ from torchfp.restoration.problem import Problem
 ACCURACY = 0.04
 """The RMS error of a round's data solve, as a share of the noise level that it works at."""
 
+_MOST_NOISE = 1 / 8  # of the range, in any round. More leaves blotches on smooth scenes
 _MOST_STEPS = 24
 _FINER = 1 / 16  # for convolutions, whose steps are cheap and whose borders ring otherwise
 _BLIND_STEPS = 5  # where the device may not be read to see that fewer would do
@@ -102,6 +103,7 @@ def make_guide(
     """The last round's data solution, and the problem as that round saw it."""
     pixels = math.sqrt(problem.start[0].numel())
     current, solve = problem, DataSolver(problem)
+    sigma = problem.per_image(problem.sigma).maximum(1e-6 * problem.norm)
     idle = prior.idle_rounds(problem.task) if isinstance(prior, AlongThreeAxes) else None
     skipped = int(idle.min()) if idle is not None and problem.reads else 0
 
@@ -120,6 +122,8 @@ def make_guide(
             reads=problem.reads,
         )
         gamma = problem.data_weight(level, gain, solved=problem.physics.smooths)
+        if problem.physics.smooths:  # its solve amplifies the noise by up to √γ/2
+            gamma = gamma.minimum((2 * _MOST_NOISE / sigma).square())
         solved = solve(current.y, gamma, x, start=z, effort=effort)
         return solved if idle is None else _state.where(skipped + n >= idle, solved, z)
 

@@ -57,7 +57,7 @@ class Pipeline:
             measurement, stabiliser = self._measurement(y, noise, found)
             physics = self._prepared(self.physics, measurement.y)
             guess = physics.first_guess(measurement.y)
-            context = self._context(measurement, guess, noise, stabiliser)
+            context = self._context(measurement, physics, guess, noise, stabiliser)
             result = self._solve(measurement, physics, guess, context)
         valid = measurement.valid
         result = replace(
@@ -154,6 +154,7 @@ class Pipeline:
     def _context(
         self,
         measurement: Measurement,
+        physics: Physics,
         guess: Tensor,
         noise: Noise | None,
         stabiliser: Stabiliser | None,
@@ -164,7 +165,7 @@ class Pipeline:
         if stabiliser is not None and full_range is not None:
             black, top = (stabiliser.forward(_state.per_sample(k * full_range, y)) for k in (0, 1))
             full_range = (top - black).flatten().clamp_min(1)
-        units, stretch = choose_units(guess, self.prior, full_range, self.physics._dimming(y)), ones
+        units, stretch = choose_units(guess, self.prior, full_range, physics), ones
         if stabiliser is not None:
             extent = spread(measurement.counts).clamp_min(torch.finfo(y.dtype).tiny)
             stretch = stabiliser.steepest(guess) * units.span.flatten() / extent

@@ -6,11 +6,9 @@ import torch
 from torch import Tensor
 
 from torchfp import _state
-from torchfp._neighbourhoods import value_range
+from torchfp._neighbourhoods import extent, value_range
+from torchfp.physics import Physics
 from torchfp.priors import Prior
-
-_ORDINARY = 4.0  # deviations above its mean. A photograph or its noise rarely goes further
-
 
 @dataclass(frozen=True, kw_only=True)
 class Units:
@@ -32,17 +30,14 @@ def spread(guess: Tensor) -> Tensor:
     return (high - low).reshape(len(guess), -1).amax(1)
 
 
-def _room_for_spots(guess: Tensor, dimming: Tensor) -> Tensor:
-    """Beads or stars hardly show in `spread`, and if blurred they come out brighter still."""
-    values = guess.flatten(2)
-    hidden = (values.amax(2) - values.amin(2)).amax(1) - spread(guess)
-    centred = values - values.mean(2, keepdim=True)
-    deviation = _state.length(centred, 2)[..., 0] / values.shape[2] ** 0.5
-    height = (centred.amax(2) - _ORDINARY * deviation).amax(1)
-    return torch.maximum(2 * hidden, height * dimming)
+def _room_for_peaks(guess: Tensor, physics: Physics) -> Tensor:
+    """Beads, stars and print hardly show in `spread`, and a blur has flattened them further."""
+    whole, flattening = extent(guess), physics._flattening(guess)
+    hidden = 2 * (whole - spread(guess))
+    return hidden if flattening is None else hidden.maximum(whole * flattening)
 
 
-def choose_units(guess: Tensor, prior: Prior, full_range: Tensor | None, dimming: Tensor) -> Units:
+def choose_units(guess: Tensor, prior: Prior, full_range: Tensor | None, physics: Physics) -> Units:
     """From a first `guess`. The span is `full_range` if that is known, and else the guess's own."""
     zero = _state.per_sample(guess.new_zeros(len(guess)), guess)
     if prior.keeps_units:
@@ -52,7 +47,7 @@ def choose_units(guess: Tensor, prior: Prior, full_range: Tensor | None, dimming
     else:
         low, high = value_range(guess)
         span = spread(guess) if prior.ignores_offsets else high - low
-        span = span.maximum(_room_for_spots(guess, dimming))
+        span = span.maximum(_room_for_peaks(guess, physics))
         size = torch.maximum(-low, high)
         flat = span <= 4 * torch.finfo(guess.dtype).eps * size
         span = torch.where(flat, size.masked_fill(size == 0, 1), span)
