@@ -111,7 +111,7 @@ def operator_for(y, physics, model, sigma):
     options = Options(max_iter=1, mode="unrolled", reads=False)
     pipeline = Pipeline(physics=physics, prior=prior, options=options, noise=noise, full_range=1.0)
     measurement, guess = pipeline._measurement(y, noise, None)[0], physics.first_guess(y)
-    context = pipeline._context(measurement, guess, noise, None)
+    context = pipeline._context(measurement, physics, guess, noise, None)
     problem = TileSolve(measurement, physics, context, guess).problem()
     return prior.method(Formulations(problem)).operator, problem.start
 

@@ -21,6 +21,7 @@ ROWS = [
     ("hulls", "operators", "lipschitz"),
     ("iteration",),
     ("physics", "splitting"),
+    ("layers",),
     ("noise", "priors"),
     ("restoration",),
     ("files", "monitoring"),

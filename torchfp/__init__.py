@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from torchfp import (
         hulls,
         interop,
+        layers,
         lipschitz,
         monitoring,
         noise,
@@ -51,6 +52,7 @@ __all__ = [
     "gradients",
     "hulls",
     "interop",
+    "layers",
     "lipschitz",
     "load",
     "monitoring",

@@ -165,6 +165,11 @@ def is_concrete(x: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or x.is_meta or _internals.is_fake(x))
 
 
+def exporting() -> bool:
+    """Whether a graph is being recorded that must hold at other sizes, and in other runtimes."""
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+
+
 def has_values(x: Tensor) -> bool:
     """Whether `x` can be read. Under `vmap` it cannot, since it stands for many tensors."""
     return is_concrete(x) and not _transforms.is_mapped(x)

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from _bench import half_quadratic, medians, options, problem, report
 
 import torchfp as fp
-from torchfp.priors.bank import FilterBank
+from torchfp.layers.bank import FilterBank
 
 
 def filter_bank() -> None:

@@ -4,7 +4,7 @@ import torch.nn.functional as F
 from helpers import tiny
 
 import torchfp as fp
-from torchfp.priors.bank import FilterBank, strips
+from torchfp.layers.bank import FilterBank, strips
 
 pytestmark = pytest.mark.usefixtures("double")
 KINDS = [("guided", 1), ("guided", 3), ("convex", 1), ("convex", 3)]

@@ -8,9 +8,9 @@ from torch import Tensor
 from torchfp.cli import say
 from torchfp.cli.figures import photograph
 from torchfp.files.models import load
+from torchfp.layers.bank.filters import normalised
 from torchfp.lipschitz import audit
 from torchfp.physics import Blur, Identity, Physics, gaussian_kernel
-from torchfp.priors.bank.filters import normalised
 from torchfp.priors.learned import FAMILIES, LearnedPrior
 from torchfp.restoration.restore import restore
 

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchfp._parameters import RANGE_KEY
 from torchfp.files.atomic import write_atomically
 from torchfp.lipschitz.tracing import HookError
-from torchfp.priors import AveragedDenoiser, ConvexDenoiser, GuidedDenoiser
+from torchfp.priors import AveragedDenoiser, ConvexDenoiser, GuidedDenoiser, StableDenoiser
 from torchfp.priors.learned import SHIPPED, LearnedPrior
 
 MODEL_VERSION = 3
@@ -22,6 +22,7 @@ KINDS: dict[str, type[LearnedPrior]] = {
     "averaged": AveragedDenoiser,
     "convex": ConvexDenoiser,
     "guided": GuidedDenoiser,
+    "stable": StableDenoiser,
 }
 
 

@@ -267,7 +267,8 @@ def module_effect(module: nn.Module) -> Effect:
     if isinstance(module, ProvedLayer) and is_ours(kind):
         if (problem := module.why_unproved()) is not None:
             raise Refusal(problem)
-        return Effect(axes=_last(module._least_dimensions() - 1), real_only=True)
+        axes = _last(module._least_dimensions() - 1)
+        return Effect(module._lipschitz(), axes, may_grow=module._may_grow, real_only=True)
     if kind not in _MODULES:
         raise Refusal(UNKNOWN)
     return _MODULES[kind](module)

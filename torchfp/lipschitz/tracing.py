@@ -35,10 +35,18 @@ class HookError(ValueError):
     """No bound is proved while a hook could change what a network computes."""
 
 
-class ProvedLayer(nn.Module):
-    """One of our layers, which is 1-Lipschitz in its first argument for any weights."""
+Map = Callable[[Tensor], Tensor]
 
-    def bind(self, *conditions: Any) -> Callable[[Tensor], Tensor]:
+
+class ProvedLayer(nn.Module):
+    """One of our layers, whose Lipschitz constant in its first argument holds for any weights."""
+
+    _may_grow = False
+
+    def _lipschitz(self) -> float:
+        return 1.0
+
+    def bind(self, *conditions: Any) -> Map:
         """The layer for given further arguments, with the work that depends only on them done."""
         raise NotImplementedError
 

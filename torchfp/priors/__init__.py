@@ -13,6 +13,7 @@ from torchfp.priors.layers import (
     ResidualBlock,
     ShrinkageBlock,
 )
+from torchfp.priors.stable import StableDenoiser
 from torchfp.priors.total_variation import TotalVariation
 
 __all__ = [
@@ -27,5 +28,6 @@ __all__ = [
     "Prior",
     "ResidualBlock",
     "ShrinkageBlock",
+    "StableDenoiser",
     "TotalVariation",
 ]

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchfp import _parameters
+from torchfp.layers import ShrinkageBlock
 from torchfp.operators.base import Bound
 from torchfp.operators.facts import Facts, derived, proved_if_ours
 from torchfp.operators.network import AveragedNetwork
-from torchfp.priors.layers import ShrinkageBlock
 from torchfp.priors.learned import LearnedPrior
 
 _ALPHA = 0.95

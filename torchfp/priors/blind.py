@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torchfp._blocks import compressed, phases
 from torchfp._neighbourhoods import extremes, stripes, tent, wide_mean
 from torchfp._padding import mirror
+from torchfp.layers.bank import FilterBank
 from torchfp.noise.reader import CODE, Reading
-from torchfp.priors.bank import FilterBank
 from torchfp.priors.unet import GuideNetwork, UNet
 
 

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from torchfp import _parameters, _state
 from torchfp.iteration.solver import AffineHullIteration
+from torchfp.layers.bank import FilterBank, huber
 from torchfp.operators.base import Bound
 from torchfp.operators.learned import LearnedProx
 from torchfp.operators.proxes import SquaredL2
-from torchfp.priors.bank import FilterBank, huber
 from torchfp.priors.denoiser import LearnedDenoiser
 from torchfp.priors.learned import trained_task
 

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfp.layers.bank import FilterBank
+from torchfp.layers.bank.filters import check_size, normalised
 from torchfp.operators.base import Bound
 from torchfp.operators.learned import ProxNetwork
-from torchfp.priors.bank import FilterBank
-from torchfp.priors.bank.filters import check_size, normalised
 from torchfp.priors.base import Binder
 from torchfp.priors.learned import LearnedPrior
 

@@ -13,11 +13,11 @@ from torch import Tensor, nn
 from torchfp import _parameters, _precision
 from torchfp._padding import mirror
 from torchfp._subclasses import is_ours
+from torchfp.layers.bank import FilterBank
+from torchfp.layers.bank.filters import tight_frame
 from torchfp.noise.reader import NoiseReader
 from torchfp.operators.base import Bound
 from torchfp.operators.facts import Facts
-from torchfp.priors.bank import FilterBank
-from torchfp.priors.bank.filters import tight_frame
 from torchfp.priors.base import Noisy
 from torchfp.priors.blind import BlindNetwork
 from torchfp.priors.denoiser import LearnedDenoiser
@@ -32,7 +32,7 @@ _SETTINGS = [
     [1.2, 3 / 255, 2.0, 20 / 255],
 ]
 # Further rounds where much is unmeasured, since the pull holds the answer to the guide there.
-_MORE_ROUNDS = {"general": 1, "inpaint": 4, "demosaic": 4, "upscale": 2}
+MORE_ROUNDS = {"general": 1, "inpaint": 4, "demosaic": 4, "upscale": 2}
 _LARGEST_WIDTH, _MOST_BLOCKS, _MOST_GUIDE_STEPS = 512, 8, 100
 
 ONE_PASS = (
@@ -161,7 +161,7 @@ class GuidedDenoiser(LearnedDenoiser):
     def schedule(self, task: str, sigma: Tensor) -> tuple[list[Tensor], Tensor | float]:
         (last,), gain = super().schedule(task, sigma)
         first = torch.hypot(self._settings(task, sigma)[3], last)
-        more = _MORE_ROUNDS.get(task, 0) if self.pull or task == "general" else 0
+        more = MORE_ROUNDS.get(task, 0) if self.pull or task == "general" else 0
         return falling(first, last, self.guide_steps + more), gain
 
     def _reader(self) -> NoiseReader | None:

@@ -10,6 +10,7 @@ from torchfp._neighbourhoods import extent, value_range
 from torchfp.physics import Physics
 from torchfp.priors import Prior
 
+
 @dataclass(frozen=True, kw_only=True)
 class Units:
     """image = black + span·(what the prior sees). Both broadcast against images."""

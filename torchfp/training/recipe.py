@@ -14,9 +14,9 @@ import torch
 
 from torchfp.files.models import KINDS, load, load_released, shipped_folder
 from torchfp.files.text import parse_sigma, read_text
+from torchfp.layers.bank.filters import SIZES
 from torchfp.noise.reader import KINDS as NOISES
 from torchfp.priors import GuidedDenoiser
-from torchfp.priors.bank.filters import SIZES
 from torchfp.priors.learned import TASKS, LearnedPrior
 
 RECIPE_VERSION = 3
@@ -117,6 +117,9 @@ class ModelTable:
     blind: bool | None = _key(None, _one_of(False, True))
     guide_steps: int | None = _key(None, _integer(2, 100))
     layers: int | None = _key(None, _integer(1, 64))
+    sensitivity: float | None = _key(None, _number(False))
+    groups: int | None = _key(None, _integer(4, 256))
+    dilations: list[int] | None = _key(None, _list_of(_integer(1, 8)))
     softness: float | None = _key(None, _number(False))
     tied: bool | None = _key(None, _one_of(False, True))
     tol: float | None = _key(None, _number(False))

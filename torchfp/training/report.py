@@ -12,10 +12,10 @@ from tqdm import tqdm
 
 from torchfp.iteration.solution import Solution
 from torchfp.iteration.solver import observing
+from torchfp.layers.bank.filters import normalised
 from torchfp.lipschitz.parametrization import SpectralNorm
 from torchfp.monitoring.board import TensorBoard, counts
 from torchfp.physics import Physics
-from torchfp.priors.bank.filters import normalised
 from torchfp.training.batches import Batch
 from torchfp.training.objective import predict, squared_errors
 

@@ -9,6 +9,8 @@ give garbage, but only in the border that is cropped, so the operator is exactly
 and samples never mix.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -101,17 +103,16 @@ class TiledProduct:
         )
         return strips.movedim(2, 0).contiguous()
 
-    def __call__(self, padded: Tensor, slopes: Tensor | None) -> Tensor:
-        """Wᵀ(slopes · W x), or Wᵀ clip(W x, ±1) without slopes."""
+    def __call__(
+        self, padded: Tensor, change: Callable[[Tensor, tuple[int, slice]], object]
+    ) -> Tensor:
+        """Wᵀ g(W x). `change` applies g in place, to the coefficients at a (strip, rows)."""
         self.source.copy_(padded)
         for place, lines, coefficients, result in self.tiles:
             shifted, analysis, patches = self.analyses[len(coefficients)]
             shifted.copy_(lines)
             torch.bmm(analysis, patches, out=coefficients)
-            if slopes is None:
-                coefficients.clamp_(-1, 1)
-            else:
-                coefficients.mul_(slopes[place])
+            change(coefficients, place)
             if result is not None:
                 synthesis, windows, spread, skewed = self.syntheses[len(coefficients)]
                 torch.bmm(synthesis, windows, out=spread)

@@ -16,11 +16,11 @@ from torch import Tensor
 
 from torchfp import _precision, _state, _transforms
 from torchfp._blocks import phases
-from torchfp.priors.bank.strips import TiledProduct
+from torchfp.layers.bank.strips import TiledProduct
 
 
-def _uses_phases(x: Tensor) -> bool:
-    return x.device.type == "cpu"
+def uses_phases(x: Tensor) -> bool:
+    return x.device.type == "cpu" and not _state.exporting()
 
 
 def _polyphase(filters: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ def _transposed_by_product(maps: Tensor, weight: Tensor) -> Tensor:
 
 
 @contextlib.contextmanager
-def _exact(x: Tensor) -> Iterator[None]:
+def exact(x: Tensor) -> Iterator[None]:
     """No autocast and no TF32: either would put a floor near 1e-3 under the residual."""
     with _state.full_precision(x), _precision.no_tf32(x):
         yield
@@ -65,31 +65,34 @@ class FilterBank:
         self._forms: dict[tuple[int, torch.device, torch.dtype], Tensor] = {}
         self._tiled: TiledProduct | None = None
 
+    def _for_phases(self, filters: Tensor) -> Tensor:
+        return _polyphase(filters)
+
     def _weight(self, side: int, like: Tensor) -> Tensor:
         """The analysis (0) or synthesis (1) filters, moved to `like` and reshaped for it once."""
         key = side, like.device, like.dtype
         if key not in self._forms:
             with torch.set_grad_enabled(self._recording):
                 weight = self._plain[side].to(like.device, like.dtype)
-                self._forms[key] = _polyphase(weight) if _uses_phases(like) else weight
+                self._forms[key] = self._for_phases(weight) if uses_phases(like) else weight
         return self._forms[key]
 
     def _analyse(self, padded: Tensor) -> Tensor:
-        if _uses_phases(padded):
+        if uses_phases(padded):
             return F.conv2d(phases(padded), self._weight(0, padded))
         return F.conv2d(padded, self._weight(0, padded))
 
     def _synthesise(self, maps: Tensor) -> Tensor:
-        if _uses_phases(maps) and not torch.is_grad_enabled():
+        if uses_phases(maps) and not torch.is_grad_enabled():
             return F.pixel_shuffle(_transposed_by_product(maps, self._weight(1, maps)), 2)
-        if _uses_phases(maps):
+        if uses_phases(maps):
             full = F.pixel_shuffle(F.conv_transpose2d(maps, self._weight(1, maps)), 2)
         else:
             full = F.conv_transpose2d(maps, self._weight(1, maps))
         return full[..., self.reach : -self.reach, self.reach : -self.reach]
 
     def _tiles(self, padded: Tensor) -> TiledProduct | None:
-        if torch.is_grad_enabled() or not _uses_phases(padded) or not _state.has_values(padded):
+        if torch.is_grad_enabled() or not uses_phases(padded) or not _state.has_values(padded):
             return None
         if _transforms.active() or any(map(_transforms.is_transformed, (padded, *self._plain))):
             return None
@@ -100,32 +103,32 @@ class FilterBank:
         return self._tiled
 
     def coefficients(self, padded: Tensor) -> Tensor:
-        with _exact(padded):
+        with exact(padded):
             maps = self._analyse(padded)
-        return maps if _uses_phases(padded) else phases(maps)
+        return maps if uses_phases(padded) else phases(maps)
 
     def synthesise(self, maps: Tensor) -> Tensor:
-        with _exact(maps):
-            return self._synthesise(maps if _uses_phases(maps) else F.pixel_shuffle(maps, 2))
+        with exact(maps):
+            return self._synthesise(maps if uses_phases(maps) else F.pixel_shuffle(maps, 2))
 
     def clipped(self, padded: Tensor) -> Tensor:
         """Wᵀ clip(W x, ±t)."""
-        with _exact(padded):
+        with exact(padded):
             if (tiles := self._tiles(padded)) is not None:
-                return tiles(padded, None)
+                return tiles(padded, lambda u, _: u.clamp_(-1, 1))
             return self._synthesise(F.hardtanh(self._analyse(padded)))
 
     def weighted(self, slopes: Tensor) -> Callable[[Tensor], Tensor]:
         """x -> Wᵀ (slopes · W x)."""
-        maps = slopes if _uses_phases(slopes) else F.pixel_shuffle(slopes, 2)
+        maps = slopes if uses_phases(slopes) else F.pixel_shuffle(slopes, 2)
         rows: Tensor | None = None
 
         def apply(padded: Tensor) -> Tensor:
             nonlocal rows
-            with _exact(padded):
+            with exact(padded):
                 if not _transforms.is_transformed(slopes) and (tiles := self._tiles(padded)):
-                    rows = tiles.arrange(slopes) if rows is None else rows
-                    return tiles(padded, rows)
+                    arranged = rows = tiles.arrange(slopes) if rows is None else rows
+                    return tiles(padded, lambda u, place: u.mul_(arranged[place]))
                 return self._synthesise(self._analyse(padded) * maps)
 
         return apply

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchfp._cosines import cosines
 from torchfp._padding import mirror
-from torchfp.priors.bank import FilterBank
-from torchfp.priors.bank.filters import gabor_pairs, in_colour
+from torchfp.layers.bank import FilterBank
+from torchfp.layers.bank.filters import gabor_pairs, in_colour
 
 REFERENCE_LEVEL = 25 / 255
 # Each unit of a stored logarithm counts this much, so that one learning rate suits all parameters.
