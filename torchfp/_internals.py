@@ -92,3 +92,8 @@ def open_one_tiff(tifffile: Any, path: Any) -> Any:
         return tifffile.TiffFile(path, _multifile=False)
     except TypeError:
         return tifffile.TiffFile(path, is_ome=False)
+
+
+def version(x: torch.Tensor) -> int | None:
+    """How often `x` has been written to, or None if that is not known."""
+    return None if x.is_inference() else getattr(x, "_version", None)

@@ -17,7 +17,7 @@ from torch import Tensor
 import torchfp as fp
 from torchfp.files.kernels import read_kernel
 from torchfp.files.units import read_tensor
-from torchfp.priors import bank
+from torchfp.layers import bank
 from torchfp.restoration.half_quadratic import HalfQuadratic
 from torchfp.restoration.problem import Problem
 
@@ -86,5 +86,5 @@ def report(times: dict[str, float]) -> None:
 @contextlib.contextmanager
 def plain_convolutions() -> Iterator[None]:
     """Run the denoisers as conv2d and conv_transpose2d, as a peer's user would write them."""
-    with mock.patch.object(bank, "_uses_phases", lambda x: False):
+    with mock.patch.object(bank, "uses_phases", lambda x: False):
         yield

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchfp as fp
+from torchfp.lipschitz import bounds
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -121,3 +122,35 @@ def test_other_layers_are_refused_by_name():
     for layer in (nn.BatchNorm2d(3), Doubled(2, 2)):
         with pytest.raises(TypeError, match=type(layer).__name__):
             fp.spectral_norm(layer)
+
+
+@pytest.mark.parametrize(
+    ("shape", "groups"), [((24, 30, 3, 3), 1), ((60, 25, 4), 2), ((40, 24, 2, 1, 2), 1)]
+)
+@pytest.mark.parametrize("kind", ["random", "flat", "zero"])
+def test_wide_kernels_get_the_same_bound_by_elimination(shape, groups, kind, monkeypatch):
+    weight = torch.randn(shape) * (kind != "zero")
+    if kind == "flat":  # every frequency is as high as the peak
+        weight.flatten(2)[..., 1:] = 0
+    quick = fp.lipschitz.convolution_norm(weight, groups)
+    sides = [48 if len(shape) < 5 else 12] * (len(shape) - 2)
+    spectrum = torch.fft.fftn(weight, sides).flatten(2).movedim(2, 0).unflatten(1, (groups, -1))
+    assert torch.linalg.matrix_norm(spectrum[::7], 2).max() <= quick
+    monkeypatch.setattr(bounds, "_is_readable", lambda taps: False)
+    assert torch.allclose(quick, fp.lipschitz.convolution_norm(weight, groups), rtol=1e-4)
+
+
+@torch.no_grad()
+def test_unchanged_weights_are_bounded_once_and_any_write_is_noticed(monkeypatch):
+    layer, calls = fp.spectral_norm(nn.Conv1d(2, 2, 3, bias=False)), []
+    norm = layer.parametrizations.weight[0]
+    monkeypatch.setattr(
+        norm, "norm_bound", lambda w, bound=norm.norm_bound: calls.append(1) or bound(w)
+    )
+    for _ in range(3):
+        layer.weight.mul_(5)
+        assert true_norm(layer, [2, 9]) <= 1
+    assert not calls
+    layer.parametrizations.weight.original.data[0].mul_(30)
+    assert 0.8 < true_norm(layer, [2, 30]) <= 1
+    assert len(calls) == 1

@@ -12,8 +12,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchfp import _parameters
-from torchfp.lipschitz.bounds import convolution_norm, matrix_norm, rescaled, rounding_allowance
+from torchfp import _internals, _parameters, _state, _transforms
+from torchfp.lipschitz.bounds import (
+    convolution_norm,
+    matrix_norm,
+    norm_by_taps,
+    rescaled,
+    rounding_allowance,
+)
 
 CONVOLUTIONS = (
     nn.Conv1d,
@@ -96,13 +102,26 @@ def _polyphase(weight: Tensor, stride: tuple[int, ...]) -> Tensor:
     return weight
 
 
+@dataclass(frozen=True)
+class _Remembered:
+    weight: Tensor
+    stamp: tuple[int, int | None, Geometry | None]
+    bound: Tensor
+
+
+def _layout(weight: Tensor) -> tuple[Any, ...]:
+    return weight.shape, weight.dtype, weight.device
+
+
 class SpectralNorm(nn.Module):
-    """weight -> weight · bound / (an upper bound on the layer's norm). It has no state.
+    """weight -> weight · bound / (an upper bound on the layer's norm).
 
     Attributes:
+        latest: the bound last found for a weight that needed no gradient. It only saves time.
         in_use: while a solve runs, its weight before and after, for a compiled step to find.
     """
 
+    latest: _Remembered | None = None
     in_use: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, bound: float, layout: Geometry | None):
@@ -115,8 +134,30 @@ class SpectralNorm(nn.Module):
         norm = convolution_norm(_polyphase(weight, self.geometry.stride), self.geometry.groups)
         return (norm + rounding_allowance(weight, True)) * math.sqrt(self.geometry.copies)
 
+    def _lasting_bound(self, weight: Tensor) -> Tensor:
+        """`norm_bound`, found only once while the weight stays the same.
+
+        A GPU is not asked whether it has. There a write that torch does not count, as through
+        `.data`, adds its own norm to the bound, which keeps that a proof.
+        """
+        latest, stamp = self.latest, (id(weight), _internals.version(weight), self.geometry)
+        if latest is not None and _layout(latest.weight) == _layout(weight):
+            if weight.device.type == "cpu":
+                if latest.stamp[2] == self.geometry and torch.equal(latest.weight, weight):
+                    return latest.bound
+            elif stamp[1] is not None and latest.stamp == stamp:
+                copies = 1 if self.geometry is None else self.geometry.copies
+                change = norm_by_taps(weight - latest.weight, self.geometry is not None)
+                return latest.bound + change * (math.sqrt(copies) * 1.01)
+        self.latest = latest = _Remembered(weight.detach().clone(), stamp, self.norm_bound(weight))
+        return latest.bound
+
     def _normalise(self, weight: Tensor) -> Tensor:
-        scale = self.bound * (1 - 1e-12) / self.norm_bound(weight).clamp_min(1e-30)
+        trains = weight.requires_grad and torch.is_grad_enabled()
+        plain = _state.has_values(weight) and not _transforms.is_transformed(weight)
+        lasts = plain and not (trains or _transforms.active() or _state.exporting())
+        norm = self._lasting_bound(weight) if lasts else self.norm_bound(weight)
+        scale = self.bound * (1 - 1e-12) / norm.clamp_min(1e-30)
         return rescaled(weight, scale)
 
     def forward(self, weight: Tensor) -> Tensor:
@@ -143,8 +184,9 @@ class SpectralNorm(nn.Module):
 def spectral_norm(module: _Module, bound: float = 1.0) -> _Module:
     """Rescale a linear or convolutional layer so that its operator norm is at most `bound`.
 
-    The bound is computed from the weights on every use, so it holds in training and evaluation,
-    at every input size, straight after an optimiser step or `load_state_dict`. Returns `module`.
+    The bound is computed from the weights whenever they change, so it holds in training and
+    evaluation, at every input size, straight after an optimiser step or `load_state_dict`. Returns
+    `module`.
 
     >>> layer = spectral_norm(nn.Conv2d(4, 4, 3, padding=1, bias=False))
     >>> x = torch.randn(1, 4, 16, 16)
@@ -183,9 +225,27 @@ def _rebuild(kind: type[nn.Module], state: dict[str, Any]) -> nn.Module:
     return module
 
 
+def bake_bound(module: Any, bound: float) -> None:
+    """Note that the plain weight of `module`, as it is now, has a norm of at most `bound`."""
+    bits = module.weight.detach().flatten().clone().view(torch.uint8)  # which no cast can round
+    module.register_buffer("_bounded_bits", bits, persistent=False)
+    module._baked = bound, geometry(module), module.weight.dtype
+
+
+def _baked_bound(module: Any) -> float | None:
+    if not hasattr(module, "_baked"):
+        return None
+    (bound, layout, dtype), weight = module._baked, module.weight
+    rounded = torch.promote_types(dtype, weight.dtype) != weight.dtype
+    changed = _state.has_values(weight) and not torch.equal(
+        weight.flatten(), module._bounded_bits.view(dtype).to(weight)
+    )
+    return None if rounded or changed or layout != geometry(module) else bound
+
+
 def enforced_bound(module: Any) -> float | None:
     """The norm bound that `spectral_norm` enforces on `module` as it now stands, if any."""
     if not parametrize.is_parametrized(module, "weight"):
-        return None
+        return _baked_bound(module)
     last = module.parametrizations["weight"][-1]
     return last.bound if type(last) is SpectralNorm and last.geometry == geometry(module) else None
