@@ -1,4 +1,4 @@
-"""Search for a false "converged" or a false error bound, on operators with a known fixed point.
+"""Search for a false "converged", error bound or sensitivity.
 
 A case is one sample. It has its own operator, fixed point z, start, scale and offset; the cases of
 one solve share a family, a wrapping, a hull and a dtype. Every layer fixes z by construction, and
@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 import torchfp as fp
 from torchfp import hulls
@@ -148,6 +148,77 @@ def lag(seed: int, hull: hulls.Hull) -> dict[str, int]:
     return {"races": int(plain.converged.sum()), "late": int((plain.converged & ~on_time).sum())}
 
 
+def driven(rng: random.Random, like: Tensor) -> fp.Operator:
+    """A contraction that takes y, with constants that are all but attained."""
+    turn, q, gain = turning(like), rng.choice([0.3, 0.9]), rng.choice([0.1, 1.0, 7.0])
+    bend, size = rng.choice([torch.tanh, torch.relu, torch.clone]), like.shape[1]
+    mix = rng.choice([lambda u: u, lambda u: turn(u.flatten(1), False).view_as(u)])
+
+    class Cell(nn.Module):
+        def __init__(self) -> None:
+            super().__init__()
+            self.mix = fp.spectral_norm(nn.Linear(size, size), q)
+            self.inject = fp.spectral_norm(nn.Linear(size, size), gain)
+
+        def forward(self, x: Tensor, y: Tensor) -> Tensor:
+            return bend(self.mix(x) + self.inject(y))
+
+    return rng.choice(
+        [
+            lambda: fp.Averaged(
+                lambda x, y: bend(q * mix(x) + gain * y), None, contraction=q, data_lipschitz=gain
+            ),
+            lambda: fp.GradientStep(
+                lambda x, y: (1 - q) * x - gain * bend(y),
+                rng.uniform(0.5, 1.8),
+                lipschitz=1,
+                strong_convexity=1 - q,
+                data_lipschitz=gain,
+            ),
+            lambda: ops.SquaredL2(gain, "data", step_size=rng.uniform(0.5, 2)),
+            lambda: fp.physics.DataGradient(fp.physics.Identity(), rng.uniform(0.2, 1.5)),
+            lambda: ops.AveragedNetwork(Cell().double(), rng.uniform(0.5, 1)),
+        ]
+    )()
+
+
+def sensitivity(seed: int) -> dict[str, int]:
+    """Moves y along the direction that power iteration finds worst, and holds x to the claim."""
+    rng = random.Random(seed)
+    torch.manual_seed(seed)
+    x0 = torch.zeros(BATCH, 1, 1, rng.choice([1, 2, 5]), dtype=torch.float64)
+    first, second = (driven(rng, x0.flatten(1)) for _ in range(2))
+    layers = rng.choice(
+        [
+            [first],
+            [first, second],
+            [first, ops.L1(0.01)],
+            [ops.ConvexCombination([first, second], [0.3, 0.7])],
+            [ops.Relaxed(first, rng.uniform(0.3, 1))],
+            [ops.Untied([first, second])],
+        ]
+    )
+    unrolled = {"hull": hulls.Memoryless(), "mode": "unrolled", "max_iter": 4}
+    solver = fp.AffineHullIteration(layers, **(unrolled if rng.random() < 0.3 else {"tol": 1e-9}))
+    y = torch.randn_like(x0[: rng.choice([1, BATCH, BATCH])]).requires_grad_()
+    with warnings.catch_warnings(action="ignore"):
+        here, direction, false = solver.solve(x0, y), torch.randn_like(x0), False
+        if (claim := here.certificate.sensitivity) is None:
+            return {}
+        for length in (1.0, 1e-2, 1e-2):
+            (step,) = torch.autograd.grad(here.x, y, direction, retain_graph=True)
+            step = length * torch.nn.functional.normalize(step.flatten(), dim=0).view_as(y)
+            with torch.no_grad():
+                there = solver.solve(x0, y + step)
+                direction = there.x - here.x
+            slack = (
+                0 if solver.mode == "unrolled" else (here.error_bound + there.error_bound).norm()
+            )
+            false |= bool(direction.norm() > claim * length * (1 + 1e-9) + slack)
+    return {"sensitivities": 1, "false sensitivities": int(false)}
+
+
+FAULTS = "false convergence", "false bounds", "late", "false sensitivities"
 GUARDED = hulls.Anderson(), hulls.Nesterov(), hulls.Inertial(0.9), hulls.Anderson(1)
 
 if __name__ == "__main__":
@@ -156,9 +227,10 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0, help="of the first solve")
     arguments, totals = parser.parse_args(), dict[str, int]()
     for seed in range(arguments.seed, arguments.seed + arguments.cases // BATCH):
-        counts = audit(seed) | (lag(seed, GUARDED[seed // 2 % 4]) if seed % 2 else {})
+        counts = audit(seed) | sensitivity(seed)
+        counts |= lag(seed, GUARDED[seed // 2 % 4]) if seed % 2 else {}
         totals = totals | {name: totals.get(name, 0) + count for name, count in counts.items()}
-        if any(counts.get(name) for name in ("false convergence", "false bounds", "late")):
+        if any(counts.get(name) for name in FAULTS):
             print(f"seed {seed}: {counts}")
     print(totals)
-    raise SystemExit(any(totals[name] for name in ("false convergence", "false bounds", "late")))
+    raise SystemExit(any(totals.get(name) for name in FAULTS))

@@ -2,7 +2,8 @@
 
 Shapes, axes, broadcasting and the forms of a call are drawn without regard for what is sound, so
 many programs must be refused. Any other is searched, by gradient ascent on two inputs and on its
-weights, for a pair that moves further apart than its bound allows.
+weights, for a pair that moves further apart than its bound allows. So is its bound in the further
+argument y, on which a solve's sensitivity rests.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from torch import Tensor, nn
 import torchfp as fp
 from torchfp.lipschitz.network import lipschitz_bound, shares
 from torchfp.lipschitz.program import BoundProgram
+from torchfp.lipschitz.shapes import bound_in_argument
 from torchfp.lipschitz.tracing import trace
 from torchfp.operators.steady import Steady
 
@@ -47,7 +49,17 @@ m.three.softmax(0)[0] * a + m.three.softmax(0)[{n}] * b
 m.rows.softmax(1)[0] * a + m.rows.softmax(1)[1] * b
 m.gate(input=m.one) * a + (1 - m.gate(input=-m.one)) * b; torch.cat([a, b], {d})
 torch.stack([a, y]); torch.cat([a, a, b], dim={d}); torch.stack((a, b), {d})
-a + torch.normal(0.0, 1.0, a.shape); a + 1j * y
+a + torch.normal(0.0, 1.0, a.shape); a + 1j * y; F.gelu(a); F.silu(a); a.unbind({d})[0]
+torch.cat(a.chunk(2, {d})[::-1], {d}); torch.cat([(p := a.chunk(2, {d}))[0], {c} * p[1]], {d})
+(p := a.split(1, {d}))[0] + p[{e}]; torch.concat([a[:, :{n}], b, a[:, 1:]], 1); a[0] - a[{n}]
+torch.cat([a[..., {d}:].relu(), a[..., :{d}]], -1); torch.lerp(a[:1], a[1:], {w}); a[:, :1] + a[:1]
+torch.stack([{w} * a[0] + (1 - {w}) * b[0], a[1]]); F.interpolate(a, scale_factor={n})
+F.interpolate(a, scale_factor={c}); F.interpolate(a, 5); F.interpolate(a, None, 2, "bilinear")
+F.interpolate(a, None, 3, "linear", True); F.interpolate(a, None, (2, {n}), "bicubic")
+F.max_pool1d(a, 2, 1, 1, {n}); F.max_pool2d(a, 3, {n}, 1, ceil_mode=True); F.max_pool3d(a, 2, 1, 1)
+a * (y > 0); a * ~(y > 0); a * ~(a.dim() > 0); a * m.mask; a * (1 - m.mask); a * (3 * m.mask)
+a * y.bool().float(); a * (a > 0); a.masked_fill(y > 0, {c}); a.masked_fill(b > 0, 1); a * m.wide
+torch.where(y > 0, a, b); torch.where(a > 0, a, y); torch.maximum(a, b); torch.minimum(a, y)
 """
 LAYERS = """
 norm(nn.Linear({last}, {n})); norm(nn.Conv1d({c1}, {n}, 2, {n}, 1))
@@ -67,6 +79,10 @@ frozen(nn.InstanceNorm2d({c1}, track_running_stats=True)); P.MonotoneActivation(
 P.MonotoneActivation(4); P.NoiseThreshold({c1}, 9.0); P.NoiseThreshold(4, 9.0)
 P.ResidualBlock(nn.Conv2d({c1}, 3, 2, padding="same"))
 P.ResidualBlock(nn.Linear({last}, 3), P.MonotoneActivation({n})); P.ShrinkageBlock(1, 5, 9.0)
+P.GroupShrinkageBlock(1, 5, 1.5, groups=4, dilation={n}, strength=2.0)
+P.OrthogonalConv2d({c1}, {n}, 3, {n}); P.OrthogonalConvTranspose2d({c1}, {n}, 2, {n}); nn.GELU()
+nn.SiLU(); nn.Upsample(scale_factor=2); nn.Upsample(None, {n}, "trilinear"); nn.MaxPool1d({n}, 1)
+nn.MaxPool2d(2, {n}, 1); nn.MaxPool3d(1); P.OrthogonalLinear({last}, {n})
 """
 _SHARES = ("m.one.sigmoid()", "m.rows.sigmoid()", "y.sigmoid()", "m.share()", "y.mean(1).sigmoid()")
 
@@ -84,7 +100,7 @@ _NAMES = {
     "torch": torch,
     "F": F,
     "nn": nn,
-    "P": fp.priors,
+    "P": fp.layers,
     "norm": fp.spectral_norm,
     "frozen": _frozen,
 }
@@ -116,6 +132,8 @@ class Program(nn.Module):
             nn.Sigmoid(),
             nn.ModuleList(),
         )
+        self.register_buffer("mask", torch.rand(x.shape[-1]).round())
+        self.register_buffer("wide", 2 * torch.rand(x.shape[-1]))
         self.lines: list[tuple[str, int, int]] = []
         values, wanted = [x], rng.randint(1, 6)
         while len(self.lines) < wanted:
@@ -134,7 +152,7 @@ class Program(nn.Module):
             return rng.choice(_forms(LINES)).format(**_blanks(a, rng))
         layer = eval(rng.choice(_forms(LAYERS)).format(**_blanks(a, rng)), _NAMES).double()
         self.layers.append(layer)
-        told = isinstance(layer, fp.priors.NoiseThreshold | fp.priors.ShrinkageBlock)
+        told = isinstance(layer, fp.layers.NoiseThreshold) or "Shrinkage" in type(layer).__name__
         level = rng.choice([", 0.1", ", y.flatten()[:2].abs()"]) if told else ""
         return f"m.layers[{len(self.layers) - 1}](a{level})"
 
@@ -171,6 +189,19 @@ def largest_gain(bind: Callable[[], Any], x: Tensor, weights: list[Tensor], step
     return most
 
 
+def _in_the_data(network: Program, x: Tensor, y: Tensor, steps: int) -> tuple[float, float] | None:
+    """The bound in y and the largest gain found, if y has a part and a bound."""
+    program = trace(network)
+    first = BoundProgram(network, program, shares(network, program), (y,), {})
+    first(x)
+    bound = bound_in_argument(network, program, 1, first.outline)
+    if not 0 < bound < math.inf:
+        return None
+    return bound, largest_gain(
+        lambda: Steady(lambda y: network(x.clone(), y), network), y, [], steps
+    )
+
+
 def attempt(seed: int, steps: int = 5) -> tuple[str, str]:
     """Whether program `seed` was refused, held or was refuted; and its lines."""
     rng = random.Random(seed)
@@ -188,6 +219,8 @@ def attempt(seed: int, steps: int = 5) -> tuple[str, str]:
                 return Steady(BoundProgram(network, program, factors, (y,), {}), network)
 
             gain = largest_gain(bind, x, list(network.parameters())[:3], steps)
+            if gain <= bound and (found := _in_the_data(network, x, y, steps)) is not None:
+                bound, gain = max((bound, gain), found, key=lambda pair: pair[1] - pair[0])
         except ValueError as error:
             if not str(error).startswith("cannot "):
                 raise

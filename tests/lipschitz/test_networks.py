@@ -35,7 +35,7 @@ def test_a_proved_network_computes_what_it_was_and_passes_the_audit():
         (lambda m, x, y: y / x, "truediv"),
         (lambda m, x, y: 1 / x, "truediv"),
         (lambda m, x, y: torch.add(y, x, alpha=3), "add"),
-        (lambda m, x, y: nn.functional.gelu(x), "gelu"),
+        (lambda m, x, y: nn.functional.mish(x), "mish"),
         (lambda m, x, y: nn.functional.leaky_relu(x, 3.0), "bound is 3"),
         (lambda m, x, y: torch.cat([x, x], 1), "bound is 1.41"),
         (lambda m, x, y: x.mul_(2), "mul_"),

@@ -43,7 +43,8 @@ class Accuracy:
         hidden_errors = self.facts.error_decay is not None and not (
             self.facts.errors_removable and self.inexact
         )
-        return self.facts.contraction is not None and not (hidden_errors or self.bound.answer)
+        shadow = self.bound.answer is not None and not self.bound.calm_answer
+        return self.facts.contraction is not None and not (hidden_errors or shadow)
 
     def step(self, n: int) -> int:
         """The step index at which T is the exact operator."""

@@ -22,12 +22,18 @@ from torchfp.operators.facts import (
 _LAST_DIGITS = 1e-14  # 1/φ typed by hand may round differently from ours
 
 
-def _rounded_up(factor: float) -> str:
+def _near_one(factor: float) -> str:
     """With three digits of its distance from 1."""
     digits = 2 - math.floor(math.log10(1 - factor))
     return f"{math.ceil(factor * 10**digits - 1e-6) / 10**digits:.{digits}f}".rstrip("0").rstrip(
         "."
     )
+
+
+def rounded_up(value: float) -> str:
+    """To three digits."""
+    unit = 10.0 ** (math.floor(math.log10(value or 1)) - 2)
+    return f"{math.ceil(value / unit - 1e-6) * unit:.6g}"
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,10 @@ class Certificate:
         iterated: False where the result is one pass of a network, so that no theorem is needed.
             `guaranteed`, `phi` and `evidence` then say what is known of that network.
         not_covered: what went into the result, and lies outside every proof.
+        sensitivity: an L with ‖x(y) − x(y′)‖ ≤ L‖y − y′‖ up to rounding, on the same footing as φ,
+            or None. y is the measurement, or a solve's first further argument. At equilibrium x is
+            the fixed point, which each result misses by at most its `error_bound`.
+        held_fixed: what must be the same for y and y′.
     """
 
     guaranteed: bool
@@ -57,6 +67,8 @@ class Certificate:
     contraction: float | None = None
     iterated: bool = True
     not_covered: tuple[str, ...] = ()
+    sensitivity: float | None = None
+    held_fixed: tuple[str, ...] = ()
 
     def _convergence(self) -> list[str]:
         if not self.iterated:
@@ -71,7 +83,7 @@ class Certificate:
             lines.append(f"The layers are φ-averaged{where}, with φ = {self.phi:.4g} ({footing}).")
         if self.contraction is not None:
             lines.append(
-                f"They are a contraction with q = {_rounded_up(self.contraction)}, so "
+                f"They are a contraction with q = {_near_one(self.contraction)}, so "
                 "the fixed point "
                 "exists and is unique, and each plain step shrinks the distance to it by that rate."
             )
@@ -79,6 +91,12 @@ class Certificate:
 
     def __str__(self) -> str:
         lines = self._convergence()
+        if self.sensitivity is not None:
+            lines.append(
+                f"{'The answer' if self.iterated else 'It'} moves at most "
+                f"{rounded_up(self.sensitivity)} times as far as the data, with these held fixed:"
+            )
+            lines += [f"  - {item}" for item in self.held_fixed]
         if self.assumptions:
             lines += ["It assumes that:", *(f"  - {item}" for item in self.assumptions)]
         if self.not_covered:
@@ -93,6 +111,7 @@ class Survey:
     facts: Facts
     setting: Setting
     operators_vary: bool
+    per_layer: Sequence[Sequence[Facts]]  # for each step until the operators settle
 
 
 def survey(layers: Sequence[Operator], relaxation: Scalar, steps: int) -> Survey:
@@ -124,7 +143,7 @@ def survey(layers: Sequence[Operator], relaxation: Scalar, steps: int) -> Survey
         merged.error_decay,
         all(facts.bounded_range for facts in per_step),
     )
-    return Survey(merged, setting, settled is None)
+    return Survey(merged, setting, settled is None, per_layer)
 
 
 def over_relaxed(found: Survey) -> str | None:

@@ -9,16 +9,18 @@ from typing import Any, Literal, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchfp import _internals, _parameters, _state, _warnings
+from torchfp import _internals, _parameters, _state, _transforms, _warnings
 from torchfp._parameters import Learnable, Scalar
 from torchfp._state import State
 from torchfp.hulls import Anderson, Hull, Memoryless, Nesterov, Window
+from torchfp.iteration import sensitivity
 from torchfp.iteration.certificate import Certificate, Survey, certify, over_relaxed, survey
 from torchfp.iteration.gradients import Checkpointed, Gradient, Implicit, LastSteps
 from torchfp.iteration.run import Run, Settings
 from torchfp.iteration.solution import Solution, Step
 from torchfp.operators.arguments import packed, together
 from torchfp.operators.base import as_operator
+from torchfp.operators.drive import Occasion
 
 Observer: TypeAlias = Callable[["AffineHullIteration", Solution], object]
 _observers: list[Observer] = []
@@ -139,7 +141,19 @@ class AffineHullIteration(nn.Module):
 
     def certificate(self) -> Certificate:
         """Whether the theory guarantees convergence, and on what assumptions."""
-        return certify(self._survey(), self.hull, self.relaxation)
+        return self._certify(self._survey(), Occasion())
+
+    def _certify(self, found: Survey, at: Occasion) -> Certificate:
+        certificate = certify(found, self.hull, self.relaxation)
+        if torch.compiler.is_compiling() or over_relaxed(found) is not None:
+            return certificate
+        if self.mode == "equilibrium":
+            constant = sensitivity.at_equilibrium(self.layers, found, at)
+            return sensitivity.with_sensitivity(certificate, found, constant, at)
+        if type(self.hull) is not Memoryless:
+            return certificate
+        constant = sensitivity.unrolled(self.layers, found, at, self.relaxation)
+        return sensitivity.with_sensitivity(certificate, found, constant, at, "the start x0")
 
     def forward(self, x0: State, *data: Any, **named: Any) -> State:
         """The answer alone.
@@ -221,7 +235,10 @@ class AffineHullIteration(nn.Module):
         run = Run(self.layers, settings, found, x0, packed(data, named), reports)
         if not reports:
             return run.x
-        solution = run.report(certify(found, self.hull, self.relaxation))
+        keyword, y = (None, data[0]) if data else next(iter(named.items()), (None, None))
+        reads = self.mode == "equilibrium" and _state.has_values(_state.parts(x0)[0])
+        at = Occasion(x=x0, y=y, keyword=keyword, reads=reads and not _transforms.active())
+        solution = run.report(self._certify(found, at))
         for observer in observers:
             observer(self, solution)
         return solution if call.reports else solution.x

@@ -1,70 +1,65 @@
 """A Lipschitz bound for a user's network, proved step by step on its traced program."""
 
+import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import nn
 
-from torchfp._parameters import Learnable
+from torchfp.lipschitz.energy import INPUT, Energy, Split, joined
+from torchfp.lipschitz.factors import Factors, Share
 from torchfp.lipschitz.rules import (
     UNKNOWN,
     Effect,
     Refusal,
     function_effect,
-    is_hooked,
-    is_torch,
     module_effect,
 )
-from torchfp.lipschitz.tracing import Instruction, Value, values_in, walk
+from torchfp.lipschitz.tracing import Instruction, Value, values_in
 
 SUMS = (operator.add, operator.sub, torch.add, torch.sub, "add", "sub")
 PRODUCTS = (operator.mul, torch.mul, "mul")
 BLENDS = (torch.lerp, "lerp")
 _QUOTIENTS = (operator.truediv, torch.div, "div")
 ARITHMETIC = (*SUMS, *PRODUCTS, *_QUOTIENTS, *BLENDS)
-JOINS = (torch.cat, torch.stack)
-
-
-@dataclass(frozen=True)
-class _Share:
-    """Entry `corner` of a learned point of a simplex: w or 1 − w, or one entry of a softmax."""
-
-    simplex: str
-    corner: int
-    two_corners: bool = True
+JOINS = (torch.cat, torch.concat, torch.stack)
+CHOICES = (torch.where, torch.maximum, torch.minimum)  # each entry is one operand's
 
 
 @dataclass(frozen=True)
 class _Bound:
     """base + Σ corners[k]·wₖ for a point w of `simplex`, which is largest at a corner."""
 
-    base: float = 0.0
+    base: Energy = field(default_factory=Energy)
     simplex: str | None = None
-    corners: dict[int, float] = field(default_factory=dict)
+    corners: dict[int, Energy] = field(default_factory=dict)
 
     @property
-    def worst(self) -> float:
-        return self.base + max([0.0, *self.corners.values()])
+    def worst(self) -> Energy:
+        cases = [self.base.plus(corner) for corner in self.corners.values()] or [self.base]
+        return functools.reduce(Energy.either, cases)
 
     def times(self, factor: float) -> "_Bound":
-        scaled = {corner: value * factor for corner, value in self.corners.items()}
-        return _Bound(self.base * factor, self.simplex, scaled)
+        scaled = {corner: value.times(factor) for corner, value in self.corners.items()}
+        return _Bound(self.base.times(factor), self.simplex, scaled)
 
-    def shared(self, share: _Share) -> "_Bound":
-        return _Bound(0.0, share.simplex, {share.corner: self.worst})
+    def shared(self, share: Share) -> "_Bound":
+        return _Bound(Energy(), share.simplex, {share.corner: self.worst})
 
     def plus(self, other: "_Bound") -> "_Bound":
         if self.simplex is None and other.simplex is not None:
             return other.plus(self)
         if other.simplex not in (None, self.simplex):
-            return _Bound(self.worst + other.worst)
-        keys = {**self.corners, **other.corners}
-        corners = {k: self.corners.get(k, 0.0) + other.corners.get(k, 0.0) for k in keys}
-        return _Bound(self.base + other.base, self.simplex, corners)
+            return _Bound(self.worst.plus(other.worst))
+        corners = {
+            k: self.corners.get(k, Energy()).plus(other.corners.get(k, Energy()))
+            for k in {**self.corners, **other.corners}
+        }
+        return _Bound(self.base.plus(other.base), self.simplex, corners)
 
 
 def _joining(parts: Any, dim: Any = 0, *, axis: Any = None) -> Effect:
@@ -76,11 +71,15 @@ def effect_of(
 ) -> Effect:
     """Of a step on the iterate. The constant of a sum or a join is found from its terms."""
     if step.kind == "call_module":
-        return module_effect(network.get_submodule(step.target))
+        return module_effect(network.get_submodule(step.target), *args[:1])
     if step.target in ARITHMETIC:
         if kwargs or len(args) != 2 + (step.target in BLENDS):
             raise Refusal("it is known only with its plain operands")
         return Effect()
+    if step.target in CHOICES:
+        if kwargs or len(args) != 2 + (step.target is torch.where):
+            raise Refusal("it is known only with its plain operands")
+        return Effect(real_only=True)
     if step.target not in JOINS:
         return function_effect(step, args, kwargs)
     if kwargs.keys() - {"dim", "axis"} or not isinstance(args[0], list | tuple):
@@ -92,73 +91,56 @@ def operands(step: Instruction) -> Sequence[Any]:
     """The arguments through which the iterate may enter."""
     if step.target in JOINS and step.args and isinstance(step.args[0], list | tuple):
         return step.args[0]
+    if step.target in CHOICES:
+        return step.args[-2:]
     return step.args if step.kind != "call_module" and step.target in ARITHMETIC else step.args[:1]
 
 
-class _Proof:
+class _Proof(Factors):
     def __init__(self, network: nn.Module, program: list[Instruction]):
-        self.network, self.program = network, program
+        super().__init__(network, program)
         self.bounds: list[_Bound] = []
+        self.splits: dict[Hashable, Split] = {}
 
     def of(self, item: Any) -> _Bound:
         return self.bounds[item.index] if isinstance(item, Value) else _Bound()
 
-    def moves(self, item: Any) -> bool:
-        return any(self.program[value.index].moves for value in values_in(item))
-
-    def _formula(self, item: Any) -> str:
-        """A text that two values share only if they are equal, as two `sigmoid(self.a)` are."""
+    def _is_number(self, item: Any) -> bool:
         if not isinstance(item, Value):
-            return f"tensor {id(item)}" if isinstance(item, torch.Tensor) else repr(item)
-        step = self.program[item.index]
-        if step.kind == "get_attr" or (
-            step.kind == "call_module" and not (step.args or step.kwargs)
-        ):
-            return f"{step.kind} {step.name}"
-        if not (is_torch(step) and step.name in ("sigmoid", "softmax")):
-            return f"value {item.index}"
-        return f"{step.name}{walk((step.args, sorted(step.kwargs.items())), self._formula)}"
+            return type(item) is int
+        return self.program[item.index].target is operator.floordiv
 
-    def _corner(self, source: Any, index: Any) -> _Share | None:
-        """`source[index]`, if `source` is a softmax along dimension 0."""
-        if not (isinstance(source, Value) and type(index) is int and index >= 0):
+    def _piece(self, index: Any) -> tuple[Hashable, Hashable] | None:
+        """The split that `index` takes a piece of, and which: an entry, or a side of one cut."""
+        *before, last = index if isinstance(index, tuple) and index else (index,)
+        if not all(part is ... or part == slice(None) for part in before):
             return None
-        step = self.program[source.index]
-        axis = (*step.args[1:], step.kwargs.get("dim"))[0]
-        softmax = is_torch(step) and step.name == "softmax" and axis == 0
-        return _Share(self._formula(source), index, two_corners=False) if softmax else None
+        if type(last) is int:
+            return (repr(before), last) if last >= 0 else None
+        if isinstance(last, slice) and last.step is None:
+            if last.start in (None, 0) and self._is_number(last.stop):
+                return (repr(before), last.stop), "before"
+            if last.stop is None and self._is_number(last.start):
+                return (repr(before), last.start), "after"
+        return None
 
-    def share(self, item: Any) -> _Share | None:
-        """What `item` is, if it lies in [0, 1] by construction."""
-        if not isinstance(item, Value) or self.moves(item):
-            return None
-        step = self.program[item.index]
-        if step.kind == "call_module":
-            module = self.network.get_submodule(step.target)
-            inside = type(module) is nn.Sigmoid or (type(module) is Learnable and module.upper <= 1)
-            inside = inside and not is_hooked(module)
-        elif not is_torch(step):
-            return None
-        elif step.name == "sub" and len(step.args) == 2 and not step.kwargs:
-            one = isinstance(step.args[0], int | float) and step.args[0] == 1
-            inner = self.share(step.args[1]) if one else None
-            return _Share(inner.simplex, 1 - inner.corner) if inner and inner.two_corners else None
-        elif step.name == "getitem":
-            return self._corner(*step.args)
-        elif step.name == "clamp":
-            ends = dict(zip(("min", "max"), step.args[1:], strict=False)) | step.kwargs
-            inside = ends == {"min": 0, "max": 1}
-        else:
-            inside = step.name == "sigmoid"
-        return _Share(self._formula(item), 1) if inside else None
+    def _indexed(self, source: Value, index: Any) -> _Bound:
+        if (piece := self._piece(index)) is None:
+            return self.of(source)
+        split = Split(len(self.splits), self.of(source).worst)
+        split = self.splits.setdefault((source, piece[0]), split)
+        return _Bound(Energy({(split, piece[1]): 1.0}))
 
     def _product(self, value: Any, factor: Any) -> _Bound:
         if isinstance(factor, int | float) and math.isfinite(factor):
             return self.of(value).times(abs(factor))
         if (share := self.share(factor)) is not None:
             return self.of(value).shared(share)
+        if self.is_mask(factor):
+            return self.of(value)
         raise Refusal(
-            "a factor must be a plain number, or lie in [0, 1] as a sigmoid's or softmax's does"
+            "a factor must be a plain number, a mask such as mask.bool(), or lie in [0, 1] as a "
+            "sigmoid's or softmax's does"
         )
 
     def _arithmetic(self, step: Instruction) -> _Bound:
@@ -176,7 +158,7 @@ class _Proof:
             return self._product(first, 1 - weight).plus(self._product(second, weight))
         if self.share(weight) is None:
             return self._product(second, weight)
-        return _Bound(max(self.of(first).worst, self.of(second).worst))
+        return _Bound(self.of(first).worst.either(self.of(second).worst))
 
     def _moving(self, step: Instruction) -> _Bound:
         terms = [term for term in operands(step) if isinstance(term, Value) and self.moves(term)]
@@ -187,17 +169,20 @@ class _Proof:
         effect = effect_of(step, self.network, step.args, step.kwargs)
         if step.kind != "call_module" and step.target in ARITHMETIC:
             return self._arithmetic(step)
-        if step.target in JOINS:
-            return _Bound(math.hypot(*(self.of(term).worst for term in terms)))
+        if step.target in (*JOINS, *CHOICES):
+            return _Bound(joined(self.of(term).worst for term in terms))
+        if step.target is operator.getitem:
+            return self._indexed(*step.args)
         return self.of(step.args[0]).times(effect.constant)
 
     def step(self, step: Instruction) -> _Bound:
         if step.kind == "placeholder":
-            return _Bound(float(step.moves))
+            return _Bound(INPUT if step.moves else Energy())
         if step.kind == "output":
-            if not isinstance(step.args[0], Value):
-                raise Refusal("return one tensor")
-            return self.of(step.args[0])
+            parts = step.args[0] if isinstance(step.args[0], tuple | list) else step.args[:1]
+            if not (parts and all(isinstance(part, Value) for part in parts)):
+                raise Refusal("return one tensor, or a tuple of them")
+            return _Bound(joined(self.of(part).worst for part in parts))
         in_place = step.kind.startswith(("call_f", "call_me")) and step.name.endswith("_")
         if in_place or "out" in step.kwargs:
             raise Refusal("it works in place")
@@ -205,14 +190,14 @@ class _Proof:
 
 
 def lipschitz_bound(network: nn.Module, program: list[Instruction]) -> float:
-    """A bound with respect to the first argument. It raises, naming the layer, if there is none."""
+    """A bound in the argument that moves. It raises, naming the layer, if there is none."""
     proof = _Proof(network, program)
     for step in program:
         try:
             proof.bounds.append(proof.step(step))
         except Refusal as refusal:
             raise ValueError(f"cannot bound layer {step.label(network)}: {refusal}") from None
-    return proof.bounds[-1].worst
+    return proof.bounds[-1].worst.constant
 
 
 def shares(network: nn.Module, program: list[Instruction]) -> dict[tuple[int, int], bool]:
@@ -221,13 +206,13 @@ def shares(network: nn.Module, program: list[Instruction]) -> dict[tuple[int, in
     The weight of a blend must be one number per sample: with a weight per entry, ‖w·a + (1 − w)·b‖
     can exceed both ‖a‖ and ‖b‖. A share that only scales one term has no such limit.
     """
-    proof, uses = _Proof(network, program), dict[tuple[int, int], _Share]()
+    proof, uses = Factors(network, program), dict[tuple[int, int], Share]()
     for position, step in enumerate(program):
         if step.moves and step.kind != "call_module" and step.target in (*PRODUCTS, *BLENDS):
             found = {item: proof.share(item) for item in values_in(step.args[2:] or step.args)}
             uses |= {(position, item.index): share for item, share in found.items() if share}
 
-    def blends(position: int, share: _Share) -> bool:
+    def blends(position: int, share: Share) -> bool:
         step = program[position]
         if step.target in BLENDS:
             return proof.moves(step.args[0]) and proof.moves(step.args[1])

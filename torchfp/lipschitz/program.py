@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchfp import _state
+from torchfp._state import State
 from torchfp.lipschitz.shapes import ShapeCheck
-from torchfp.lipschitz.tracing import Instruction, ProvedLayer, fetch, values_in
+from torchfp.lipschitz.tracing import Instruction, ProvedLayer, fetch, values_in, walk
 
 
 class BoundProgram:
@@ -29,6 +30,9 @@ class BoundProgram:
         # Per shape and dtype of x that was checked, the values that depend on nothing else of it.
         self.by_shape: dict[Any, list[Any]] = {}
         self.recording, self.mixes_rows = torch.is_grad_enabled(), False
+        # The values of the last new shape, as meta tensors.
+        self.outline: list[Any] | None = None
+        self.has_data = bool(data or named)
         given, named = list(data), dict(named)
         for position, step in enumerate(program):
             if step.kind == "placeholder" and position:
@@ -62,12 +66,14 @@ class BoundProgram:
             return getattr(args[0], step.target)(*args[1:], **kwargs)
         return step.target(*args, **kwargs)
 
-    def __call__(self, x: Tensor) -> Tensor:
-        known = None if torch.compiler.is_compiling() else self.by_shape.get((x.shape, x.dtype))
+    def __call__(self, x: State) -> State:
+        recorded = torch.compiler.is_compiling() or _state.exporting()
+        layout = tuple((part.shape, part.dtype) for part in _state.parts(x))
+        known = None if recorded else self.by_shape.get(layout)
         check = ShapeCheck(self.network, self.program, self.shares, x) if known is None else None
         values = [x, *(known or self.constants)[1:]]
         # Autocast would round the normalised weights, and their bound would no longer hold.
-        with _state.full_precision(x):
+        with _state.full_precision(_state.parts(x)[0]):
             for position, step in enumerate(self.program):
                 if position in self.layers:
                     values[position] = self.layers[position](fetch(step.args[0], values))
@@ -80,10 +86,17 @@ class BoundProgram:
                     check.step(position, values)
         if check is not None:
             self.mixes_rows |= not check.keeps_rows()
-        if known is None and not torch.compiler.is_compiling():
+        if known is None and not recorded:
             steps = zip(self.program, values, strict=True)
-            self.by_shape[x.shape, x.dtype] = [None if step.moves else v for step, v in steps]
+            self.by_shape[layout] = [None if step.moves else v for step, v in steps]
+            self.outline = walk(values, _outline) if self.has_data else None
         return values[-1]
+
+
+def _outline(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return torch.empty(value.shape, dtype=value.dtype, device="meta")
+    return value if isinstance(value, int | float | str | torch.dtype) else None
 
 
 def _argument(step: Instruction, given: list[Any], named: dict[str, Any]) -> Any:
@@ -99,9 +112,9 @@ def _argument(step: Instruction, given: list[Any], named: dict[str, Any]) -> Any
     return step.args[0]
 
 
-def under_autocast(x: Tensor, network: nn.Module) -> Tensor:
+def under_autocast(x: State, network: nn.Module) -> State:
     """`x` as wide as the weights, if autocast is what allowed the two to differ."""
     weight = next(network.parameters(), None)
-    if weight is None or not _state.autocasting(x):
+    if weight is None or not _state.autocasting(_state.parts(x)[0]):
         return x
-    return x.to(torch.promote_types(x.dtype, weight.dtype))
+    return _state.each(lambda part: part.to(torch.promote_types(part.dtype, weight.dtype)), x)

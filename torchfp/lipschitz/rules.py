@@ -22,6 +22,9 @@ from torchfp.lipschitz.parametrization import CONVOLUTIONS, enforced_bound
 from torchfp.lipschitz.tracing import Instruction, ProvedLayer
 
 UNKNOWN = "it has no known Lipschitz bound"
+_GELU, _SILU = 1.129, 1.0999  # their largest slopes, rounded up
+# Each mode's number of axes. Nearest serves any, and is taken to be for images.
+_UPSAMPLING = {"nearest": 2, "nearest-exact": 2, "linear": 1, "bilinear": 2, "trilinear": 3}
 
 
 class Refusal(Exception):
@@ -136,6 +139,53 @@ def _average_pool(axes: int) -> Callable[..., Effect]:
     return rule
 
 
+def _max_pool(axes: int) -> Callable[..., Effect]:
+    def rule(
+        x: Any,
+        kernel_size: Any,
+        stride: Any = None,
+        padding: Any = 0,
+        dilation: Any = 1,
+        ceil_mode: Any = False,
+        return_indices: Any = False,
+    ) -> Effect:
+        """A maximum moves no more than its window, and each input is in few windows."""
+        if _number(return_indices):
+            raise Refusal("the indices jump")
+        options = (
+            [_number(n) for n in (_listed(value) * axes)[:axes]]
+            for value in (kernel_size, stride or kernel_size, dilation)
+        )
+        windows = (min(k, -(-((k - 1) * d + 1) // s)) for k, s, d in zip(*options, strict=True))
+        return Effect(math.sqrt(math.prod(windows)), _last(axes), may_grow=True, real_only=True)
+
+    return rule
+
+
+def _upsample(
+    x: Any,
+    size: Any = None,
+    scale_factor: Any = None,
+    mode: Any = "nearest",
+    align_corners: Any = None,
+    recompute_scale_factor: Any = None,
+    antialias: Any = False,
+) -> Effect:
+    """By Schur's test: each output is a mean, and each input has a total weight of Π factors."""
+    if size is not None or scale_factor is None:
+        raise Refusal("give a scale_factor, since the bound depends on it")
+    if not isinstance(mode, str) or mode not in _UPSAMPLING or align_corners or antialias:
+        raise Refusal("it is known for the nearest and linear modes, without further options")
+    factors = [_number(factor) for factor in _listed(scale_factor)]
+    if not isinstance(scale_factor, tuple | list):
+        factors *= _UPSAMPLING[mode]
+        if isinstance(x, torch.Tensor) and x.dim() - 2 > len(factors):
+            raise Refusal("for a volume, give one scale_factor for each axis")
+    if not all(factor in range(1, 9) for factor in factors):  # beyond, its indices can round off
+        raise Refusal("its factors must be whole numbers up to 8")
+    return Effect(math.sqrt(math.prod(factors)), may_grow=True)
+
+
 _FUNCTIONS: dict[str, Callable[..., Effect]] = {
     **dict.fromkeys(("neg", "abs"), lambda x: Effect()),
     **dict.fromkeys(("clone", "contiguous"), lambda x, memory_format=None: Effect()),
@@ -155,6 +205,12 @@ _FUNCTIONS: dict[str, Callable[..., Effect]] = {
     "mean": lambda x, dim=(), keepdim=False: Effect(axes=_listed(dim) or None),
     "pixel_shuffle": lambda x, upscale_factor: Effect(axes=_last(3)),
     "pixel_unshuffle": lambda x, downscale_factor: Effect(axes=_last(3)),
+    "unbind": lambda x, dim=0: Effect(axes=(dim,)),
+    "masked_fill": lambda x, mask, value: Effect(),
+    "interpolate": _upsample,
+    "gelu": lambda x, approximate="none": _activation(_GELU),
+    "silu": lambda x, inplace=False: _activation(_SILU),
+    **{f"max_pool{axes}d": _max_pool(axes) for axes in (1, 2, 3)},
     "getitem": _index,
     "pad": _pad,
     **dict.fromkeys(("tanh", "sin", "cos", "softsign"), lambda x: _activation()),
@@ -223,6 +279,11 @@ def _pool(axes: int) -> Callable[[Any], Effect]:
     )
 
 
+def _max_pool_module(axes: int) -> Callable[[Any], Effect]:
+    names = "kernel_size", "stride", "padding", "dilation", "ceil_mode", "return_indices"
+    return lambda module: _max_pool(axes)(None, *(getattr(module, name) for name in names))
+
+
 def _global_pool(axes: int) -> Callable[[Any], Effect]:
     def rule(module: Any) -> Effect:
         if set(_listed(module.output_size)) != {1}:
@@ -246,6 +307,9 @@ _MODULES: dict[type, Callable[[Any], Effect]] = {
     **dict.fromkeys(_DROPOUTS, lambda m: _dropout(None, m.p, m.training)),
     nn.Sigmoid: lambda m: Effect(0.25, real_only=True),
     nn.LeakyReLU: lambda m: _activation(m.negative_slope),
+    nn.GELU: lambda m: _activation(_GELU),
+    nn.SiLU: lambda m: _activation(_SILU),
+    **{getattr(nn, f"MaxPool{axes}d"): _max_pool_module(axes) for axes in (1, 2, 3)},
     nn.ELU: lambda m: _activation(m.alpha),
     nn.Softplus: lambda m: _softplus(None, m.beta, m.threshold),
     **{getattr(nn, f"AvgPool{axes}d"): _pool(axes) for axes in (1, 2, 3)},
@@ -259,7 +323,7 @@ def is_hooked(module: nn.Module) -> bool:
     )
 
 
-def module_effect(module: nn.Module) -> Effect:
+def module_effect(module: Any, x: Any = None) -> Effect:
     """Of a call on its first argument. What further arguments a known module takes cannot add."""
     kind = parametrize.type_before_parametrizations(module)
     if is_hooked(module):
@@ -269,6 +333,8 @@ def module_effect(module: nn.Module) -> Effect:
             raise Refusal(problem)
         axes = _last(module._least_dimensions() - 1)
         return Effect(module._lipschitz(), axes, may_grow=module._may_grow, real_only=True)
+    if kind is nn.Upsample:
+        return _upsample(x, module.size, module.scale_factor, module.mode, module.align_corners)
     if kind not in _MODULES:
         raise Refusal(UNKNOWN)
     return _MODULES[kind](module)

@@ -1,13 +1,24 @@
 """What a proof took for granted of shapes and dtypes, checked on a program's real values."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchfp.lipschitz.network import ARITHMETIC, JOINS, effect_of, operands
+from torchfp._state import State, parts
+from torchfp.lipschitz.network import (
+    ARITHMETIC,
+    CHOICES,
+    JOINS,
+    PRODUCTS,
+    effect_of,
+    lipschitz_bound,
+    operands,
+    shares,
+)
 from torchfp.lipschitz.rules import Effect, Refusal
-from torchfp.lipschitz.tracing import Instruction, Value, fetch
+from torchfp.lipschitz.tracing import Instruction, Value, fetch, moved_by, values_in
 
 
 def _pieces(value: Any) -> list[Tensor]:
@@ -32,7 +43,7 @@ def _check_types(step: Instruction, effect: Effect, term: Tensor, result: Tensor
     if effect.real_only and (term.is_complex() or result.is_complex()):
         raise Refusal("its bound holds only for real values")
     expected = term.real.dtype if step.name == "abs" else term.dtype
-    if step.target in (*ARITHMETIC, *JOINS):  # another operand may be wider
+    if step.target in (*ARITHMETIC, *CHOICES, *JOINS):  # another operand may be wider
         expected = torch.promote_types(expected, result.dtype)
     if result.dtype != expected:
         raise Refusal("it changes the dtype")
@@ -46,14 +57,15 @@ class ShapeCheck:
         network: nn.Module,
         program: list[Instruction],
         shares: dict[tuple[int, int], bool],
-        x: Tensor,
+        x: State,
     ):
         self.network, self.program, self.shares = network, program, shares
-        self.apart, self.blends_by_sample = {0: x.dim() > 0}, False
+        first = next(position for position, step in enumerate(program) if step.moves)
+        self.apart, self.blends_by_sample = {first: parts(x)[0].dim() > 0}, False
 
     def keeps_rows(self) -> bool:
         """Whether each row of the result depends on that row of x alone."""
-        return self.apart.get(self.program[-1].args[0].index, True)
+        return all(self.apart.get(v.index, True) for v in values_in(self.program[-1].args))
 
     def step(self, position: int, values: list[Any]) -> None:
         step = self.program[position]
@@ -69,7 +81,11 @@ class ShapeCheck:
         kwargs = {name: fetch(item, values) for name, item in step.kwargs.items()}
         module = step.kind == "call_module"
         effect = effect_of(step, self.network, fetch(step.args, values), kwargs)
-        entrywise = not module and step.target in ARITHMETIC
+        entrywise = not module and step.target in (*ARITHMETIC, *CHOICES, "masked_fill")
+        if entrywise and step.target in PRODUCTS:
+            for factor in fetch(values_in(step.args), values):
+                if isinstance(factor, int) and factor not in (0, 1):  # such as ~True
+                    raise Refusal("its mask is no tensor")
         results, apart = _pieces(values[position]), True
         moving = [
             v.index for v in operands(step) if isinstance(v, Value) and self.program[v.index].moves
@@ -101,3 +117,21 @@ class ShapeCheck:
                     f"a convex combination needs one weight per sample, got {tuple(weight.shape)}"
                 )
             self.blends_by_sample = True
+
+
+def bound_in_argument(
+    network: nn.Module, program: list[Instruction], position: int, values: list[Any] | None
+) -> float:
+    """A Lipschitz bound in a further parameter, or inf. It is checked on `values`, if given."""
+    program = moved_by(program, position)
+    try:
+        bound = lipschitz_bound(network, program)
+        if values is not None:
+            _pieces(values[position])
+            check = ShapeCheck(network, program, shares(network, program), values[position])
+            for later in range(position + 1, len(program)):
+                if program[later].moves:
+                    check.step(later, values)
+    except (ValueError, Refusal):
+        return math.inf
+    return bound

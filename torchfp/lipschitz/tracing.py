@@ -76,6 +76,7 @@ class Instruction:
     Attributes:
         moves: whether the result depends on the iterate's values.
         per_step: whether it needs the iterate at all, if only for its shape.
+        reads_shape: whether it only asks for a shape, a dtype or a device.
         copies: whether its first argument must be copied, because it would write into it.
         without_gradient: whether `forward` runs it under `torch.no_grad`.
     """
@@ -86,6 +87,7 @@ class Instruction:
     kwargs: dict[str, Any]
     moves: bool
     per_step: bool
+    reads_shape: bool = False
     copies: bool = False
     without_gradient: bool = False
 
@@ -255,8 +257,19 @@ def trace(network: nn.Module) -> list[Instruction]:
             kwargs=kwargs,
             moves=not program or (any(i.moves for i in inputs) and not _asks_for_shape(node)),
             per_step=not program or any(i.per_step for i in inputs),
+            reads_shape=_asks_for_shape(node),
         )
         copies = _writes_in_place(node, network) and node.target not in _AUGMENTED
         program.append(replace(step, copies=copies, without_gradient=node.meta["without_gradient"]))
         memory.note(node)
     return program
+
+
+def moved_by(program: list[Instruction], argument: int) -> list[Instruction]:
+    """`program` with the parameter at that position in the iterate's role."""
+    found = list[Instruction]()
+    for position, step in enumerate(program):
+        inputs = values_in((step.args, tuple(step.kwargs.values())))
+        moves = any(found[value.index].moves for value in inputs) and not step.reads_shape
+        found.append(replace(step, moves=moves or position == argument))
+    return found

@@ -34,10 +34,12 @@ class Takes:
         count: how many by position, or None for all. Parameters with a default take none, so data
             never lands in an option by accident.
         names: those that it takes by keyword, or None for all.
+        first: the name of its first further parameter.
     """
 
     count: int | None = 0
     names: frozenset[str] | None = frozenset()
+    first: str | None = None
 
     def select(self, data: Data) -> tuple[Data, dict[str, Any]]:
         given, named = unpacked(data)
@@ -45,7 +47,7 @@ class Takes:
         return given[: self.count], wanted
 
 
-MEASUREMENT = Takes(1, frozenset({"y"}))
+MEASUREMENT = Takes(1, frozenset({"y"}), "y")
 """Our own operators take the measurement first, or as `y`."""
 
 
@@ -83,4 +85,5 @@ def takes(fn: Callable[..., Any], own: int) -> Takes:
         if inspect.Parameter.VAR_POSITIONAL in kinds
         else sum(p.default is p.empty for p in positional),
         None if inspect.Parameter.VAR_KEYWORD in kinds else frozenset(p.name for p in named),
+        named[0].name if named and named[0] in positional[:1] else None,
     )

@@ -1,16 +1,18 @@
 """The operator interface, and the wrapper for a user's own callable."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
 from torch import Tensor, nn
 
-from torchfp import _state
+from torchfp import _parameters, _state
 from torchfp._state import State
 from torchfp._subclasses import is_ours, overridden
 from torchfp.operators.arguments import Data, Takes, packed, takes, together, unpacked
+from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts, assuming, unknown
 from torchfp.operators.steady import Steady
 
@@ -41,6 +43,7 @@ class Bound:
         distance: state -> a proved bound on ‖answer − x*‖ per sample, such as from a duality gap.
         settled: (state, T x̄ − x̄, n) -> which samples may stop, as a test beside the tolerance.
         narrow: sample indices -> an `apply` that need only be right for those samples.
+        calm_answer: `answer` is nonexpansive, so it is as near its limit as the state is.
     """
 
     apply: Apply
@@ -50,6 +53,7 @@ class Bound:
     distance: Callable[[State], Tensor] | None = None
     settled: Callable[[State, State, int], Tensor] | None = None
     narrow: Narrow | None = None
+    calm_answer: bool = False
 
 
 def on_rows(apply: Apply, rows: Tensor) -> Apply:
@@ -136,6 +140,10 @@ class Operator(nn.Module):
             return Takes(None, None if wanted.count is None else wanted.names)
         return together([self._wanted, *(member._takes() for member in self._members())])
 
+    def _drive(self, at: Occasion) -> float:
+        """A Lipschitz constant of T(x, ·) for every x, or inf. Ask for it through `drive_of`."""
+        return math.inf
+
     @property
     def alpha(self) -> float | None:
         """The averaging constant α, or None if it is unknown."""
@@ -143,6 +151,17 @@ class Operator(nn.Module):
 
     def forward(self, x: State, *data: Any, **named: Any) -> State:
         return self.bind(*packed(data, named)).apply(x, 0)
+
+
+def drive_of(operator: Operator, at: Occasion) -> float:
+    """What our classes prove of their drive does not pass to a user's subclass."""
+    if not at.reaches(operator._takes()):
+        return 0.0
+    return operator._drive(at) if is_ours(type(operator)) else math.inf
+
+
+def declared_drive(name: str, constant: float | None) -> tuple[str, ...]:
+    return () if constant is None else (f"{name} is {constant}-Lipschitz in y, as declared",)
 
 
 def store(module: nn.Module, name: str, value: float | Tensor | None) -> None:
@@ -179,10 +198,14 @@ class Averaged(Operator):
     Args:
         fn: T itself.
         alpha: α in (0, 1], or None.
+        data_lipschitz: a declared Lipschitz constant of `fn` in its first further argument. With a
+            contraction, that gives the solve a sensitivity.
 
     >>> Averaged(lambda x, y: (x + y) / 2, alpha=0.5).alpha
     0.5
     """
+
+    data_lipschitz: float | None = None
 
     def __init__(
         self,
@@ -190,8 +213,12 @@ class Averaged(Operator):
         alpha: float | None,
         quasi: bool = False,
         contraction: float | None = None,
+        *,
+        data_lipschitz: float | None = None,
     ):
         super().__init__()
+        if data_lipschitz is not None:
+            self.data_lipschitz = _parameters.at_least_zero(data_lipschitz, "data_lipschitz")
         if contraction is not None:
             if quasi or not 0 <= contraction < 1:
                 raise ValueError(f"contraction must be in [0, 1), without quasi, got {contraction}")
@@ -210,7 +237,7 @@ class Averaged(Operator):
             return unknown(f"{self._name} has no known averaging constant")
         kind = "quasinonexpansive" if self.quasi else "nonexpansive"
         claim = f"{self._name} is {self._alpha}-averaged {kind}, as declared"
-        claims = [claim]
+        claims = [claim, *declared_drive(self._name, self.data_lipschitz)]
         if self.contraction is not None:
             claims.append(f"{self._name} is {self.contraction}-Lipschitz, as declared")
         return Facts(
@@ -220,6 +247,9 @@ class Averaged(Operator):
             assumptions=tuple(claims),
             contraction=self.contraction,
         )
+
+    def _drive(self, at: Occasion) -> float:
+        return at.through(self._wanted, self.data_lipschitz)
 
     def bind(self, *data: Any) -> Bound:
         call = with_data(self.fn, self._wanted, data)

@@ -10,7 +10,8 @@ from torch import nn
 from torchfp import _parameters, _state
 from torchfp._parameters import Learnable, Scalar
 from torchfp._state import State
-from torchfp.operators.base import Bound, Operator, WithoutErrors, as_operator, latest
+from torchfp.operators.base import Bound, Operator, WithoutErrors, as_operator, drive_of, latest
+from torchfp.operators.drive import Occasion, in_turn
 from torchfp.operators.facts import (
     Facts,
     assuming,
@@ -41,6 +42,9 @@ class Composition(_Group):
 
     def facts(self, n: int = 0) -> Facts:
         return composed([layer.facts(n) for layer in self.layers])
+
+    def _drive(self, at: Occasion) -> float:
+        return in_turn((lipschitz(m.facts(at.n)), drive_of(m, at)) for m in self.layers)
 
     def bind(self, *data: Any) -> Bound:
         return chain([layer.bind(*data) for layer in self.layers])
@@ -112,6 +116,9 @@ class ConvexCombination(_Group):
             ),
         )
 
+    def _drive(self, at: Occasion) -> float:
+        return sum(w * drive_of(m, at) for w, m in zip(self.weights, self.layers, strict=True))
+
     def bind(self, *data: Any) -> Bound:
         members = [layer.bind(*data) for layer in self.layers]
 
@@ -137,6 +144,9 @@ class Untied(_Group):
     def settles_at(self) -> int | None:
         return latest([len(self.layers) - 1, super().settles_at()])
 
+    def _drive(self, at: Occasion) -> float:
+        return drive_of(self.layers[min(at.n, len(self.layers) - 1)], at)
+
     def _last_switch(self) -> int:
         return max(len(self.layers) - 1, super()._last_switch())
 
@@ -149,7 +159,7 @@ class Untied(_Group):
         )
 
 
-def _relaxed_lipschitz(inner: Facts, xi: float) -> float:
+def relaxed_lipschitz(inner: Facts, xi: float) -> float:
     """Of Id + ξ(T − Id). Past ξ = 1, averagedness bounds ‖x − Tx‖² by α/(1 − α)·(‖x‖² − ‖Tx‖²)."""
     q, alpha = lipschitz(inner), inner.alpha or 1.0
     if q >= 1:
@@ -198,11 +208,12 @@ class Relaxed(Operator):
             gradient_step=inner.gradient_step or inner.prox,
             bounded_range=False,
             contraction=if_below_one(
-                max(
-                    _relaxed_lipschitz(inner, xi) for xi in _parameters.extremes(self.relaxation, n)
-                )
+                max(relaxed_lipschitz(inner, xi) for xi in _parameters.extremes(self.relaxation, n))
             ),
         )
+
+    def _drive(self, at: Occasion) -> float:
+        return _parameters.largest(self.relaxation, at.n) * drive_of(self.operator, at)
 
     def settles_at(self) -> int | None:
         return None if _parameters.is_schedule(self.relaxation) else super().settles_at()
@@ -262,6 +273,9 @@ class Perturbed(Operator):
         if known.evidence == "proved":
             known = replace(known, evidence="declared")
         return assuming(known, f"the errors are {claim}, as declared")
+
+    def _drive(self, at: Occasion) -> float:
+        return drive_of(self.operator, at)
 
     def bind(self, *data: Any) -> Bound:
         inner = self.operator.bind(*data)

@@ -1,31 +1,42 @@
 """A user's own network as a proved averaged operator."""
 
 import contextlib
+import math
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchfp import _state
+from torchfp._state import State
 from torchfp.lipschitz.network import lipschitz_bound, shares
 from torchfp.lipschitz.program import BoundProgram, under_autocast
-from torchfp.lipschitz.tracing import is_single_layer, trace
+from torchfp.lipschitz.shapes import bound_in_argument
+from torchfp.lipschitz.tracing import Instruction, is_single_layer, trace
 from torchfp.operators.arguments import takes
 from torchfp.operators.base import Bound, Operator
+from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts, if_below_one
 from torchfp.operators.steady import Steady
+
+
+def _shapes(state: State) -> Any:
+    return tuple(state.shape) if isinstance(state, Tensor) else [tuple(p.shape) for p in state]
 
 
 class AveragedNetwork(Operator):
     """T = (1 − α) Id + α N, proved α-averaged for a network N of 1-Lipschitz parts.
 
-    N may be a `Sequential` or have its own `forward(x, ...)`, made of layers under
-    `spectral_norm`, the blocks of `fp.priors`, common activations, average pooling, frozen batch
-    norms, reshapes, slices, sums, concatenations, constant factors, and convex combinations whose
-    weight is a sigmoid, a softmax or a `Learnable`. What depends only on the further arguments is
-    unconstrained, and computed once per solve. Dropout on the iterate keeps one mask for a solve,
-    and counts 1/(1 − p) while training. Anything else raises `ValueError`
-    naming the layer. If N's bound is below 1, T is a contraction.
+    N may be a `Sequential` or have its own `forward(x, ...)`, where x is a tensor or a tuple. It is
+    made of layers under `spectral_norm`, the parts of `fp.layers`, common activations, pooling,
+    upsampling, frozen batch norms, reshapes, splits, sums, concatenations, constant factors, masks,
+    and convex combinations whose weight is a sigmoid, a softmax or a `Learnable`. What depends only
+    on the further arguments is unconstrained, and computed once per solve. Dropout on the iterate
+    keeps one mask for a solve, and counts 1/(1 − p) while training. Anything else raises
+    `ValueError` naming the layer.
+
+    If N's bound is below 1, T is a contraction. If the first further argument too passes only
+    through such parts, the solve then has a sensitivity.
 
     Args:
         network: N, which returns the shape of its first argument.
@@ -38,6 +49,7 @@ class AveragedNetwork(Operator):
     """
 
     _mixes_rows = False
+    _outline: tuple[list[Instruction], list[Any]] | None = None  # of the latest solve
 
     def __init__(self, network: nn.Module, alpha: float = 0.5):
         super().__init__()
@@ -92,6 +104,17 @@ class AveragedNetwork(Operator):
         lipschitz = 1 - self._alpha + self._alpha * self._prove()
         return Facts(self._alpha, contraction=if_below_one(lipschitz))
 
+    def _drive(self, at: Occasion) -> float:
+        solved = at.x is not None
+        if solved and (self._outline is None or _shapes(self._outline[1][0]) != _shapes(at.x)):
+            return math.inf
+        program, values = self._outline if solved and self._outline else (self._program, None)
+        places = [i for i, step in enumerate(program) if i and step.kind == "placeholder"]
+        places = [i for i in places if at.keyword in (None, program[i].target)]
+        if not places:
+            return math.inf
+        return self._alpha * bound_in_argument(self.network, program, places[0], values)
+
     def bind(self, *data: Any) -> Bound:
         self._prove()
         program = BoundProgram(
@@ -99,15 +122,26 @@ class AveragedNetwork(Operator):
         )
         evaluate = Steady(program, self.network) if self._drops else program
 
-        def apply(x: Tensor, n: int) -> Tensor:
+        def apply(x: State, n: int) -> State:
             image = evaluate(under_autocast(x, self.network))
             if not torch.compiler.is_compiling():
-                self._mixes_rows = program.mixes_rows
-            if image.shape != x.shape:
-                raise ValueError(f"the network turns {tuple(x.shape)} into {tuple(image.shape)}")
+                self._note(program, n)
+            if _shapes(image) != _shapes(x):
+                raise ValueError(f"the network turns {_shapes(x)} into {_shapes(image)}")
             return _state.towards(x, self._alpha, image)
 
         return Bound(apply)
+
+    def _note(self, program: BoundProgram, n: int) -> None:
+        """Later steps may run on a few samples, which would hide a broadcast over the rest."""
+        self._mixes_rows, values = program.mixes_rows, program.outline
+        if values is None or (self._outline is not None and self._outline[1] is values):
+            return
+        rows = [
+            _state.parts(v[0])[0].shape[:1] for v in (values, (self._outline or (0, values))[1])
+        ]
+        if n == 0 or rows[0] >= rows[1]:
+            self._outline = program.program, values
 
     def extra_repr(self) -> str:
         return f"alpha={self._alpha:g}"

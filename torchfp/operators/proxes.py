@@ -11,6 +11,7 @@ from torchfp._parameters import Scalar
 from torchfp._state import matched
 from torchfp.operators.arguments import MEASUREMENT, measurement
 from torchfp.operators.base import store
+from torchfp.operators.drive import Occasion
 from torchfp.operators.resolvents import BuiltInProx, Resolve
 from torchfp.operators.singular_values import shrink_singular_values
 
@@ -119,6 +120,10 @@ class SquaredL2(WeightedProx):
 
     def _modulus(self) -> float:
         return 0.0 if isinstance(self.weight, Tensor) else self.weight
+
+    def _drive_up_to(self, step_size: float, at: Occasion) -> float:
+        strength = math.inf if isinstance(self.weight, Tensor) else step_size * self.weight
+        return (1 - 1 / (1 + strength)) * at.repeats(at.y)
 
     def _resolver(self, *data: Any) -> Resolve:
         center = measurement(data) if self._from_data else self.center

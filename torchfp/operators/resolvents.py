@@ -1,5 +1,6 @@
 """Implicit steps: resolvents, proxes and projections. All are firmly nonexpansive."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -9,8 +10,10 @@ from torch import Tensor
 from torchfp import _parameters, _state
 from torchfp._parameters import Scalar
 from torchfp._state import State
+from torchfp._subclasses import is_ours
 from torchfp.operators.arguments import takes
 from torchfp.operators.base import Bound, Operator, with_data
+from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts, if_below_one, lipschitz
 
 Resolve: TypeAlias = Callable[[State, Any, int], State]
@@ -65,6 +68,17 @@ class Resolvent(Operator):
 
     def _contraction(self, modulus: float, n: int) -> float | None:
         return if_below_one(1 / (1 + _parameters.extremes(self.step_size, n)[0] * modulus))
+
+    def _drive(self, at: Occasion) -> float:
+        return self._drive_up_to(_parameters.largest(self.step_size, at.n), at)
+
+    def _drive_up_to(self, step_size: float, at: Occasion) -> float:
+        """The drive of J_γA for every γ up to `step_size`."""
+        return math.inf
+
+    def _reflection(self, n: int) -> float:
+        """A Lipschitz constant of 2J − Id."""
+        return 1.0
 
     def settles_at(self) -> int | None:
         return None if _parameters.is_schedule(self.step_size) else super().settles_at()
@@ -156,6 +170,12 @@ class Stepped(Resolvent):
         inner = self.resolvent.facts(n)
         modulus = 1 / max(min(lipschitz(inner), 1.0), 1e-300) - 1
         return replace(inner, contraction=self._contraction(modulus * (self.factor is None), n))
+
+    def _drive_up_to(self, step_size: float, at: Occasion) -> float:
+        inner = self.resolvent
+        if self.factor is not None or not is_ours(type(inner)):
+            return math.inf
+        return inner._drive_up_to(step_size * _parameters.largest(inner.step_size, at.n), at)
 
     def _resolver(self, *data: Any) -> Resolve:
         resolve, factor = self.resolvent._scaled_resolver(*data), self.factor

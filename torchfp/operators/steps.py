@@ -11,7 +11,8 @@ from torchfp import _parameters, _state
 from torchfp._parameters import Learnable, Scalar
 from torchfp._state import State
 from torchfp.operators.arguments import takes, together
-from torchfp.operators.base import Bound, Operator, store, with_data
+from torchfp.operators.base import Bound, Operator, declared_drive, store, with_data
+from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts, if_below_one, unknown
 
 
@@ -25,8 +26,10 @@ class CocoerciveStep(Operator):
     Args:
         fn: B, as `fn(x, ...)`.
         strict: whether a step above 2β raises.
+        data_lipschitz: a declared Lipschitz constant of B in its first further argument.
     """
 
+    data_lipschitz: float | None = None
     _is_gradient = False
 
     def __init__(
@@ -37,8 +40,11 @@ class CocoerciveStep(Operator):
         cocoercivity: float,
         strict: bool = True,
         strong_convexity: float = 0.0,
+        data_lipschitz: float | None = None,
     ):
         super().__init__()
+        if data_lipschitz is not None:
+            self.data_lipschitz = _parameters.at_least_zero(data_lipschitz, "data_lipschitz")
         self._wanted = takes(fn, 1)
         self.fn = fn
         self.cocoercivity = _parameters.positive(cocoercivity, "cocoercivity")
@@ -68,7 +74,7 @@ class CocoerciveStep(Operator):
             if self.strict:
                 raise ValueError(f"{problem}; pass strict=False to run it uncertified")
             return unknown(problem)
-        claims, contraction = [self._claim()], None
+        claims, contraction = [self._claim(), *declared_drive("it", self.data_lipschitz)], None
         if self.strong_convexity:
             claims.append(
                 f"its modulus of strong convexity is {self.strong_convexity}, as declared"
@@ -88,6 +94,10 @@ class CocoerciveStep(Operator):
         if self._is_gradient:  # the Hessian is symmetric, with eigenvalues from μ to 1/β
             return max(abs(1 - pull), abs(1 - share))
         return math.sqrt(max(1 - pull * (2 - share), 0.0))
+
+    def _drive(self, at: Occasion) -> float:
+        constant = at.through(self._wanted, self.data_lipschitz)
+        return _parameters.largest(self.step_size, at.n) * constant
 
     def settles_at(self) -> int | None:
         return None if _parameters.is_schedule(self.step_size) else 0
@@ -110,6 +120,8 @@ class GradientStep(CocoerciveStep):
     Args:
         gradient: ∇g, as `gradient(x, ...)`.
         strict: False lets a step above 2β run, uncertified.
+        data_lipschitz: a declared Lipschitz constant of ∇g in its first further argument y. With a
+            contraction, that gives the solve a sensitivity.
 
     >>> GradientStep(lambda x, y: x - y, step_size=0.5, lipschitz=1.0).alpha
     0.25
@@ -125,6 +137,7 @@ class GradientStep(CocoerciveStep):
         lipschitz: float,
         strict: bool = True,
         strong_convexity: float = 0.0,
+        data_lipschitz: float | None = None,
     ):
         cocoercivity = 1 / _parameters.positive(lipschitz, "lipschitz")
         super().__init__(
@@ -133,6 +146,7 @@ class GradientStep(CocoerciveStep):
             cocoercivity=cocoercivity,
             strict=strict,
             strong_convexity=strong_convexity,
+            data_lipschitz=data_lipschitz,
         )
 
     def _claim(self) -> str:

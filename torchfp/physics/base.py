@@ -145,6 +145,10 @@ class Physics(nn.Module):
         """What in `y` shows that it was not measured by this operator, each with its cure."""
         return []
 
+    def _guess_constant(self, y: Tensor) -> Tensor | None:
+        """A Lipschitz constant of `first_guess` on measurements like `y`, if one is known."""
+        return None
+
     def _flattening(self, guess: Tensor) -> Tensor | None:
         """Per sample, the scene's likely range over that of the first `guess`, if they differ."""
         return None

@@ -1,6 +1,7 @@
 """Blur of images and volumes, and blur followed by downsampling."""
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any, Literal, Self
 
@@ -80,9 +81,17 @@ class _Convolution(Physics):
         x, spatial = mirror_axes(y, self._margins()), tuple(range(2, y.dim()))
         for dim in spatial if self.scale > 1 else ():
             x = x.repeat_interleave(self.scale, dim)
-        kernel = aligned(self.kernel, y, "kernel", self.axes)
+        return x / self._gain(y)
+
+    def _gain(self, y: Tensor) -> Tensor:
+        kernel, spatial = aligned(self.kernel, y, "kernel", self.axes), tuple(range(2, y.dim()))
         gain, mass = kernel.sum(spatial, keepdim=True), kernel.abs().sum(spatial, keepdim=True)
-        return x / torch.where(gain.abs() > 0.1 * mass, gain, mass)
+        return torch.where(gain.abs() > 0.1 * mass, gain, mass)
+
+    def _guess_constant(self, y: Tensor) -> Tensor:
+        sides = zip(y.shape[2:], self._margins(), strict=True)
+        copies = math.prod(self.scale * (1 + sum(-(-m // n) for m in ends)) for n, ends in sides)
+        return math.sqrt(copies) / self._gain(y).abs().amin()
 
     def prepared(self, y: Tensor) -> Self:
         if self.boundary == "circular" or overridden(type(self)):

@@ -1,5 +1,6 @@
 """The data term f(x) = ½‖Ax − y‖², as operators."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -7,10 +8,11 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torchfp import _state
+from torchfp import _parameters, _state
 from torchfp._parameters import Scalar
 from torchfp.operators.arguments import MEASUREMENT, Takes, measurement
 from torchfp.operators.base import Bound, Operator
+from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts
 from torchfp.operators.resolvents import BuiltInProx, Resolve
 from torchfp.operators.steps import GradientStep
@@ -58,6 +60,12 @@ class DataProx(BuiltInProx):
     def _modulus(self) -> float:
         return _least_curvature(self.physics)
 
+    def _drive_up_to(self, step_size: float, at: Occasion) -> float:
+        """A singular value s of A gives the gain γs/(1 + γs²), which is at most √γ/2."""
+        plain = type(self.physics) is Identity
+        gain = step_size / (1 + step_size) if plain else math.sqrt(step_size) / 2
+        return gain * _repeats(self.physics, at)
+
     def _resolver(self, *data: Any) -> Resolve:
         y, bound = _measured(self.physics, data)
         if not bound.exact:
@@ -101,6 +109,15 @@ class DataGradient(Operator):
             self.physics.facts(), alpha=step.alpha, gradient_step=True, contraction=step.contraction
         )
 
+    def _drive(self, at: Occasion) -> float:
+        gain = _parameters.largest(self.step.step_size, at.n) * _repeats(self.physics, at)
+        if type(self.physics) is Identity:
+            return gain
+        if not (at.reads and isinstance(at.y, Tensor)):
+            return math.inf
+        least = float(self.physics.norm_bound(self.physics.blank(at.y)).detach().min())
+        return gain / max(least, 1e-18)
+
     def bind(self, *data: Any) -> Bound:
         y, bound = _measured(self.physics, data)
         scale = 1 / _state.per_sample(bound.norm, self.physics.blank(y)).square().clamp_min(1e-36)
@@ -109,6 +126,10 @@ class DataGradient(Operator):
 
 def _least_curvature(physics: Physics) -> float:
     return float(type(physics) is Identity)
+
+
+def _repeats(physics: Physics, at: Occasion) -> float:
+    return at.repeats(physics.blank(at.y) if isinstance(at.y, Tensor) else None)
 
 
 def _call(x: Tensor, gradient: Callable[[Tensor], Tensor]) -> Tensor:

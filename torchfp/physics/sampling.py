@@ -95,6 +95,10 @@ class Inpainting(_Pointwise):
         gain = mask.abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-30)
         return fill(y * mask / gain / gain, (mask / gain).square())
 
+    def _guess_constant(self, y: Tensor) -> Tensor | None:
+        """Each pixel of the guess is a mean of measured ones."""
+        return y.real.new_full((), y.shape[2:].numel() ** 0.5) if self.pointwise else None
+
     def measured(self, y: Tensor) -> Tensor:
         return _mask_for(self.observed, y) != 0
 
@@ -153,6 +157,10 @@ class Mosaic(_Pointwise):
         # Colour differences are smoother than colours.
         green = interpolate(y, mask[:, 1:2])
         return green + interpolate(y - green, mask)
+
+    def _guess_constant(self, y: Tensor) -> Tensor:
+        """By Schur's test: a value's weights sum to at most 3, and a pixel reaches 3·5² values."""
+        return y.real.new_full((), (3 * 3 * 75) ** 0.5)
 
     def extra_repr(self) -> str:
         return self.pattern
