@@ -167,7 +167,7 @@ def is_concrete(x: Tensor) -> bool:
 
 def exporting() -> bool:
     """Whether a graph is being recorded that must hold at other sizes, and in other runtimes."""
-    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()  # type: ignore[attr-defined]
 
 
 def has_values(x: Tensor) -> bool:

@@ -29,6 +29,7 @@ class ResidualBlock(ProvedLayer):
         activation: σ: `ReLU` by default, or a `MonotoneActivation`, `NoiseThreshold`, `Tanh` or the
             like. Further arguments of a call go to it.
 
+    >>> import torch
     >>> ResidualBlock(nn.Conv2d(3, 16, 3))(torch.rand(2, 3, 8, 8)).shape
     torch.Size([2, 3, 8, 8])
     """

@@ -120,7 +120,7 @@ class GroupShrinkageBlock(ProvedLayer):
             raise TypeError("a GroupShrinkageBlock needs the noise level, as in block(x, sigma)")
         filters = self._fixed_filters
         filters = grouped.tight_filters(self.filters) if filters is None else filters
-        stored = (values.to(filters) for values in (self.members, self.thresholds, self.slopes))
+        stored = self.members.to(filters), self.thresholds.to(filters), self.slopes.to(filters)
         shrinkage = grouped.shrinkage(*stored, self.strength / self.size, self._lipschitz())
         bank = grouped.GroupedBank(filters, shrinkage)
 

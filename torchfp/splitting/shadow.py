@@ -5,8 +5,10 @@ from typing import Any
 
 from torchfp import _state
 from torchfp._state import State
+from torchfp._subclasses import is_ours
 from torchfp.operators.base import Bound, Operator
-from torchfp.operators.facts import Facts, derived, unknown
+from torchfp.operators.facts import Facts, derived, if_below_one, unknown
+from torchfp.operators.resolvents import Resolvent
 
 
 def _resolvent_facts(operator: Operator, n: int) -> Facts:
@@ -15,6 +17,11 @@ def _resolvent_facts(operator: Operator, n: int) -> Facts:
     if facts.alpha is not None and (facts.alpha > 0.5 or facts.quasi or facts.metric):
         return unknown("a splitting method needs firmly nonexpansive resolvents (α ≤ ½)")
     return facts
+
+
+def _reflection(operator: Operator, n: int) -> float:
+    ours = is_ours(type(operator))
+    return operator._reflection(n) if isinstance(operator, Resolvent) and ours else 1.0
 
 
 def splitting_facts(
@@ -43,7 +50,13 @@ class ThreeOperator(Operator):
 
     def facts(self, n: int = 0) -> Facts:
         known, explicit = splitting_facts(self.first, self.second, self.step, n)
-        return replace(derived(self.reach / (2 - explicit), known), bounded_range=False)
+        facts = replace(derived(self.reach / (2 - explicit), known), bounded_range=False)
+        if facts.alpha is None or self.step is not None:
+            return facts
+        reflections = _reflection(self.first, n) * _reflection(self.second, n)
+        if (q := if_below_one(1 - self.reach / 2 * (1 - reflections))) is None:
+            return facts
+        return replace(facts, alpha=min(facts.alpha, (1 + q) / 2), contraction=q)
 
     def bind(self, *data: Any) -> Bound:
         first, second = self.first.bind(*data), self.second.bind(*data)
@@ -54,4 +67,4 @@ class ThreeOperator(Operator):
             reflected = _state.add(y if step is None else step.apply(y, n), _state.subtract(y, x))
             return _state.add_scaled(x, self.reach, _state.subtract(second.apply(reflected, n), y))
 
-        return Bound(apply, answer=first.apply)
+        return Bound(apply, answer=first.apply, calm_answer=True)

@@ -98,7 +98,7 @@ class Shrinkage:
     def __call__(self, u: Tensor) -> Tensor:
         """The filters run along the last axis."""
         inverse = (F.linear(u * u, self.shares) + 1e-8).rsqrt()
-        return u * (F.hardtanh(inverse * self.reach - self.fall, 0, 1) @ self.gather)
+        return u * (F.hardtanh(inverse * self.reach - self.fall, 0.0, 1.0) @ self.gather)
 
     def in_place(self, u: Tensor) -> None:
         """On (rows, filters, columns), without gradient."""

@@ -87,7 +87,7 @@ def huber_bank(filters: Tensor, forces: Tensor) -> FilterBank:
 
 def threshold_unit(level: Tensor, exponent: Tensor) -> Tensor:
     """Thresholds grow with the noise level, by a learned power between 0 and 2."""
-    return level * (level / REFERENCE_LEVEL).clamp(0.02, 2) ** torch.tanh(exponent.to(level))
+    return level * (level / REFERENCE_LEVEL).clamp(0.02, 2.0) ** torch.tanh(exponent.to(level))
 
 
 def _pad(x: Tensor, reach: int) -> Tensor:
