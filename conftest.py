@@ -1,3 +1,7 @@
+"""Shared by the tests and by the examples in docstrings."""
+
+import os
+
 import hypothesis
 import pytest
 import torch
@@ -6,6 +10,10 @@ hypothesis.settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None
 )
 hypothesis.settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, have a core each
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)
