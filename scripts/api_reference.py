@@ -42,6 +42,7 @@ def public(module: types.ModuleType = fp, prefix: str = "fp") -> Iterator[tuple[
     """Each name once, under its shortest spelling, with modules after the names beside them."""
     items = [(f"{prefix}.{name}", getattr(module, name)) for name in module.__all__]
     at_top = [getattr(fp, name) for name in fp.__all__] if module is not fp else []
+    at_top += [getattr(fp.layers, name) for name in fp.layers.__all__] * (module is fp.priors)
     for label, item in items:
         if not (inspect.ismodule(item) or item in at_top):
             yield label, item

@@ -71,6 +71,7 @@ def tiny(kind, channels=1):
         ),
         "convex": lambda: fp.priors.ConvexDenoiser(channels, 5, softness=0.2),
         "averaged": lambda: fp.priors.AveragedDenoiser(channels, 5, layers=2),
+        "stable": lambda: fp.priors.StableDenoiser(channels, 5, 2, groups=4, dilations=(1, 2)),
     }[kind]()
     with torch.no_grad():
         for weight in model.parameters():

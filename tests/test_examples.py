@@ -24,6 +24,18 @@ def test_averaged_denoiser():
     assert after > before + 3
 
 
+def test_unet_prior():
+    before, after, certificate = example("unet_prior")(steps=60)
+    assert (certificate.evidence, certificate.sensitivity is not None) == ("proved", True)
+    assert after > before - 3
+
+
+def test_monotone_classifier():
+    accuracy, radius = example("monotone_classifier")(epochs=2)
+    assert accuracy > 0.8
+    assert radius > 0.1
+
+
 def test_unrolled_vs_equilibrium():
     scores = example("unrolled_vs_equilibrium")(steps=2)
     assert min(scores["unrolled"], scores["equilibrium"]) > scores["blurred"]

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from torchfp.iteration.certificate import Certificate
     from torchfp.iteration.solution import ConvergenceWarning, Solution, Step
     from torchfp.iteration.solver import AffineHullIteration
+    from torchfp.lipschitz.freezing import freeze
     from torchfp.lipschitz.parametrization import spectral_norm
     from torchfp.operators import Averaged, GradientStep, LearnedProx, Operator, Projection, Prox
     from torchfp.restoration.metrics import psnr, ssim
@@ -49,6 +50,7 @@ __all__ = [
     "Restoration",
     "Solution",
     "Step",
+    "freeze",
     "gradients",
     "hulls",
     "interop",
@@ -79,6 +81,7 @@ _HOMES = {
     "iteration.certificate": ("Certificate",),
     "iteration.solution": ("ConvergenceWarning", "Solution", "Step"),
     "iteration.solver": ("AffineHullIteration",),
+    "lipschitz.freezing": ("freeze",),
     "lipschitz.parametrization": ("spectral_norm",),
     "operators": ("Averaged", "GradientStep", "LearnedProx", "Operator", "Projection", "Prox"),
 }

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchfp._padding import mirror_axes
 
+_FAR = 1e-3  # the weight of the smooth fill, which so counts only where no neighbour is known
+
 
 def _shifts(x: Tensor, reach: int, dim: int) -> list[Tensor]:
     padded = mirror_axes(x, [(reach, reach)] + [(0, 0)] * (x.dim() - 1 - dim))
@@ -87,9 +89,18 @@ def filled(y: Tensor, known: Tensor) -> Tensor:
     if y.is_complex():
         return torch.complex(filled(y.real, known), filled(y.imag, known))
     values, weights = torch.where(known, y, 0), known.to(y.dtype).expand_as(y)
-    far = 1e-3  # the weight of the smooth fill, which so counts only where no neighbour is known
-    guess = (tent(values) + far * fill(values, weights)) / (tent(weights) + far)
+    guess = (tent(values) + _FAR * fill(values, weights)) / (tent(weights) + _FAR)
     return torch.where(known, y, guess)
+
+
+def filling_constant(known: Tensor, replaced: Tensor) -> Tensor:
+    """A Lipschitz constant of taking the `replaced` values from `filled`.
+
+    Each is a mean of known ones, so by Schur's test it is the root of the most weight that any
+    known value gets: from itself, from its neighbours, and at worst from all of the smooth fill.
+    """
+    shares = replaced / (tent(known.float()) + _FAR)
+    return (1 + (tent(shares) * known).amax() + _FAR * shares.sum((-2, -1)).amax()).sqrt()
 
 
 def stripes(x: Tensor, unit: Tensor) -> Tensor:

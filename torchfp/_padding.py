@@ -5,18 +5,21 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchfp._state import exporting
+
 
 def mirror_axes(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
     """Extend the last axes by (before, after), repeating the edge: … b a | a b c | c b …"""
     for dim, (before, after) in enumerate(margins, -len(margins)):
         size = x.shape[dim]
-        if before == after == 0:
+        if not exporting() and before == after == 0:
             continue
-        if max(before, after) <= size:
+        if not exporting() and max(before, after) <= size:
             head, tail = x.narrow(dim, 0, before), x.narrow(dim, size - after, after)
             x = torch.cat([head.flip(dim), x, tail.flip(dim)], dim)
         else:
-            index = torch.arange(-before, size + after, device=x.device) % (2 * size)
+            index = torch.arange(-before, size + after, device=x.device)
+            index = index % torch.full_like(index, 2 * size)  # ONNX has no remainder by a size
             x = x.index_select(dim, torch.minimum(index, 2 * size - 1 - index))
     return x
 

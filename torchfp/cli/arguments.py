@@ -128,7 +128,11 @@ def _add_noise(parser: argparse.ArgumentParser, sigma: str) -> None:
 
 def _add_solve(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the solve").add_argument
-    add("--model", default="guided", help="guided (default), averaged, convex, tv, or a model file")
+    add(
+        "--model",
+        default="guided",
+        help="guided (default), stable, averaged, convex, tv, or a model file",
+    )
     add("--max-error", type=_sigma, metavar="E", help="proved RMS error to stop at, as in 0.1/255")
     add("--tol", type=_above_zero(float), help="relative residual to stop at")
     add("--max-iter", type=_above_zero(int), default=1000, metavar="N", help="default: %(default)s")
@@ -229,4 +233,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     certify = command("certify", "print a model's norm bounds, certificate, audit and sensitivity")
     certify.add_argument("model", metavar="MODEL", help="a shipped name or a model file")
+
+    export = command("export", "write a learned model's denoiser as ONNX, for any image size")
+    export.add_argument("model", metavar="MODEL", help="a shipped name or a model file")
+    export.add_argument("--out", type=Path, required=True, metavar="FILE", help="model.onnx")
     return parser

@@ -1,6 +1,7 @@
 """`torchfp certify`."""
 
 import argparse
+import math
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torchfp.files.models import load
 from torchfp.layers.bank.filters import normalised
 from torchfp.lipschitz import audit
 from torchfp.physics import Blur, Identity, Physics, gaussian_kernel
+from torchfp.priors import StableDenoiser
 from torchfp.priors.learned import FAMILIES, LearnedPrior
 from torchfp.restoration.restore import restore
 
@@ -31,24 +33,30 @@ def sensitivity(model: LearnedPrior, y: Tensor, physics: Physics, sigma: float) 
     return float(direction.norm()) / step
 
 
+def _say_norms(model: LearnedPrior) -> None:
+    banks = [
+        normalised(part.raw_filters()) for part in model.modules() if hasattr(part, "raw_filters")
+    ]
+    stored = max(bound for _, bound in banks)
+    in_use = max(normalised(filters)[1] for filters, _ in banks)
+    say(f"Norm bound of the stored filters: {stored:.6f}, derived from the weights.")
+    say(f"Norm bound of the filters in use: {in_use:.6f}, at every image size.")
+
+
 def run(arguments: argparse.Namespace) -> int:
     if arguments.model == "tv":
         raise ValueError("tv: certify takes a learned model")
     name = f"{arguments.model}-gray" if arguments.model in FAMILIES else arguments.model
     model = load(name).requires_grad_(False)
-    banks = [
-        normalised(part.raw_filters()) for part in model.modules() if hasattr(part, "raw_filters")
-    ]
-    stored, in_use = (
-        max(bound for _, bound in banks),
-        max(normalised(filters)[1] for filters, _ in banks),
-    )
     say(f"{arguments.model}: {model.kind} denoiser, {model.extra_repr()}")
-    say(f"Norm bound of the stored filters: {stored:.6f}, derived from the weights.")
-    say(f"Norm bound of the filters in use: {in_use:.6f}, at every image size.")
     facts = model.facts()
-    what = "the prox of a convex function" if facts.prox else "averaged"
-    print(f"Hence its step D is {what}, with α = {facts.alpha:g}.\n")
+    if isinstance(model, StableDenoiser):
+        say("Each block's filters are a frame of norm at most 1, at every image size.")
+        print(f"Hence it is {model._pass_constant():g}-Lipschitz at any one noise level.\n")
+    else:
+        _say_norms(model)
+        what = "the prox of a convex function" if facts.prox else "averaged"
+        print(f"Hence its step D is {what}, with α = {facts.alpha:g}.\n")
 
     clean, blur = (
         photograph()[:, : model.channels, 100:132, 200:232].double(),
@@ -68,4 +76,4 @@ def run(arguments: argparse.Namespace) -> int:
         f"Measured, not proved: denoising at sigma 25/255 moves up to {gain:.2f} times "
         "as far as its input."
     )
-    return int(refuted)
+    return int(refuted or gain > 1.001 * (model._pass_constant() or math.inf))

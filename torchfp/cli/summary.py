@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from torchfp.files.units import Units
+from torchfp.iteration.certificate import rounded_up
 from torchfp.iteration.solution import Solution
 from torchfp.noise import Camera, Gaussian, PoissonGaussian
 from torchfp.restoration.result import Restoration
@@ -47,19 +48,20 @@ def what_is_proved(solution: Solution, values: int) -> str:
     """`values` is how many the result has, over which its error bound is spread."""
     certificate, steps = solution.certificate, int(solution.iterations.max())
     if not certificate.iterated:
-        kind = (
-            "a network of proved constant" if certificate.guaranteed else "an unconstrained network"
-        )
+        kind = "a network of proved constant"
+        if certificate.sensitivity is not None:
+            kind = f"a network of proved sensitivity {rounded_up(certificate.sensitivity)}"
+        kind = kind if certificate.guaranteed else "an unconstrained network"
         return f"one pass of {kind}, so nothing needs to converge"
     if not solution.converged.all():
         return (
             f"did not converge in {steps} iterations, residual {float(solution.residual.max()):.1e}"
         )
     error = 255 * float(solution.error_bound.max()) / math.sqrt(values)
-    if math.isfinite(error):
-        rounded_up = math.ceil(100 * error) / 100
+    if error < 255:  # a bound beyond the whole range says nothing
+        ceiling = math.ceil(100 * error) / 100
         return (
-            f"converged in {steps} iterations, proved within {rounded_up:.2f}/255 "
+            f"converged in {steps} iterations, proved within {ceiling:.2f}/255 "
             "per pixel of its limit"
         )
     proof = "as guaranteed" if certificate.guaranteed else "without a guarantee"

@@ -61,7 +61,8 @@ def _guarded(
                 overshot = torch.zeros_like(size, dtype=torch.bool)
             else:
                 change = _state.norm(_state.subtract(residual, last.residual))
-                good = torch.hypot(size, change * math.sqrt(curvature)) <= last.size
+                both = torch.stack([size, change * math.sqrt(curvature)], 1)
+                good = _state.length(both, 1)[:, 0] <= last.size
                 first, streak = last.first, last.streak
                 streak = torch.where(good, streak + 1, streak.clamp(max=longest) / 2)
                 heading = _state.cosine(residual, velocity)

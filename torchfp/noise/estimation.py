@@ -104,7 +104,7 @@ def read(y: Tensor, physics: Physics, reader: NoiseReader, reads: bool = True) -
     return Measured(y=image, counted=counted, reading=reading, reader=reader)
 
 
-def read_again(y: Tensor, physics: Physics, first: Measured, reads: bool) -> Measured:
+def _read_again(y: Tensor, physics: Physics, first: Measured, reads: bool) -> Measured:
     """Without the impulses of the `first` reading, which raise its level and hide weaker ones."""
     impulses, before = first.reading.outliers > 0, first.reading
     if not _state.anywhere(impulses, reads):
@@ -117,17 +117,24 @@ def read_again(y: Tensor, physics: Physics, first: Measured, reads: bool) -> Mea
     return replace(second, y=first.y, reading=reading)
 
 
-def measure(y: Tensor, physics: Physics | None = None) -> Measured:
-    """`read`, with the shipped reader. Grey that is stored as RGB is read as grey."""
+def measure_with(own: NoiseReader | None, y: Tensor, physics: Physics, reads: bool) -> Measured:
+    """By the reader `own` if that suits `y`, and else by the shipped one."""
     from torchfp.priors.choice import shipped_guided  # which itself imports this package
 
+    channels = reader_channels(y, physics)
+    reader = own if own and own.channels in (1, channels) else shipped_guided(channels, y).reader
+    assert reader is not None
+    found = read(y, physics, reader, reads)
+    is_picture = physics.describes_itself() and not y.is_complex()
+    return _read_again(y, physics, found, reads) if is_picture else found
+
+
+def measure(y: Tensor, physics: Physics | None = None) -> Measured:
+    """By the shipped reader. Grey that is stored as RGB is read as grey."""
     physics, reads = physics or Identity(), _state.has_values(y)
     if reads and reader_channels(y, physics) == 3 and _state.is_grey(y).all():
         y = y[:, :1]
-    reader = shipped_guided(reader_channels(y, physics), y).reader
-    assert reader is not None
-    found = read(y, physics, reader, reads)
-    return found if y.is_complex() else read_again(y, physics, found, reads)
+    return measure_with(None, y, physics, reads)
 
 
 def estimate(y: Tensor, physics: Physics | None = None) -> Noise:

@@ -14,6 +14,7 @@ from torchfp.operators.network import AveragedNetwork
 from torchfp.priors.learned import LearnedPrior
 
 _ALPHA = 0.95
+_ANCHORING = 2e-4  # about the most that costs validation images under 0.05 dB in every task
 _MOST_LAYERS = 64
 # Per task: the level's multiple of σ, its floor, the data gain, and a column that guides use.
 _SETTINGS = [
@@ -77,16 +78,19 @@ class AveragedDenoiser(LearnedPrior):
         self, sigma: float | Tensor, guide: Tensor | None = None, task: str = "denoise"
     ) -> Bound:
         """D at one noise level. It is averaged, though no prox, and needs no guide."""
-        steps: dict[tuple[int, ...], Bound] = {}
+        steps: dict[int, Bound] = {}
         recording = torch.is_grad_enabled()
 
         def apply(x: Tensor, n: int) -> Tensor:
-            if x.shape not in steps:  # a grey model's levels depend on the number of channels
+            if (count := len(self._grouped(x))) not in steps:  # a level for each grouped sample
                 with torch.set_grad_enabled(recording):
-                    steps[x.shape] = self.operator.bind(self._levels(sigma, x))
-            return steps[x.shape].apply(self._grouped(x), n).reshape(x.shape).to(x.dtype)
+                    steps[count] = self.operator.bind(self._levels(sigma, x))
+            return steps[count].apply(self._grouped(x), n).reshape(x.shape).to(x.dtype)
 
         return Bound(apply)
+
+    def _anchoring(self) -> float:
+        return _ANCHORING
 
     def tolerance(self, task: str) -> float:
         return 2e-5

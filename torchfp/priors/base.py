@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchfp.hulls import Hull
 from torchfp.noise.reader import NoiseReader, Reading
 from torchfp.operators.base import Bound, Operator
-from torchfp.operators.facts import Facts, unknown
+from torchfp.operators.facts import Facts, lipschitz, unknown
 
 _RATIO = 2.0  # between the levels of the passes that uneven noise blends
 
@@ -27,6 +27,7 @@ class Method:
         tol: the relative residual to reach where the operator proves no error bound.
         single_pass: why nothing is iterated, if the operator is only there to carry its answer.
         blends: that answer is a blend of several passes.
+        sensitivity: a Lipschitz constant of the answer in the measurement, if one is proved.
     """
 
     operator: Operator
@@ -36,6 +37,7 @@ class Method:
     test_every: int = 1
     single_pass: str | None = None
     blends: bool = False
+    sensitivity: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,6 +128,16 @@ class Prior(nn.Module):
     def _reader(self) -> NoiseReader | None:
         """Its own reader of noise, whose findings `_one_pass` understands."""
         return None
+
+    def _pass_constant(self) -> float | None:
+        """A proved Lipschitz constant of its single pass at one noise level."""
+        known = self.facts()
+        founded = known.evidence in ("proved", "declared") and not (self.needs_guide or known.quasi)
+        return lipschitz(known) if founded else None
+
+    def _anchoring(self) -> float:
+        """ε in (1 − ε)·D + ε·(the first guess), which gives an inverse problem one answer."""
+        return 0.0
 
     def _one_pass(self, noisy: Noisy) -> Tensor:
         """D(y). Under a map of levels, each pixel blends the nearest two of three passes."""

@@ -1,5 +1,6 @@
 """The convex denoiser: no guide, and averaged in its input."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,8 @@ from torchfp.operators.proxes import SquaredL2
 from torchfp.priors.denoiser import LearnedDenoiser
 from torchfp.priors.learned import trained_task
 
+_EXPORTED_DIGITS = 10  # natural ones, by which an exported graph lowers the error
+_ANCHORING = 6e-3  # of the softness: about the most that costs under 0.05 dB in every task
 # Per task: the level's multiple of σ, its floor, and the data gain.
 _SETTINGS = [(5.0, 10 / 255, 0.8), (2.0, 25 / 255, 0.7), (2.0, 20 / 255, 1.0), (2.0, 15 / 255, 1.0)]
 
@@ -104,6 +107,9 @@ class ConvexDenoiser(LearnedDenoiser):
         """The residual at which denoising has converged."""
         return self._tol or self._usual_tol()
 
+    def _anchoring(self) -> float:
+        return _ANCHORING * min(self.softness, 1.0)
+
     def tolerance(self, task: str) -> float:
         return self.tol if trained_task(task) == "denoise" else 3e-6
 
@@ -113,6 +119,20 @@ class ConvexDenoiser(LearnedDenoiser):
     def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `y`."""
         centred = _state.centred(y)  # an offset would cost the short steps their digits
+        if _state.exporting():
+            return self._in_a_graph(centred, sigma) + (y - centred)
         layers = [LearnedProx(self, sigma), SquaredL2(self.softness, center="data")]
         solver = AffineHullIteration(layers, tol=3 * self._usual_tol())
         return solver(centred, centred) + (y - centred)
+
+    def _in_a_graph(self, y: Tensor, sigma: float | Tensor) -> Tensor:
+        """Nesterov's method for a strongly convex problem, as one loop of a fixed length."""
+        root, descend = math.sqrt(self.softness / (1 + self.softness)), self.bind_prox(sigma).apply
+        steps, inertia = math.ceil(_EXPORTED_DIGITS / root), (1 - root) / (1 + root)
+
+        def step(n: Tensor, x: Tensor, before: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            moved = descend(x + inertia * (x - before), 0)
+            return n + 1, moved + root**2 * (y - moved), x.clone()
+
+        start = step(torch.zeros((), dtype=torch.int64, device=y.device), y, y)
+        return torch.while_loop(lambda n, *_: n < steps, step, start)[1]

@@ -10,6 +10,7 @@ from torchfp import _parameters
 from torchfp._neighbourhoods import tent
 from torchfp._subclasses import is_ours
 from torchfp.layers import GroupShrinkageBlock
+from torchfp.lipschitz.rules import is_hooked
 from torchfp.operators.base import Bound
 from torchfp.operators.facts import Facts, assuming, proved_if_ours
 from torchfp.operators.learned import FROZEN_GUIDE
@@ -116,7 +117,8 @@ class StableDenoiser(LearnedPrior):
         return assuming(replace(known, prox=True, contraction=contraction), FROZEN_GUIDE)
 
     def _pass_constant(self) -> float | None:
-        return self.sensitivity if is_ours(type(self)) else None
+        proved = is_ours(type(self)) and self.operator.facts().evidence == "proved"
+        return self.sensitivity if proved and not is_hooked(self) else None
 
     def schedule(self, task: str, sigma: Tensor) -> tuple[list[Tensor], Tensor | float]:
         (last,), gain = super().schedule(task, sigma)

@@ -114,6 +114,12 @@ class AlongThreeAxes(Prior):
             result = result + weight * sliced.join(chunks)
         return result
 
+    def _pass_constant(self) -> float | None:
+        return self.prior._pass_constant()
+
+    def _anchoring(self) -> float:
+        return self.prior._anchoring()
+
     def tolerance(self, task: str) -> float:
         return self.prior.tolerance(task)
 

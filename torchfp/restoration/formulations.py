@@ -1,5 +1,6 @@
 """From a problem and a prior to the operator that is iterated."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchfp.hulls import Memoryless
 from torchfp.operators import Bound, Composition, Facts, Operator
 from torchfp.operators.base import runs_foreign_code
+from torchfp.operators.facts import lipschitz
 from torchfp.priors import Prior, TotalVariation
 from torchfp.priors.base import Method
 from torchfp.restoration import primal_dual, volumes
@@ -51,16 +53,24 @@ class Formulations:
                 problem = volumes.with_first_guess(problem)
         if (noisy := problem.noisy) is not None and prior.single_pass:
             blends = noisy.reading is None and noisy.unevenness is not None
+            single = SinglePass(noisy, problem.white, prior, problem.reads)
+            constant = single.constant
             return Method(
-                operator=SinglePass(noisy, problem.white, prior, problem.reads),
+                operator=single,
                 single_pass=prior.single_pass,
                 blends=blends,
+                sensitivity=constant and constant * (math.sqrt(3) if blends else 1),
             )
         operator = HalfQuadratic(problem, prior)
         # A bound from the data term alone is tight, so stopping at it would leave a visible error.
         contracts = prior.facts().contraction is not None and operator.modulus is not None
         tol = _LOOSE if contracts and problem.reads else prior.tolerance(problem.task)
-        return Method(operator=operator, tol=tol, relaxation=prior.relaxation())
+        return Method(
+            operator=operator,
+            tol=tol,
+            relaxation=prior.relaxation(),
+            sensitivity=operator.sensitivity(),
+        )
 
     def primal_dual(self, prior: TotalVariation) -> Method:
         return Method(
@@ -69,6 +79,7 @@ class Formulations:
             hull=Memoryless(),
             relaxation=primal_dual.RELAXATION,
             test_every=primal_dual.TEST_EVERY,
+            sensitivity=self.problem.denoising_sensitivity(),
         )
 
     def forward_backward(self, operator: Operator) -> Method:
@@ -79,4 +90,20 @@ class Formulations:
         stepped = with_step(operator, 1 / largest)
         # Any step leads a prox to the same minimiser, so one serves the batch.
         step = _DataGradient(problem, largest if depends_on_step(operator) else squared)
-        return Method(operator=Composition([step, stepped]))
+        return Method(
+            operator=Composition([step, stepped]), sensitivity=self._after_a_step(step, stepped)
+        )
+
+    def _after_a_step(self, step: _DataGradient, operator: Operator) -> float | None:
+        """The sensitivity of the fixed point. The step's drive is at most 1/‖A‖."""
+        if step.facts().contraction == 0:
+            q, drive = 0.0, 1.0
+        elif self.problem.reads:
+            q, drive = 1.0, 1 / float(self.problem.norm.detach().min())
+        else:
+            return None
+        lasting = operator.settles_at()
+        if lasting is None or operator._takes().count != 0:
+            return None
+        constant = lipschitz(operator.facts(lasting))
+        return constant * drive / (1 - q * constant) if q * constant < 1 else None

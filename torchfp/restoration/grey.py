@@ -11,6 +11,7 @@ from torchfp.noise import Noise
 from torchfp.physics import Physics
 from torchfp.priors.choice import Model
 from torchfp.priors.learned import FAMILIES
+from torchfp.restoration.certificates import weaker
 from torchfp.restoration.result import Restoration
 
 _PER_SAMPLE = ("x", "converged", "iterations", "residual", "error_bound", "misfit")
@@ -37,6 +38,14 @@ def applies(y: Tensor, physics: Physics, noise: Noise | None, model: Model) -> b
 
 def restored(run: Callable[[Tensor], Restoration], y: Tensor, reads: bool) -> Restoration:
     """`run` on one channel of each grey sample, and on all three of any other."""
+    result = _by_kind(run, y, reads)
+    if result.certificate.sensitivity is None:
+        return result
+    held = (*result.certificate.held_fixed, "whether the three channels are equal")
+    return replace(result, certificate=replace(result.certificate, held_fixed=held))
+
+
+def _by_kind(run: Callable[[Tensor], Restoration], y: Tensor, reads: bool) -> Restoration:
     grey = _state.is_grey(y)
     if not _state.anywhere(grey, reads):
         return run(y)
@@ -51,4 +60,4 @@ def restored(run: Callable[[Tensor], Restoration], y: Tensor, reads: bool) -> Re
         none = torch.zeros_like(y, dtype=torch.bool)
         pairs["ignored"] = tuple(none if r.ignored is None else r.ignored for r in (one, three))  # type: ignore[assignment]
     mixed = {name: _state.where(grey, *pair) for name, pair in pairs.items() if pair[0] is not None}
-    return replace(three, **mixed)
+    return replace(three, certificate=weaker(three.certificate, one.certificate), **mixed)

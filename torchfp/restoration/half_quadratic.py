@@ -5,6 +5,7 @@ averaged in a metric of its own.
 """
 
 import functools
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchfp import _state, _transforms
+from torchfp._subclasses import overridden
 from torchfp.hulls import Anderson
 from torchfp.operators.base import Apply, Bound, Operator, on_rows, runs_foreign_code
 from torchfp.operators.facts import ROUNDING_UNITS, Facts, derived, if_below_one, lipschitz, unknown
@@ -31,6 +33,11 @@ class HalfQuadratic(Operator):
     """z -> z − H⁻¹B(z), with B(z) = γAᵀ(Az − y) + z − D(z) and H = I + γQ.
 
     If D is a prox, B is the gradient of a convex function. For Q = AᵀA the step is prox_γf(D(z)).
+
+    Attributes:
+        anchoring: the share of the first guess in D.
+        modulus: B is strongly monotone with it: from a contractive D, or from A = I.
+        stops_by_proof: whether that is large enough for the error bound to end the solve.
     """
 
     def __init__(self, problem: Problem, prior: Prior):
@@ -40,13 +47,15 @@ class HalfQuadratic(Operator):
         noise = problem.per_image(problem.typical) / problem.norm
         self.levels, self.gain = prior.schedule(problem.task, noise.clamp_min(1e-6))
         self.gamma = problem.data_weight(self.levels[-1], self.gain)
-        step = prior.facts()
+        step, self.anchoring = prior.facts(), 0.0 if problem.noisy else prior._anchoring()
+        if self.anchoring and step.alpha is not None:
+            step = replace(step, contraction=(1 - self.anchoring) * lipschitz(step))
         self._facts = self._derive(step)
-        # B is strongly monotone with this modulus: from a contractive D, or from A = I.
         self.modulus: Tensor | None = None
         if self._facts.evidence in ("proved", "declared") and (step.contraction or problem.noisy):
             from_data = self.gamma.detach().flatten() * problem.curvature
             self.modulus = from_data + (1 - lipschitz(step))
+        self.stops_by_proof = self.modulus is not None and not self.anchoring
 
     def _derive(self, step: Facts) -> Facts:
         problem = self.problem
@@ -62,7 +71,8 @@ class HalfQuadratic(Operator):
         if problem.bound.exact:
             q = q / (1 + least * (1 - 1e-6))
         else:
-            q = 1 - (1 - q) / (1 + most * (1 + 1e-6)) if step.prox else 1.0
+            gain = (1 - q) / (1 + most * (1 + 1e-6))
+            q = 1 - gain if step.prox else math.sqrt(1 - 2 * (1 - known.alpha) * gain)
         even_denoising = problem.noisy is not None and problem.root is None
         return replace(
             known,
@@ -74,18 +84,44 @@ class HalfQuadratic(Operator):
     def facts(self, n: int = 0) -> Facts:
         return self._facts
 
+    def sensitivity(self) -> float | None:
+        """Of the fixed point to the measurement. Strong monotonicity gives √(γ/4ε) for the data."""
+        problem = self.problem
+        if self.modulus is None or self.prior.needs_guide:
+            return None
+        if problem.noisy is not None:
+            return problem.denoising_sensitivity()
+        from_guess = problem.physics._guess_constant(problem.y) if self.anchoring else 0.0
+        if from_guess is None or overridden(type(problem.physics)) or not problem.reads:
+            return None
+        return float((self.gamma.detach().flatten() / (4 * self.modulus)).sqrt().max() + from_guess)
+
+    def _anchored(self, step: Bound, anchor: Tensor) -> Bound:
+        share, linearize = self.anchoring, step.linearize
+        if not share:
+            return step
+
+        def scaled(x: Tensor, n: int) -> Linear:
+            jacobian = linearize(x, n)  # type: ignore[misc]
+            return lambda u: (1 - share) * jacobian(u)
+
+        return Bound(
+            lambda x, n: step.apply(x, n).lerp(anchor, share), linearize=linearize and scaled
+        )
+
     def bind(self, *data: Any) -> Bound:
         problem, guide = self.problem, None
         bind_step = self.prior.binder(problem.start)
         if self.prior.needs_guide:
             guide, problem = make_guide(problem, self.prior, bind_step, self.levels, self.gain)
-        denoise = bind_step(self.levels[-1], guide, problem.task)
+        denoise = self._anchored(bind_step(self.levels[-1], guide, problem.task), problem.start)
         step = _Step(self, problem, problem.bound, denoise)
 
         def narrow(rows: Tensor) -> Apply:
             """The denoiser is most of a step's cost, so the data term keeps the whole batch."""
             level = self.levels[-1].expand(len(problem.start), *self.levels[-1].shape[1:])
             few = bind_step(level[rows], None if guide is None else guide[rows], problem.task)
+            few = self._anchored(few, problem.start[rows])
             return functools.partial(step.apply, denoise=on_rows(few.apply, rows))
 
         return Bound(
@@ -121,7 +157,7 @@ class _Step:
         if self.exact_step is not None:
             return self.exact_step(denoised, z)
         force = self._force(z, denoised)
-        if self.modulus is not None:
+        if self.operator.stops_by_proof:
             self.force_size = _state.norm(force.detach())
         return z - self.inverse(force)
 
@@ -173,7 +209,7 @@ class _Step:
 
     def settled(self, z: Tensor, residual: Tensor, n: int) -> Tensor:
         limit = self.problem.error_limit
-        if self.modulus is None or limit is None:
+        if self.modulus is None or limit is None or not self.operator.stops_by_proof:
             # An accelerated hull reaches in n steps what plain steps would in about n²/4.
             return self.problem.is_still(residual, min(1 + n * n / 4, _LONGEST_HORIZON))
         size = _state.norm(residual.detach()) if self.force_size is None else self.force_size
@@ -190,7 +226,7 @@ class _Step:
             if problem.accuracy is None:
                 problem = replace(problem, accuracy=problem.sigma.new_full((), ACCURACY))
             quick = _Step(self.operator, problem, bound, self.denoise)
-        tol = 0.1 if self.modulus is not None else self.operator.prior.tolerance(problem.task)
+        tol = 0.1 if self.operator.stops_by_proof else self.operator.prior.tolerance(problem.task)
         return warm_start(
             quick.apply,
             start,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfp import _state
-from torchfp._neighbourhoods import box_sum, filled
+from torchfp._neighbourhoods import box_sum, filled, filling_constant
 from torchfp.noise import Noise
 from torchfp.noise.measured import Measured
 from torchfp.noise.reader import Reading
@@ -94,6 +94,17 @@ def set_aside(
             site = ..., slice(top, None, period), slice(left, None, period)
             guess[site] = filled(y[site], known[site])
     return torch.where(bad, guess, y), ~bad
+
+
+def aside_constant(y: Tensor, valid: Tensor | None, physics: Physics, reads: bool) -> float | None:
+    """A Lipschitz constant of `set_aside` for these `valid` entries, if the device may tell it."""
+    if valid is None or y.dim() < 4 or not physics.describes_itself():
+        return 1.0
+    if not reads:
+        return None
+    if physics.period > 1:  # at worst, all are copies of one value
+        return float((1 + (~valid).flatten(1).sum(1).amax()).sqrt())
+    return float(filling_constant(known_entries(y, valid, physics), ~valid))
 
 
 def _local_mean(y: Tensor, known: Tensor) -> Tensor:

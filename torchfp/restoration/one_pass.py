@@ -15,6 +15,7 @@ from torchfp.priors.base import Noisy, Prior
 from torchfp.priors.learned import SIGMA_RANGE
 from torchfp.restoration.units import Units, spread
 
+PASS_ROUNDING = 64  # in eps of the input's norm: what a proved network's pass may be off by
 _SURE = 0.1  # the doubt in the level that such a network tolerates. The blind one allows for more
 
 
@@ -66,6 +67,7 @@ class SinglePass(Operator):
     def __init__(self, noisy: Noisy, white: Whitened | None, prior: Prior, reads: bool):
         super().__init__()
         self.noisy, self.white, self.prior, self.reads = noisy, white, prior, reads
+        self.constant = prior._pass_constant()
 
     def facts(self, n: int = 0) -> Facts:
         return Facts(0.5)
@@ -81,4 +83,13 @@ class SinglePass(Operator):
 
     def bind(self, *data: Any) -> Bound:
         y, answer = self.noisy.y, self._answer()
-        return Bound(apply=lambda z, n: y, start=lambda _: y, answer=lambda z, n: answer)
+
+        def rounding(z: Tensor) -> Tensor:
+            return PASS_ROUNDING * torch.finfo(y.dtype).eps * _state.norm(y.detach())
+
+        return Bound(
+            apply=lambda z, n: y,
+            start=lambda _: y,
+            answer=lambda z, n: answer,
+            distance=rounding if self.constant is not None else None,
+        )

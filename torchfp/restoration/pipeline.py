@@ -9,16 +9,16 @@ from torch import Tensor
 from torchfp import _state
 from torchfp.noise import Gaussian, Noise
 from torchfp.noise.base import Stabiliser
-from torchfp.noise.estimation import read, read_again, reader_channels
+from torchfp.noise.estimation import measure_with
 from torchfp.noise.measured import Measured
 from torchfp.physics import Physics
 from torchfp.physics.probing import Probed
 from torchfp.priors import Prior
-from torchfp.priors.choice import shipped_guided
 from torchfp.restoration import checks, overexposure, tiles
 from torchfp.restoration.complex import OnRealImages
 from torchfp.restoration.measurement import (
     Measurement,
+    aside_constant,
     known_entries,
     noise_levels,
     set_aside,
@@ -84,14 +84,7 @@ class Pipeline:
         return self.physics.tiling() is not None and not any(t.requires_grad for t in (y, *held))
 
     def _read(self, y: Tensor) -> Measured:
-        channels, reader = reader_channels(y, self.physics), self.prior._reader()
-        if reader is None or reader.channels not in (1, channels):
-            reader = shipped_guided(channels, y).reader
-        assert reader is not None
-        found = read(y, self.physics, reader, self.options.reads)
-        return (
-            read_again(y, self.physics, found, self.options.reads) if self._is_picture(y) else found
-        )
+        return measure_with(self.prior._reader(), y, self.physics, self.options.reads)
 
     def _is_picture(self, y: Tensor) -> bool:
         return self.physics.describes_itself() and not y.is_complex()
@@ -185,8 +178,22 @@ class Pipeline:
             units=units,
             white=white,
             stretch=stretch.clamp(1, 4).detach(),
+            filling=aside_constant(y, measurement.valid, self.physics, self.options.reads),
+            held_fixed=self._held_fixed(noise, measurement.valid),
             options=self.options,
         )
+
+    def _held_fixed(self, noise: Noise | None, valid: Tensor | None) -> tuple[str, ...]:
+        told = self.noise is not None and self.noise.uniform
+        searches = self.prior.needs_noise and (not self.sigma_given or self.physics.smooths)
+        held = {
+            "the weights": True,
+            "the noise level": noise is not None and told,
+            "the noise on each value, which was judged from this measurement": noise and not told,
+            "the range, which was measured": self.full_range is None and not self.prior.keeps_units,
+            "which values are missing, impulses or clipped": searches or valid is not None,
+        }
+        return tuple(text for text, applies in held.items() if applies)
 
     def _solve(
         self, measurement: Measurement, physics: Physics, guess: Tensor, context: Context

@@ -82,6 +82,12 @@ class Problem:
             return torch.full_like(self.sigma.detach(), self.noisy is not None)
         return self.root.detach().flatten(1).amin(1).square()
 
+    def denoising_sensitivity(self) -> float | None:
+        """Under any monotone prior, denoising is nonexpansive in the norm of its weights."""
+        if self.noisy is None or self.root is None:
+            return None if self.noisy is None else 1.0
+        return float(self.curvature.min().rsqrt()) if self.reads else None
+
     @property
     def error_limit(self) -> Tensor | None:
         """`accuracy` as a Euclidean norm over the frame."""

@@ -49,12 +49,12 @@ def restore(
             value.
         physics: A, from `torchfp.physics`. None means denoising.
         sigma: white Gaussian noise as a fraction of the full range, one for all or one per sample.
-        model: "guided", "averaged", "convex", "tv", a model's name or path, a prior from
-            `torchfp.priors`, or an operator of your own.
+        model: "guided", "stable", "averaged", "convex", "tv", a model's name or path, a prior
+            from `torchfp.priors`, or an operator of your own.
         data_range: the full range, such as 255. Left out it is 1 if `sigma` is given, and is
             otherwise measured, so that units make no difference.
         tol: the relative residual to reach. Left out, the solve stops at a proved error of under
-            1/255 of the range per pixel, or where none is proved, as the prior needs.
+            1/255 of the range per pixel, or where so little is costly to prove, as the prior needs.
         max_iter, mode, hull, relaxation, gradient, compiled: as for `AffineHullIteration`. An
             unrolled solve never reads the device, so it gives no warnings and seeks no clipped
             values. Told its noise, it also takes every value as data.

@@ -9,18 +9,16 @@ from torch import Tensor
 
 from torchfp import _state
 from torchfp.hulls import Hull
-from torchfp.iteration.certificate import Certificate
 from torchfp.iteration.gradients import Gradient
 from torchfp.iteration.solution import Step
 from torchfp.iteration.solver import AffineHullIteration
 from torchfp.noise import Noise
 from torchfp.noise.base import Stabiliser
 from torchfp.noise.measured import Measured
-from torchfp.operators.facts import unknown
 from torchfp.physics import Identity, Physics
 from torchfp.priors import Prior
 from torchfp.priors.base import Method, Noisy
-from torchfp.restoration import overexposure
+from torchfp.restoration import certificates, overexposure
 from torchfp.restoration.flux import darkest_image, keep_flux
 from torchfp.restoration.formulations import Formulations
 from torchfp.restoration.measurement import Measurement, known_entries, mean_over
@@ -30,15 +28,6 @@ from torchfp.restoration.result import Restoration
 from torchfp.restoration.units import Units
 
 _OUTLIER = 3.0  # deviations
-_GUIDE = (
-    "the guide. An unconstrained network makes it, and nearly all of the gain over the measurement "
-    "comes from it. The proved solve only refines it"
-)
-_STABILISED = ". Here that holds between the stabilised images, not between the counts"
-_BLENDED = (
-    ". The noise is uneven, so each pixel blends passes at three levels, which multiplies that "
-    "Lipschitz constant by up to √3"
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +58,8 @@ class Context:
         black_level: per sample, the value of no light, or −inf where there is none.
         stretch: per sample, how much undoing the stabiliser can magnify an error, relative to the
             image's range.
+        filling: a Lipschitz constant of the guess at values that were set aside, if one is known.
+        held_fixed: the decisions that a sensitivity takes as given.
     """
 
     prior: Prior
@@ -78,6 +69,8 @@ class Context:
     white: Whitened | None
     black_level: Tensor | None
     stretch: Tensor
+    filling: float | None
+    held_fixed: tuple[str, ...]
     options: Options
 
 
@@ -215,10 +208,22 @@ class TileSolve:
             converged=solution.converged & x.flatten(1).isfinite().all(1),
             iterations=solution.iterations,
             residual=solution.residual,
-            certificate=_honest(solution.certificate, method, context),
+            certificate=certificates.of_restoration(
+                solution.certificate, method, context.prior, self._circumstances(floor)
+            ),
             backward=solution.backward,
             error_bound=error + 2 * torch.finfo(x.dtype).eps * _state.norm(x.detach()),
             misfit=misfit,
+        )
+
+    def _circumstances(self, floor: Tensor | None) -> certificates.Circumstances:
+        context = self.context
+        edited = floor is not None or self.saturated.clipped is not None
+        return certificates.Circumstances(
+            stabilised=context.stabiliser is not None,
+            preparation=None if edited else context.filling,
+            unrolled=context.options.mode == "unrolled",
+            held_fixed=context.held_fixed,
         )
 
     @torch.no_grad()
@@ -234,21 +239,3 @@ class TileSolve:
         if isinstance(self.context.noise, Measured):  # which expects some impulses to go unfound
             squares = squares.clamp(max=_OUTLIER**2)
         return (mean_over(squares, self.known) / (2 if miss.is_complex() else 1)).sqrt()
-
-
-def _honest(certificate: Certificate, method: Method, context: Context) -> Certificate:
-    """The solver's certificate concerns its operator, which may be little of the restoration."""
-    prior = context.prior
-    if not method.single_pass:
-        return replace(certificate, not_covered=(_GUIDE,) * prior.needs_guide)
-    # A guided step is averaged only for a fixed guide, and here the guide is the measurement.
-    facts = unknown(method.single_pass) if prior.needs_guide else prior.facts()
-    caveat = _BLENDED if method.blends else _STABILISED if context.stabiliser else ""
-    return Certificate(
-        guaranteed=facts.evidence in ("proved", "declared"),
-        phi=None if caveat else facts.alpha,
-        assumptions=facts.assumptions,
-        evidence=facts.evidence,
-        reason=method.single_pass + caveat * (not prior.needs_guide),
-        iterated=False,
-    )

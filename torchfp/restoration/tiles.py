@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfp.physics.base import Tiling
+from torchfp.restoration.certificates import weaker
 from torchfp.restoration.result import Restoration
 
 _LARGE = 2_500_000  # restored pixels per sample from which tiles are used
@@ -119,8 +121,6 @@ def merged(first: Restoration | None, second: Restoration) -> Restoration:
             second.certificate, assumptions=(*second.certificate.assumptions, TILED)
         )
         return replace(second, x=nothing, state=nothing, ignored=None, certificate=certificate)
-    factors = first.certificate.contraction, second.certificate.contraction
-    slowest = None if factors[0] is None or factors[1] is None else max(factors[0], factors[1])
     misfits = first.misfit, second.misfit
     return replace(
         first,
@@ -128,9 +128,15 @@ def merged(first: Restoration | None, second: Restoration) -> Restoration:
         iterations=first.iterations.maximum(second.iterations),
         residual=first.residual.maximum(second.residual),
         error_bound=first.error_bound.hypot(second.error_bound),
-        certificate=replace(first.certificate, contraction=slowest),
+        certificate=weaker(first.certificate, second.certificate),
         misfit=None if misfits[0] is None or misfits[1] is None else misfits[0].maximum(misfits[1]),
     )
+
+
+def _deepest(spans: set[Span]) -> int:
+    """How often the spans take the pixel that they take most often."""
+    taken = Counter(place % span.length for span in spans for place in range(span.start, span.stop))
+    return max(taken.values())
 
 
 def restore_in_tiles(
@@ -148,4 +154,8 @@ def restore_in_tiles(
         if progress is not None:
             progress(done, len(tiles))
     assert report is not None
-    return replace(report, x=canvas, state=canvas)
+    certificate = report.certificate
+    if certificate.sensitivity is not None:  # a measured pixel moves every tile that it is in
+        overlap = _deepest({t.rows for t in tiles}) * _deepest({t.columns for t in tiles})
+        certificate = replace(certificate, sensitivity=certificate.sensitivity * math.sqrt(overlap))
+    return replace(report, x=canvas, state=canvas, certificate=certificate)
