@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from skimage import data
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
 
 import torchfp as fp
 from torchfp.cli import main
@@ -41,6 +42,15 @@ def random_averaged(size, alpha, generator, fixed=None):
         )
 
     return fp.Averaged(fn, alpha), fn
+
+
+class Cell(nn.Module):
+    def __init__(self, p=0.0):
+        super().__init__()
+        self.mix, self.drop = fp.spectral_norm(nn.Linear(4, 4), 0.4), nn.Dropout(p)
+
+    def forward(self, z, y, shift=0.0):
+        return self.drop(torch.tanh(self.mix(z) + y + shift))
 
 
 def lasso(rows=12, columns=20, weight=0.3, batch=2):
