@@ -11,6 +11,7 @@ from torchfp.layers.activations import noise_levels
 from torchfp.layers.bank import groups as grouped
 from torchfp.layers.bank import huber
 from torchfp.layers.bank.filters import check_size, normalised
+from torchfp.layers.bank.frames import tight_filters
 from torchfp.lipschitz.tracing import Map, ProvedLayer
 
 
@@ -64,17 +65,17 @@ class ShrinkageBlock(ProvedLayer):
 class GroupShrinkageBlock(ProvedLayer):
     """x − Wᵀ∇ψ(Wx), which is `lipschitz`-Lipschitz. Call it as `block(x, sigma)`.
 
-    W is a learned tight frame of each patch less its mean. ψ shrinks learned groups of coefficients
-    by their joint size, and its curvature lies within 1 ± `lipschitz`. Above 1 that lets strong
-    edges pass unshrunk, which no nonexpansive block can. Borders are mirrored at no cost in the
-    bound, and offsets are ignored.
+    W is a learned, nearly tight frame of zero-mean filters. ψ shrinks learned groups of
+    coefficients by their joint size, and its curvature lies within 1 ± `lipschitz`. Above 1 that
+    lets strong edges pass unshrunk, which no nonexpansive block can. Borders are mirrored at no
+    cost in the bound, and offsets are ignored.
 
     Args:
         channels: 1 or 3.
-        size: the side of the patches.
+        size: the side of the filters.
         lipschitz: its proved constant, at least 1.
         groups: how many there are: an even number.
-        dilation: the distance between the pixels of a patch.
+        dilation: the distance between the taps of a filter.
         strength: the share of a full denoising that it starts out doing.
     """
 
@@ -113,13 +114,13 @@ class GroupShrinkageBlock(ProvedLayer):
         return max(self.lipschitz, 1.0)
 
     def _freeze(self) -> None:
-        self._fixed_filters = grouped.tight_filters(self.filters)
+        self._fixed_filters = tight_filters(self.filters)
 
     def bind(self, *conditions: Any) -> Map:
         if not conditions:
             raise TypeError("a GroupShrinkageBlock needs the noise level, as in block(x, sigma)")
         filters = self._fixed_filters
-        filters = grouped.tight_filters(self.filters) if filters is None else filters
+        filters = tight_filters(self.filters) if filters is None else filters
         stored = self.members.to(filters), self.thresholds.to(filters), self.slopes.to(filters)
         shrinkage = grouped.shrinkage(*stored, self.strength / self.size, self._lipschitz())
         bank = grouped.GroupedBank(filters, shrinkage)

@@ -50,7 +50,7 @@ class StableDenoiser(LearnedPrior):
 
     Args:
         channels: 1 or 3.
-        size: the side of the patches.
+        size: the side of the filters.
         layers: the number of blocks.
         sensitivity: the network's proved Lipschitz constant at any one noise level, at least 1.
         groups: of each block.

@@ -18,9 +18,9 @@ def check_size(size: int) -> int:
     return size
 
 
-def normalised(filters: Tensor) -> tuple[Tensor, Tensor]:
+def normalised(filters: Tensor, slack: float = 0.015) -> tuple[Tensor, Tensor]:
     """The filters rescaled so that ‖W‖ ≤ 1 at every image size, and the bound divided by."""
-    bound = convolution_norm(filters, slack=0.015) + rounding_allowance(filters, True)
+    bound = convolution_norm(filters, slack=slack) + rounding_allowance(filters, True)
     bound = bound.clamp_min(1e-30)
     return rescaled(filters, 1 / bound), bound
 

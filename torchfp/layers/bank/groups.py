@@ -15,19 +15,13 @@ from torch import Tensor
 from torchfp import _transforms
 from torchfp._blocks import channels_last
 from torchfp._padding import mirror
-from torchfp._precision import widened
 from torchfp.layers.bank import FilterBank, exact, uses_phases
 from torchfp.layers.bank.filters import in_colour
+from torchfp.layers.bank.frames import even_count
 
 # Each unit of a stored logarithm counts this much, so that one learning rate suits all parameters.
 _LOG_UNIT = 8.0
 _FULL_THRESHOLD = 1.6  # deviations of a coefficient, at the start, summed over a chain of blocks
-_NEWTON_SCHULZ_STEPS = 6
-
-
-def _even_count(size: int) -> int:
-    """With their mirror images, this many span the patches that a half turn leaves alone."""
-    return ((size + 1) // 2) ** 2 - 1
 
 
 def _frequencies(count: int) -> Tensor:
@@ -40,7 +34,7 @@ def _frequencies(count: int) -> Tensor:
 def starting_parameters(channels: int, size: int, groups: int) -> tuple[Tensor, Tensor]:
     """Half of the filters, as waves, and the logits of their shares in half of the groups."""
     places, waves, where = torch.arange(size) - size // 2, [], []
-    for count, wave in ((_even_count(size), torch.cos), (size**2 // 4, torch.sin)):
+    for count, wave in ((even_count(size), torch.cos), (size**2 // 4, torch.sin)):
         found = _frequencies(count)
         grey = wave(found[:, :1, None] * places + found[:, 1:, None] * places[:, None]) / size
         waves.append(in_colour(grey, grey, channels))
@@ -55,27 +49,6 @@ def starting_parameters(channels: int, size: int, groups: int) -> tuple[Tensor, 
     distance = torch.cdist(centres, members).minimum(torch.cdist(opposite, members))
     logits = -distance.square() * groups / 4
     return 0.7 * (filters + 0.01 * torch.randn_like(filters)), logits / _LOG_UNIT
-
-
-def tight_filters(stored: Tensor) -> Tensor:
-    """Zero-mean filters, even or odd, and their mirror images, with ‖W‖ ≤ 1 at every image size.
-
-    As a matrix Q on one patch they have ‖Q‖ ≤ 1/size, and each pixel is in size² patches. A
-    Newton–Schulz step takes singular values up to √3 into [0, 1], and further steps towards 1.
-    """
-    size, raw = stored.shape[-1], widened(stored)
-    even, odd = raw.tensor_split([raw.shape[1] * _even_count(size)])
-    half = torch.cat([even + even.flip(2, 3), odd - odd.flip(2, 3)])
-    half = half - half.mean((2, 3), keepdim=True)
-    matrix = torch.cat([half, half.flip(3)]).flatten(1)
-    gram = matrix.T @ matrix
-    matrix = matrix * (1.6 * (gram @ gram).square().sum().clamp_min(1e-300) ** -0.125)
-    for _ in range(_NEWTON_SCHULZ_STEPS):
-        matrix = torch.addmm(matrix, matrix, matrix.T @ matrix, beta=1.5, alpha=-0.5)
-    dtype = torch.promote_types(stored.dtype, torch.float32)
-    shrink = size * (1 + torch.finfo(dtype).eps * len(matrix))  # for rounding
-    half = (matrix[: len(half)].view_as(half) / shrink).to(dtype).to(stored.device)
-    return torch.cat([half, half.flip(3)])
 
 
 @dataclass(frozen=True, kw_only=True)
