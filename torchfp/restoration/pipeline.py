@@ -126,7 +126,7 @@ class Pipeline:
         level = noise_levels(y, known, noise)
         if isinstance(noise, Measured) and physics.task != "denoise":
             margin = noise.margin
-            if physics.task == "deblur":  # it amplifies fine detail, where coarse grain is weak
+            if physics.smooths:  # undoing it amplifies fine detail, where coarse grain is weak
                 margin = (margin / noise.coarseness).clamp_min(1)
             level = level * _state.per_sample(margin, y)
         if self.noise is None and noise is not None:  # an estimate leaves out the physics' error
