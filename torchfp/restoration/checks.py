@@ -16,6 +16,7 @@ from torchfp.restoration.units import spread
 _LARGEST_MISFIT = 1.6
 _MISTAKEN = 0.1  # the energy of the impulses that may be none, over that of the others
 _CHECKED_SIDE = 48
+_NOISIER = 2.5  # times the stated level
 _FAR_FROM_UNIT = 5.0
 _OVERSHOOT = 0.2  # of the range
 
@@ -62,9 +63,14 @@ def check_noise(y: Tensor, physics: Physics, sigma: float | Tensor | None, noise
             )
 
 
+def _variation(y: Tensor) -> Tensor:
+    """Per sample, the standard deviation of the values."""
+    return _state.norm(_state.centred(y)) / y[0].numel() ** 0.5
+
+
 def about_range(guess: Tensor, sigma: Tensor, y: Tensor) -> list[str]:
     """`sigma` without `data_range` takes the image to fill about [0, 1]."""
-    extent, variation = spread(guess), _state.norm(_state.centred(y)) / y[0].numel() ** 0.5
+    extent, variation = spread(guess), _variation(y)
     if not ((extent > _FAR_FROM_UNIT) | ((sigma > 10 * variation) & (variation > 0))).any():
         return []
     return [
@@ -111,9 +117,14 @@ def about_impulses(found: Measured, guess: Tensor) -> list[str]:
     ]
 
 
+def may_be_noisier(y: Tensor, given: Tensor) -> bool:
+    """Whether `about_level` could object, even if all that varies in `y` were noise."""
+    return not (_variation(y) <= _NOISIER * given).all()
+
+
 def about_level(given: Tensor, found: Tensor, span: Tensor) -> list[str]:
     """A noise level that is far too low leaves no misfit, since the solve then fits the noise."""
-    low = (found > 2.5 * given) & (found > 3 / 255 * span) & (given > 0)
+    low = (found > _NOISIER * given) & (found > 3 / 255 * span) & (given > 0)
     if not low.any():
         return []
     ratio = float((found / given)[low].max())

@@ -235,4 +235,6 @@ class Pipeline:
         if found is None and self.physics.measured(y) is None:
             y = checks.centre(y)
         given = noise.deviation(y).flatten()
+        if found is None and not checks.may_be_noisier(y, given):
+            return []
         return checks.about_level(given, (found or self._read(y)).sigma, spread(y.nan_to_num()))
