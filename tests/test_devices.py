@@ -210,7 +210,7 @@ class Copies(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("model", ["guided", "convex", "averaged", "tv"])
+@pytest.mark.parametrize("model", ["guided", "stable", "convex", "averaged", "tv"])
 def test_a_named_model_is_uploaded_only_by_the_first_call(model):
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         y = torch.empty(1, 1, 16, 16, device="cuda")
@@ -221,7 +221,7 @@ def test_a_named_model_is_uploaded_only_by_the_first_call(model):
     assert copies.uploads == 0
 
 
-@pytest.mark.parametrize("model", ["guided", "convex", "averaged", "tv"])
+@pytest.mark.parametrize("model", ["guided", "stable", "convex", "averaged", "tv"])
 def test_no_float64_is_made_on_a_device_that_may_lack_it(model):
     """Meta stands in for Apple's MPS."""
     y, layer = (

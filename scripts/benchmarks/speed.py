@@ -74,6 +74,22 @@ def convex() -> None:
         report(medians(runs, 1))
 
 
+def stable() -> None:
+    """A 481×321 image, against `averaged`."""
+    for channels, colour in ((1, "gray"), (3, "color")):
+        runs = {
+            f"{m}, {colour}": denoising_run(321, 481, channels, m) for m in ("averaged", "stable")
+        }
+        report(medians(runs, arguments.repeats))
+
+
+def blind() -> None:
+    """384² grey with no options, against being told σ."""
+    told = denoising_run(384, 384, 1, "guided")
+    runs = {"told": told, "no options": functools.partial(fp.restore, told.args[0])}
+    report(medians(runs, arguments.repeats))
+
+
 def sizes() -> None:
     """Time per megapixel at awkward sizes, against the nearest friendly ones."""
     makers = {"denoising": lambda n: denoising_run(n, n, 1, "guided")}
@@ -118,7 +134,7 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    usual = denoising, deblurring, sizes, start
+    usual = denoising, blind, stable, deblurring, sizes, start
     checks = {check.__name__: check for check in (*usual, convex, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checks", nargs="*", metavar="CHECK", help=", ".join(checks))

@@ -39,7 +39,7 @@ def test_format_1_models_still_give_the_same_picture(kind):
     torch.testing.assert_close(x, stored[kind], atol=2e-4, rtol=0)
 
 
-@pytest.mark.parametrize("kind", ["guided", "averaged", "convex"])
+@pytest.mark.parametrize("kind", ["guided", "stable", "averaged", "convex"])
 def test_format_2_models_still_give_the_same_picture(kind):
     stored = safetensors.torch.load_file(FIXTURES / "results-v2.safetensors")
     x = fp.load(FIXTURES / f"{kind}-v2.safetensors")(stored["y"], 0.1)

@@ -43,7 +43,7 @@ DAMAGE = {
 @given(
     task=st.sampled_from(list(PHYSICS)),
     told=st.sampled_from(list(TOLD)),
-    model=st.sampled_from(["guided", "guided", "averaged", "convex", "tv"]),
+    model=st.sampled_from(["guided", "guided", "stable", "averaged", "convex", "tv"]),
     colour=st.booleans(),
     damages=st.lists(st.sampled_from(list(DAMAGE)), min_size=2, max_size=3, unique=True),
 )

@@ -170,7 +170,7 @@ def problem(name):
     return noisy(operator(scene), 0.03), operator, scene
 
 
-@pytest.mark.parametrize("model", ["guided", "averaged", "convex", "tv"])
+@pytest.mark.parametrize("model", ["guided", "stable", "averaged", "convex", "tv"])
 @pytest.mark.parametrize("name", ["denoise", "deblur", "inpaint", "mri"])
 def test_scaling_or_shifting_the_data_scales_or_shifts_the_result(name, model):
     y, operator, scene = problem(name)

@@ -135,7 +135,7 @@ def test_physical_units_come_back_restored_as_well():
 @pytest.mark.usefixtures("double")
 @pytest.mark.parametrize("mode", ["equilibrium", "unrolled"])
 @pytest.mark.parametrize("boundary", ["circular", "open"])
-@pytest.mark.parametrize("kind", ["guided", "pulled", "averaged", "convex", "tv"])
+@pytest.mark.parametrize("kind", ["guided", "pulled", "stable", "averaged", "convex", "tv"])
 def test_gradcheck_through_restore(kind, boundary, mode):
     model = fp.priors.TotalVariation(0.002) if kind == "tv" else tiny(kind)
     y, kernel = torch.rand(1, 1, 4, 5), torch.tensor([[0.1, 0.7], [0.05, 0.15]])

@@ -26,7 +26,13 @@ def test_the_3d_blur_is_a_convolution_with_its_adjoint_and_norm(boundary):
 
 @pytest.mark.parametrize(
     ("model", "boundary"),
-    [("tv", "open"), ("guided", "open"), ("guided", "circular"), ("averaged", "circular")],
+    [
+        ("tv", "open"),
+        ("guided", "open"),
+        ("guided", "circular"),
+        ("averaged", "circular"),
+        ("stable", "circular"),
+    ],
 )
 def test_volumes_are_deconvolved_and_guided_passes_richardson_lucy(model, boundary):
     psf = CELLS["confocal"]()[2:-2, 1:-1, 1:-1]

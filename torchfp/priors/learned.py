@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchfp.priors.base import Prior
 
 TASKS = ("denoise", "deblur", "inpaint", "upscale", "demosaic")
-FAMILIES = ("averaged", "convex", "guided")
+FAMILIES = ("averaged", "convex", "guided", "stable")
 SHIPPED = tuple(f"{family}-{colour}" for family in FAMILIES for colour in ("color", "gray"))
 SIGMA_RANGE = 1 / 255, 50 / 255
 
