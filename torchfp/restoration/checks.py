@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfp import _state, _warnings
+from torchfp._neighbourhoods import planes, wide_mean
 from torchfp.noise import Noise
 from torchfp.noise.measured import Measured
 from torchfp.physics import Physics
@@ -118,8 +119,8 @@ def about_impulses(found: Measured, guess: Tensor) -> list[str]:
 
 
 def may_be_noisier(y: Tensor, given: Tensor) -> bool:
-    """Whether `about_level` could object, even if all that varies in `y` were noise."""
-    return not (_variation(y) <= _NOISIER * given).all()
+    """Whether `about_level` could object, even if all of the detail in `y` were noise."""
+    return not (_variation(planes(y) - wide_mean(planes(y))) <= _NOISIER * given).all()
 
 
 def about_level(given: Tensor, found: Tensor, span: Tensor) -> list[str]:

@@ -77,9 +77,11 @@ class Pipeline:
 
     def _is_constant(self, y: Tensor) -> bool:
         """Whether no gradient can be wanted. Other physics may close over tensors, unseen."""
+        if not torch.is_grad_enabled():
+            return True
         held = [t for m in (self.prior, self.physics) for t in (*m.parameters(), *m.buffers())]
         given = self.noise
-        if given is not None and torch.is_grad_enabled():
+        if given is not None:
             held.append(given.fitted(y, self.physics).deviation(y))
         return self.physics.tiling() is not None and not any(t.requires_grad for t in (y, *held))
 
