@@ -39,7 +39,7 @@ def test_format_1_models_still_give_the_same_picture(kind):
     torch.testing.assert_close(x, stored[kind], atol=2e-4, rtol=0)
 
 
-@pytest.mark.parametrize("kind", ["guided", "stable", "averaged", "convex"])
+@pytest.mark.parametrize("kind", ["guided", "averaged", "convex"])
 def test_format_2_models_still_give_the_same_picture(kind):
     stored = safetensors.torch.load_file(FIXTURES / "results-v2.safetensors")
     x = fp.load(FIXTURES / f"{kind}-v2.safetensors")(stored["y"], 0.1)
@@ -51,6 +51,12 @@ def test_format_3_models_still_give_the_same_picture():
     model, y = fp.load(FIXTURES / "guided-v3.safetensors"), stored["y"]
     x = model.blind(y, y.isfinite(), model.reader(y), model.bank())
     torch.testing.assert_close(x, stored["guided"], atol=2e-4, rtol=0)
+
+
+def test_a_stable_model_of_format_3_still_gives_the_same_picture():
+    stored = safetensors.torch.load_file(FIXTURES / "results-stable-v3.safetensors")
+    x = fp.load(FIXTURES / "stable-v3.safetensors")(stored["y"], 0.1)
+    torch.testing.assert_close(x, stored["stable"], atol=2e-4, rtol=0)
 
 
 def test_a_learnable_that_was_stored_without_its_range_still_loads(tmp_path):
