@@ -27,7 +27,7 @@ def test_averaged_denoiser():
 def test_unet_prior():
     before, after, certificate = example("unet_prior")(steps=60)
     assert (certificate.evidence, certificate.sensitivity is not None) == ("proved", True)
-    assert after > before - 3
+    assert after > before + 1
 
 
 def test_monotone_classifier():

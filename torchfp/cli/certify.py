@@ -9,10 +9,12 @@ from torch import Tensor
 from torchfp.cli import say
 from torchfp.cli.figures import photograph
 from torchfp.files.models import load
+from torchfp.layers import ShrinkageBlock
 from torchfp.layers.bank.filters import normalised
 from torchfp.lipschitz import audit
 from torchfp.physics import Blur, Identity, Physics, gaussian_kernel
 from torchfp.priors import StableDenoiser
+from torchfp.priors.denoiser import LearnedDenoiser
 from torchfp.priors.learned import FAMILIES, LearnedPrior
 from torchfp.restoration.restore import restore
 
@@ -34,9 +36,8 @@ def sensitivity(model: LearnedPrior, y: Tensor, physics: Physics, sigma: float) 
 
 
 def _say_norms(model: LearnedPrior) -> None:
-    banks = [
-        normalised(part.raw_filters()) for part in model.modules() if hasattr(part, "raw_filters")
-    ]
+    parts = [part for part in model.modules() if isinstance(part, LearnedDenoiser | ShrinkageBlock)]
+    banks = [normalised(part.raw_filters()) for part in parts]
     stored = max(bound for _, bound in banks)
     in_use = max(normalised(filters)[1] for filters, _ in banks)
     say(f"Norm bound of the stored filters: {stored:.6f}, derived from the weights.")
