@@ -85,6 +85,7 @@ nn.SiLU(); nn.Upsample(scale_factor=2); nn.Upsample(None, {n}, "trilinear"); nn.
 nn.MaxPool2d(2, {n}, 1); nn.MaxPool3d(1); P.OrthogonalLinear({last}, {n})
 """
 _SHARES = ("m.one.sigmoid()", "m.rows.sigmoid()", "y.sigmoid()", "m.share()", "y.mean(1).sigmoid()")
+_MASKS = ("m.mask", "(y > 0).to(a)", "m.mask.expand_as(b)", "m.wide")
 
 
 def _forms(table: str) -> list[str]:
@@ -110,7 +111,7 @@ def _blanks(a: Tensor, rng: random.Random) -> dict[str, Any]:
     axes, sizes = max(a.dim(), 1), (1, 1, *a.shape)
     return {
         **{name: rng.randrange(-axes, axes) for name in "de"},
-        **{name: rng.choice(_SHARES) for name in "vw"},
+        **{name: rng.choice(_SHARES + _MASKS) for name in "vw"},
         "n": rng.randint(1, 3),
         "c": rng.choice([-2.0, -0.5, 0.3, 0.9, 3]),
         "order": rng.sample(range(axes), axes),

@@ -54,6 +54,9 @@ BOUNDS = {
     "buffer": (lambda m, x, y: x * m.mask + (1 - m.mask) * y, 1),
     "comparison": (lambda m, x, y: x * (y > 0).float(), 1),
     "where": (lambda m, x, y: torch.where(y > 0, x, y), 1),
+    "blend by a mask": (lambda m, x, y: torch.lerp(5 * x, y, m.mask), 5),
+    "two branches by a mask": (lambda m, x, y: x.lerp(x.flip(2), m.mask), 2**0.5),
+    "mask in x's type": (lambda m, x, y: x * (y > 0).to(x) * m.mask.expand_as(x), 1),
     "fill": (lambda m, x, y: x.masked_fill(y > 0, 0.5), 1),
 }
 

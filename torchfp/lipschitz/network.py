@@ -28,6 +28,10 @@ _QUOTIENTS = (operator.truediv, torch.div, "div")
 ARITHMETIC = (*SUMS, *PRODUCTS, *_QUOTIENTS, *BLENDS)
 JOINS = (torch.cat, torch.concat, torch.stack)
 CHOICES = (torch.where, torch.maximum, torch.minimum)  # each entry is one operand's
+_NO_FACTOR = (
+    "a factor must be a plain number, a mask such as mask.bool(), or lie in [0, 1] as a "
+    "sigmoid's or softmax's does"
+)
 
 
 @dataclass(frozen=True)
@@ -138,10 +142,7 @@ class _Proof(Factors):
             return self.of(value).shared(share)
         if self.is_mask(factor):
             return self.of(value)
-        raise Refusal(
-            "a factor must be a plain number, a mask such as mask.bool(), or lie in [0, 1] as a "
-            "sigmoid's or softmax's does"
-        )
+        raise Refusal(_NO_FACTOR)
 
     def _arithmetic(self, step: Instruction) -> _Bound:
         first, second = step.args[:2]
@@ -156,9 +157,12 @@ class _Proof(Factors):
         weight = step.args[2]
         if isinstance(weight, int | float):
             return self._product(first, 1 - weight).plus(self._product(second, weight))
-        if self.share(weight) is None:
-            return self._product(second, weight)
-        return _Bound(self.of(first).worst.either(self.of(second).worst))
+        ends = self.of(first).worst, self.of(second).worst
+        if self.share(weight) is not None:
+            return _Bound(ends[0].either(ends[1]))
+        if self.is_mask(weight):  # each entry lies between its two operands'
+            return _Bound(joined(ends))
+        raise Refusal(_NO_FACTOR)
 
     def _moving(self, step: Instruction) -> _Bound:
         terms = [term for term in operands(step) if isinstance(term, Value) and self.moves(term)]

@@ -194,6 +194,12 @@ def _asks_for_shape(node: fx.Node) -> bool:
     return isinstance(asked, str) and asked in _SHAPE_QUERIES and node.op != "call_module"
 
 
+def _read_values(kind: str, target: Any, args: Any, kwargs: dict[str, Any]) -> list[Value]:
+    """The inputs whose values a call depends on: `mask.to(x)` asks x only for its type."""
+    like = kind == "call_method" and target in ("to", "type_as", "expand_as")
+    return list(values_in(args[:1] if like else (args, tuple(kwargs.values()))))
+
+
 class _Memory:
     """Which nodes may share memory, so that a write in place can become a new value."""
 
@@ -250,12 +256,14 @@ def trace(network: nn.Module) -> list[Instruction]:
     for node in graph.nodes:
         args, kwargs = walk(node.args, refer), {k: walk(v, refer) for k, v in node.kwargs.items()}
         inputs = [program[value.index] for value in values_in((args, tuple(kwargs.values())))]
+        read = _read_values(node.op, node.target, args, kwargs)
+        moves = any(program[value.index].moves for value in read) and not _asks_for_shape(node)
         step = Instruction(
             kind=node.op,
             target=_AUGMENTED.get(node.target, node.target),
             args=args,
             kwargs=kwargs,
-            moves=not program or (any(i.moves for i in inputs) and not _asks_for_shape(node)),
+            moves=not program or moves,
             per_step=not program or any(i.per_step for i in inputs),
             reads_shape=_asks_for_shape(node),
         )
@@ -269,7 +277,7 @@ def moved_by(program: list[Instruction], argument: int) -> list[Instruction]:
     """`program` with the parameter at that position in the iterate's role."""
     found = list[Instruction]()
     for position, step in enumerate(program):
-        inputs = values_in((step.args, tuple(step.kwargs.values())))
+        inputs = _read_values(step.kind, step.target, step.args, step.kwargs)
         moves = any(found[value.index].moves for value in inputs) and not step.reads_shape
         found.append(replace(step, moves=moves or position == argument))
     return found
