@@ -63,8 +63,9 @@ def test_it_has_its_closed_form_and_bounds_the_jacobian(name):
         lambda: [ops.AveragedNetwork(Cell(nn.Linear(4, 4)))],
         lambda: [fp.Averaged(lambda x, y: (x + y).clamp(0, 1), 0.5, data_lipschitz=1.0)],
         lambda: [type("Mine", (ops.SquaredL2,), {})(1.0, "data")],
+        lambda: [ops.Perturbed(ops.SquaredL2(1.0, "data"), lambda x, n: 1e-9 * x, decay=0)],
     ],
-    ids=["undeclared", "free injection", "no contraction", "subclass"],
+    ids=["undeclared", "free injection", "no contraction", "subclass", "lasting errors"],
 )
 def test_there_is_none_without_a_proof(layers):
     y = torch.rand(2, 4)
@@ -75,6 +76,8 @@ def test_broadcast_data_counts_or_ends_the_claim():
     x0, y = torch.zeros(9, 4), torch.randn(1, 4)
     centred = fp.AffineHullIteration([ops.SquaredL2(1.0, "data")])
     assert centred.solve(x0, y).certificate.sensitivity == pytest.approx(3)
+    declared = fp.AffineHullIteration([pull(data_lipschitz=1.0)])
+    assert declared.solve(x0, y).certificate.sensitivity == pytest.approx(3)
     solver = fp.AffineHullIteration([ops.AveragedNetwork(Cell(nn.Identity()))])
     assert "not broadcast" in " ".join(solver.certificate().held_fixed)
     assert solver.solve(x0, y).certificate.sensitivity is None

@@ -22,8 +22,9 @@ def _drive(layers: Sequence[Operator], found: Survey, at: Occasion, n: int) -> f
 
 
 def at_equilibrium(layers: Sequence[Operator], found: Survey, at: Occasion) -> float:
-    """The drive over 1 − q."""
-    if found.facts.contraction is None:
+    """The drive over 1 − q. Errors that last would move the limit."""
+    decay = found.facts.error_decay
+    if found.facts.contraction is None or (decay is not None and decay <= 0):
         return math.inf
     return _drive(layers, found, at, len(found.per_layer) - 1) / (1 - found.facts.contraction)
 

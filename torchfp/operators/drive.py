@@ -33,12 +33,20 @@ class Occasion:
         return wanted.names is None or self.keyword in wanted.names
 
     def through(self, wanted: Takes, constant: float | None) -> float:
-        """The drive of a function with this `constant` in its first further parameter."""
+        """The drive of a function with this `constant` in its first further parameter.
+
+        A `y` that could be broadcast to the state is taken to be, which the constant may overlook.
+        """
         if not self.reaches(wanted):
             return 0.0
-        return (
-            constant if constant is not None and self.keyword in (None, wanted.first) else math.inf
-        )
+        if constant is None or self.keyword not in (None, wanted.first):
+            return math.inf
+        return constant * self.repeats(self.y) if self._may_broadcast() else constant
+
+    def _may_broadcast(self) -> bool:
+        if self.x is None or not isinstance(self.y, Tensor):
+            return False
+        return any(_expands(self.y, part) for part in _state.parts(self.x))
 
     def repeats(self, image: Any) -> float:
         """The factor by which broadcasting `image` to the state lengthens it."""
@@ -46,6 +54,11 @@ class Occasion:
             return 1.0 if self.x is None else math.inf
         entries = sum(part.numel() for part in _state.parts(self.x))
         return math.sqrt(max(entries / max(image.numel(), 1), 1))
+
+
+def _expands(small: Tensor, large: Tensor) -> bool:
+    sides = zip(reversed(small.shape), reversed(large.shape), strict=False)
+    return small.numel() < large.numel() and all(side in (1, other) for side, other in sides)
 
 
 def in_turn(steps: Iterable[tuple[float, float]]) -> float:
