@@ -1,8 +1,9 @@
-"""Mirror padding of any width, for images of any size."""
+"""Mirror and periodic padding of any width, for images of any size."""
 
 from collections.abc import Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp._state import exporting
@@ -26,3 +27,13 @@ def mirror_axes(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
 
 def mirror(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
     return mirror_axes(x, ((top, bottom), (left, right)))
+
+
+def wrap(x: Tensor, before: int, after: int) -> Tensor:
+    """Extend the last two axes periodically, as often as it takes."""
+    if exporting() or max(before, after) <= min(x.shape[-2:]):
+        return F.pad(x, (before, after) * 2, "circular")
+    for dim in (-2, -1):
+        index = torch.arange(-before, x.shape[dim] + after, device=x.device)
+        x = x.index_select(dim, index % x.shape[dim])
+    return x

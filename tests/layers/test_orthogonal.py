@@ -79,3 +79,9 @@ def test_bad_geometry_is_named():
         OrthogonalConv2d(2, 2, 1, 2)
     with pytest.raises(ValueError, match="that 2 divides"):
         OrthogonalConv2d(2, 2, 3, 2, padding_mode="circular")(torch.zeros(1, 2, 5, 4))
+
+
+@pytest.mark.parametrize("kind", [OrthogonalConv2d, OrthogonalConvTranspose2d])
+def test_a_kernel_may_wrap_around_a_small_image_many_times(kind):
+    layer, x = kind(2, 2, 5, padding_mode="circular"), torch.randn(1, 2, 1, 2)
+    torch.testing.assert_close(layer(x), layer(x.repeat(1, 1, 8, 4))[..., :1, :2])

@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchfp import _parameters
+from torchfp._padding import wrap
 from torchfp._precision import widened
 from torchfp.lipschitz.bounds import rounding_allowance
 from torchfp.lipschitz.tracing import Map, ProvedLayer
@@ -164,8 +165,7 @@ class OrthogonalConv2d(_OrthogonalKernel):
             if self.padding_mode == "circular":
                 if x.shape[-2] % stride or x.shape[-1] % stride:
                     raise ValueError(f"circular padding needs sides that {stride} divides")
-                margins = (before, after + 1 - stride) * 2
-                return F.conv2d(F.pad(x, margins, "circular"), weight, bias, stride)
+                return F.conv2d(wrap(x, before, after + 1 - stride), weight, bias, stride)
             if before == after:
                 return F.conv2d(x, weight, bias, stride, before)
             return F.conv2d(F.pad(x, (before, after) * 2), weight, bias, stride)
@@ -204,7 +204,7 @@ class OrthogonalConvTranspose2d(_OrthogonalKernel):
         start = self._before + wraps * stride
 
         def spread(x: Tensor) -> Tensor:
-            padded = F.pad(x, (wraps,) * 4, "circular") if wraps else x
+            padded = wrap(x, wraps, wraps) if wraps else x
             full = F.conv_transpose2d(padded, weight, bias, stride)
             end = self.kernel_size - stride + 2 * wraps * stride - start
             return F.pad(full, (-start, -end) * 2)
