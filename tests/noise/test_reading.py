@@ -103,7 +103,6 @@ def test_nearly_clean_particles_and_print_are_not_made_worse():
     assert fp.psnr(fp.restore(text).x, text) > 40
 
 
-@pytest.mark.xfail(reason="the shipped reader takes the sharpest stars for hot pixels, and warns")
 def test_undersampled_stars_keep_their_light():
     stars = 2000 * spots(25, 0.45)
     y = torch.poisson(50 + stars.sum(0))[None, None]
