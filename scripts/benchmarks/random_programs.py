@@ -136,7 +136,7 @@ class Program(nn.Module):
         self.register_buffer("mask", torch.rand(x.shape[-1]).round())
         self.register_buffer("wide", 2 * torch.rand(x.shape[-1]))
         self.lines: list[tuple[str, int, int]] = []
-        values, wanted = [x], rng.randint(1, 6)
+        values, wanted = [x.clone().requires_grad_()], rng.randint(1, 6)
         while len(self.lines) < wanted:
             first, second = max(rng.choices(range(len(values)), k=3)), rng.randrange(len(values))
             try:
@@ -198,9 +198,13 @@ def _in_the_data(network: Program, x: Tensor, y: Tensor, steps: int) -> tuple[fl
     bound = bound_in_argument(network, program, 1, first.outline)
     if not 0 < bound < math.inf:
         return None
-    return bound, largest_gain(
-        lambda: Steady(lambda y: network(x.clone(), y), network), y, [], steps
-    )
+
+    def with_the_same_draws(y: Tensor) -> Tensor:  # which a sensitivity holds fixed
+        with torch.random.fork_rng([]):
+            torch.manual_seed(0)
+            return network(x.clone(), y)
+
+    return bound, largest_gain(lambda: Steady(with_the_same_draws, network), y, [], steps)
 
 
 def attempt(seed: int, steps: int = 5) -> tuple[str, str]:

@@ -12,7 +12,7 @@ from torchfp.operators.combinators import relaxed_lipschitz
 from torchfp.operators.drive import Occasion, in_turn
 from torchfp.operators.facts import composed, lipschitz
 
-_HELD = "the weights, any dropout mask, and all arguments but the first further one"
+_HELD = "the weights, any random draw, and all arguments but the first further one"
 _NOT_BROADCAST = "that this argument is not broadcast, which a solve checks"
 
 
