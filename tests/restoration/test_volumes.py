@@ -58,13 +58,14 @@ def test_a_volume_is_denoised_better_than_its_slices_and_spacing_counts(model):
     assert (far - slices).norm() < 0.2 * (whole - slices).norm()
 
 
-def test_a_widefield_blur_is_deconvolved_past_richardson_lucy():
+@pytest.mark.parametrize("membrane", [0.0, 0.6])
+def test_a_widefield_blur_is_deconvolved_past_richardson_lucy(membrane):
     """Each plane of its PSF holds the same light, so it passes far less than a confocal one."""
     width = 1 + 0.8 * torch.arange(-8, 8.0).abs()[:, None, None]
     side = torch.arange(-16, 16.0)
     psf = torch.exp(-(side[:, None] ** 2 + side**2) / (2 * width**2))
     psf = psf / psf.sum((1, 2), keepdim=True) / len(psf)
-    truth, blur = 200 * CELLS["cells"]((16, 40, 40)), physics.Blur3d(psf, "circular")
+    truth, blur = 200 * CELLS["cells"]((16, 40, 40), 0, membrane), physics.Blur3d(psf, "circular")
     y = torch.poisson(blur(truth).clamp_min(0))
     score = fp.psnr(fp.restore(y, blur).x / 200, truth / 200)
     assert score > CELLS["best_lucy"](y, psf, truth, 200, 60) + 1

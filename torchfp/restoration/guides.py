@@ -122,7 +122,8 @@ def make_guide(
             reads=problem.reads,
         )
         gamma = problem.data_weight(level, gain, solved=problem.physics.smooths)
-        if problem.physics.smooths:  # its solve amplifies the noise by up to √γ/2
+        # The solve amplifies noise by up to √γ/2. A stack's schedule allows for its own passband.
+        if problem.physics.smooths and idle is None:
             gamma = gamma.minimum((2 * _MOST_NOISE / sigma).square())
         solved = solve(current.y, gamma, x, start=z, effort=effort)
         return solved if idle is None else _state.where(skipped + n >= idle, solved, z)
