@@ -17,7 +17,7 @@ from torchfp.priors.denoiser import LearnedDenoiser
 from torchfp.priors.learned import trained_task
 
 _EXPORTED_DIGITS = 10  # natural ones, by which an exported graph lowers the error
-_ANCHORING = 5e-3  # of the softness. More would cost quality, and move stored models' pictures
+_ANCHORING = 4e-3  # of the softness. More would cost quality, and move stored models' pictures
 # Per task: the level's multiple of σ, its floor, and the data gain.
 _SETTINGS = [(5.0, 10 / 255, 0.8), (2.0, 25 / 255, 0.7), (2.0, 20 / 255, 1.0), (2.0, 15 / 255, 1.0)]
 
