@@ -120,9 +120,14 @@ def stripes(x: Tensor, unit: Tensor) -> Tensor:
 
 
 def extremes(x: Tensor) -> Tensor:
-    """1 at each sample's largest value and −1 at its least, where clipping and impulses land."""
-    least, largest = (f(x, tuple(range(1, x.dim())), True) for f in (torch.amin, torch.amax))
-    return (x == largest).to(x.dtype) - (x == least).to(x.dtype)
+    """1 at each sample's largest value and −1 at its least, where clipping and impulses land.
+
+    Every scene has a brightest and a darkest point, so a value that occurs once does not count.
+    """
+    axes = tuple(range(1, x.dim()))
+    ends = [x == f(x, axes, True) for f in (torch.amax, torch.amin)]
+    top, bottom = ((end & (end.sum(axes, True) > 1)).to(x.dtype) for end in ends)
+    return top - bottom
 
 
 def median(x: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 import torchfp as fp
+from torchfp._neighbourhoods import extremes
 from torchfp.noise import estimation
 
 pytestmark = pytest.mark.filterwarnings("error::torchfp.MismatchWarning")
@@ -51,12 +52,7 @@ NOISES = {
 }
 
 
-_SHORT = pytest.mark.xfail(reason="the shipped reader counts some of the scene's bands as stripes")
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=_SHORT) if name == "stripes" else name for name in NOISES]
-)
+@pytest.mark.parametrize("name", NOISES)
 def test_a_noise_is_named_measured_and_removed(name):
     (damage, word, least), clean = NOISES[name], photo(160, top=70, left=140)
     y = damage(clean)
@@ -109,6 +105,11 @@ def test_undersampled_stars_keep_their_light():
     near = F.max_pool2d(stars, 3, 1, 1) > 100
     kept = ((fp.restore(y).x[0] - 50) * near).sum((1, 2)) / (stars.sum(0) * near).sum((1, 2))
     assert kept.min() > 0.7
+
+
+def test_a_scenes_one_brightest_point_is_not_marked_as_salt():
+    x = torch.tensor([[0.0, 0.0, 0.4, 0.9], [0.1, 0.3, 0.9, 0.9]])
+    assert extremes(x).tolist() == [[-1, -1, 0, 0], [0, 0, 1, 1]]
 
 
 def test_a_bayer_mosaic_is_recognised_and_keeps_its_pattern():

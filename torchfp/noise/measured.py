@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp import _state
-from torchfp._neighbourhoods import planes, tent
+from torchfp._neighbourhoods import dilate, planes, tent
 from torchfp.noise.base import Noise, broadcast
 from torchfp.noise.models import Camera, Gaussian, PoissonGaussian
 from torchfp.noise.reader import KINDS, TRAITS, NoiseReader, Reading
@@ -27,6 +27,7 @@ _WORDS = {
     "mosaic": "on a Bayer mosaic",
 }
 _DOUBTFUL = math.log(1.25)  # an error of a quarter in the level
+_FADE = 8  # pixels: two of the reader's cells
 _NAMES = {"gaussian": "white noise", "photon": "photon noise", "camera": "camera noise"}
 
 
@@ -113,11 +114,13 @@ class Measured(Noise):
         rms, relative = self._relative
         # A mat is exactly flat. So are runs of zeros among few photons, which do count.
         mat = (self.y == tent(self.y)) & _state.per_sample(~self.is_kind("photon"), relative)
-        noisy = self.counted & ~mat
+        # The map fades towards a mat, so what lies beside one has little say.
+        beside = dilate(~dilate(~mat, 2), 2 + _FADE)
+        weights = (self.counted & ~mat).to(rms) * (1 - 0.99 * beside)
         return torch.where(
             self.is_kind("gaussian"),
             self._white_level,
-            rms * _weighted_mean(relative.square(), noisy.to(rms)).sqrt(),
+            rms * _weighted_mean(relative.square(), weights).sqrt(),
         )
 
     @property
@@ -205,7 +208,9 @@ class Measured(Noise):
         """What kind of noise most samples have."""
         kind = self._commonest_kind()
         traits = ("impulses", "mosaic") if kind else TRAITS
-        found = [_WORDS[trait] for trait in traits if self.has(trait).float().mean() >= 0.5]
+        shown = {trait: self.has(trait) for trait in traits}
+        shown["impulses"] = shown["impulses"] & (self.reading.outliers > 0).flatten(1).any(1)
+        found = [_WORDS[trait] for trait, has in shown.items() if has.float().mean() >= 0.5]
         return " ".join([_NAMES.get(kind or "", "noise"), ", ".join(found)]).strip()
 
     def caveat(self) -> str:
