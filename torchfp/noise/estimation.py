@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp import _precision, _state
-from torchfp._neighbourhoods import filled
+from torchfp._neighbourhoods import filled, tent
 from torchfp._padding import mirror
 from torchfp.noise.base import Noise
 from torchfp.noise.measured import Measured
@@ -18,6 +18,8 @@ from torchfp.physics import Identity, Physics
 
 _MOST_PIXELS, _LEAST_ROWS = 1 << 20, 256  # of one band, which bounds the memory
 _OVERLAP = 32  # rows
+# How often a mosaic's colours are smoothed, and the share of white noise that is left without them.
+_COLOUR_TENTS, _NOISE_LEFT = 8, 0.91
 
 
 def _in_bands(reader: NoiseReader, y: Tensor, known: Tensor) -> Reading:
@@ -39,6 +41,18 @@ def _as_images(y: Tensor, channels: int, period: int) -> Tensor:
     if period > 1:
         y = F.pixel_unshuffle(mirror(y, 0, -y.shape[2] % period, 0, -y.shape[3] % period), period)
     return y.reshape(-1, channels, *y.shape[2:])
+
+
+def _colourless(mosaic: Tensor) -> Tensor:
+    """A 2×2 mosaic as a grey picture. Its colours ride on three waves of two pixels' length."""
+    rows, columns = (1 - 2 * (torch.arange(n, device=mosaic.device) % 2) for n in mosaic.shape[-2:])
+    grey, detail = mosaic, mosaic - tent(mosaic)
+    for wave in (rows[:, None], columns, rows[:, None] * columns):
+        colour = wave * detail
+        for _ in range(_COLOUR_TENTS):
+            colour = tent(colour)
+        grey = grey - wave * colour
+    return grey
 
 
 def reader_channels(y: Tensor, physics: Physics) -> int:
@@ -86,12 +100,15 @@ def read(y: Tensor, physics: Physics, reader: NoiseReader, reads: bool = True) -
     # A lone pixel must be the plainer an impulse, the less the whole image seems to have any.
     spiky = traits[:, TRAITS.index("impulses")].maximum(traits[:, TRAITS.index("tails")])
     outliers = like_y(found.outliers).amax(1) + _state.per_sample(spiky.clamp(max=0), y)
-    if period > 1 and _state.anywhere(outliers > 0, reads):
-        # A highlight is one pixel of its own colour, but it lights the other colours beside it.
-        whole = read(y.masked_fill(~known, torch.nan), Identity(), reader, reads)
+    deviation = like_y(found.deviation * unit).mean(1)
+    image = torch.complex(*like_y(images).unbind(1)) if y.is_complex() else like_y(images)[:, 0]
+    if period > 1:
+        # Within one colour, fine detail looks like noise and a highlight like an impulse.
+        whole = read(_colourless(image).masked_fill(~known, torch.nan), Identity(), reader, reads)
         outliers = outliers.minimum(whole.reading.outliers)
+        deviation = deviation.minimum(whole.reading.deviation / _NOISE_LEFT)
     reading = Reading(
-        deviation=like_y(found.deviation * unit).mean(1),
+        deviation=deviation,
         doubt=like_y(found.doubt).mean(1),
         outliers=outliers,
         kinds=by_group(found.kinds).mean(1),
@@ -100,7 +117,6 @@ def read(y: Tensor, physics: Physics, reader: NoiseReader, reads: bool = True) -
         code=by_group(found.code),
     )
     counted = known & (reading.outliers <= 0)
-    image = torch.complex(*like_y(images).unbind(1)) if y.is_complex() else like_y(images)[:, 0]
     return Measured(y=image, counted=counted, reading=reading, reader=reader)
 
 
