@@ -196,4 +196,5 @@ def anywhere(mask: Tensor, reads: bool) -> bool:
 
 def is_grey(y: Tensor) -> Tensor:
     """Per sample, whether all channels are equal wherever they are not NaN."""
-    return ((y == y[:, :1]) | y.isnan()).flatten(1).all(1)
+    other = y.roll(1, 1)
+    return ((y == other) | y.isnan() | other.isnan()).flatten(1).all(1)

@@ -144,3 +144,27 @@ def test_a_large_image_is_read_in_bands_as_it_is_whole(monkeypatch):
 def test_a_flat_image_stays_as_it_is(value):
     y = torch.full((1, 1, 20, 20), value)
     torch.testing.assert_close(fp.restore(y).x, y, atol=1e-5 * value + 1e-7 * (not value), rtol=0)
+
+
+@pytest.mark.parametrize("width", [1, 2, 3])
+def test_a_barcode_is_not_removed_without_a_word(width, recwarn):
+    bars = 0.1 + 0.8 * torch.rand(96 // width).round().repeat_interleave(width).expand(1, 1, 96, 96)
+    y = noisy(bars, 0.02)
+    kept = gain(fp.restore(y).x, y, bars) > 0
+    assert kept or any("removed as stripes" in str(said.message) for said in recwarn)
+
+
+@pytest.mark.parametrize("corner", [(60, 170), (280, 120)])
+def test_a_mosaics_detail_is_not_read_as_noise(corner):
+    scene, mosaic = photo(96, True, *corner), fp.physics.Mosaic()
+    y = noisy(mosaic(scene), 0.01)
+    blind, told = (fp.psnr(fp.restore(y, mosaic, sigma).x, scene) for sigma in (None, 0.01))
+    assert blind > told - 1
+
+
+@pytest.mark.parametrize("channel", range(3))
+def test_grey_stored_as_rgb_stays_grey_with_a_nan_in_one_channel(channel):
+    y = noisy(photo(48), 0.08)
+    stored = y.repeat(1, 3, 1, 1)
+    stored[0, channel, 20, 20] = y[0, 0, 20, 20] = torch.nan
+    torch.testing.assert_close(fp.restore(stored).x, fp.restore(y).x.expand(1, 3, 48, 48))

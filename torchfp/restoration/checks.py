@@ -89,9 +89,14 @@ def centre(y: Tensor) -> Tensor:
 
 
 def about_reading(found: Measured, physics: Physics, prior: Prior) -> list[str]:
-    """What was read from the measurement, and that this restoration cannot deal with."""
+    """What was read from the measurement, and that this restoration may get wrong."""
     if physics.task == "denoise" and found.reader is prior._reader():
-        return []
+        # Lines that cross the whole frame, as in a barcode, look just like a sensor's stripes.
+        dominant = found.has("stripes") & (found.sigma > _variation(found.y) / 2)
+        return [
+            "lines that make up much of the picture were removed as stripes, though they may "
+            "belong to the scene; to keep them, give sigma"
+        ] * bool(dominant.any())
     advice = {
         "mosaic": "the measurement looks like a raw Bayer mosaic, whose pattern this restoration "
         "takes for noise or detail; demosaic it first",

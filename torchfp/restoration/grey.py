@@ -49,7 +49,8 @@ def _by_kind(run: Callable[[Tensor], Restoration], y: Tensor, reads: bool) -> Re
     grey = _state.is_grey(y)
     if not _state.anywhere(grey, reads):
         return run(y)
-    first = y[:, :1]
+    first = y[:, :1]  # a value that any channel lacks is missing
+    first = first.masked_fill(y.isnan().any(1, keepdim=True), torch.nan)
     one = run(first + (y - first).nan_to_num(0).mean(1, keepdim=True))  # all share the gradient
     one = replace(one, x=one.x.repeat_interleave(3, 1), error_bound=one.error_bound * 3**0.5)
     if not _state.anywhere(~grey, reads):
