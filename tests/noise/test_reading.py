@@ -40,6 +40,11 @@ NOISES = {
     "rows": (lambda x: x + 0.07 * correlated(x, 0, 0.8), "along rows", 4),
     "columns": (lambda x: x + 0.07 * correlated(x, 0.8, 0), "along columns", 4),
     "stripes": (lambda x: noisy(x, 0.01) + 0.05 * torch.randn(x.shape[-2], 1), "stripes", 6),
+    "two amplifiers": (
+        lambda x: noisy(x, 0.02) + 0.06 * (-1) ** torch.arange(160) + 0.015 * torch.randn(160),
+        "stripes",
+        10,
+    ),
     "uneven": (lambda x: noisy(x, torch.linspace(0.15, 0.02, x.shape[-2])[:, None]), "uneven", 7),
     "speckle": (lambda x: x * torch.randn(4, *x.shape).square().mean(0), "brightness", 12),
     "spikes": (

@@ -29,7 +29,7 @@ SOURCES = {
     "phone": (0.02, 0.18),
 }
 _STRIPES, _IMPULSES, _CLIPPING, _ROUNDING, _JPEG = 0.14, 0.07, 0.1, 0.15, 0.07
-_IMPULSES_ALONE, _RESAMPLING = 0.35, 0.06
+_IMPULSES_ALONE, _RESAMPLING, _TWO_AMPLIFIERS = 0.35, 0.06, 0.4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -229,11 +229,14 @@ def _resampled(draw: Draw, rng: random.Random) -> Draw:
 
 
 def _striped(draw: Draw, rng: random.Random) -> Draw:
-    """An offset or a gain for each column or row."""
+    """An offset or a gain for each column or row, and for each of two amplifiers that alternate."""
     channels, height, width = draw.y.shape
     shape = rng.choice([(1, width), (1, width), (height, 1)])
     lines = normal((rng.choice([1, channels]), *shape), rng)
     lines = lines + rng.choice([0, rng.uniform(-0.5, 0.8)]) * lines.roll((1, 1), (1, 2))
+    if rng.random() < _TWO_AMPLIFIERS:
+        parity = (torch.arange(math.prod(shape)) + rng.randrange(2)).view(shape) % 2
+        lines = lines + log_uniform(rng, 1, 8) * (2 * parity - 1)
     level = min(float(draw.variance.mean().sqrt()) * log_uniform(rng, 0.4, 8), 0.2) or _level(rng)
     scale = draw.truth / (draw.truth.mean() + 1e-6) if rng.random() < 0.2 else 0 * draw.truth + 1
     return replace(

@@ -65,11 +65,12 @@ class Measured(Noise):
     def _kinds(self) -> Tensor:
         """Per sample, an index into `KINDS`, or one past them.
 
-        Where the reader names no kind, one still fits if the traits and the map say so. No named
-        model has stripes.
+        Where the reader holds no kind more likely than not, one still fits if the traits and the
+        map say so. No named model has stripes.
         """
         other = len(KINDS)
-        named = self.reading.kinds.argmax(1).masked_fill(self.has("stripes"), other)
+        chance, named = self.reading.kinds.softmax(1).max(1)
+        named = named.masked_fill(self.has("stripes") | (chance < 0.5), other)
         unplain = ("position", "rows", "columns", "tails", "stripes", "jpeg", "mosaic")
         plain = ~torch.stack([self.has(trait) for trait in unplain]).any(0)
         fitted = torch.full_like(named, other).masked_fill(plain & ~self.has("brightness"), 0)
@@ -134,11 +135,12 @@ class Measured(Noise):
 
     @property
     def margin(self) -> Tensor:
-        """Per sample, the factor by which `sigma` may be too low: twice its doubt, and at most 2.
+        """Per sample, the factor by which `sigma` may be too low: twice its doubt.
 
         Undoing a blur amplifies whatever noise was missed. White noise and counts are read well.
+        Doubt beyond `_DOUBTFUL` is about texture, which is to be kept, so it adds nothing.
         """
-        return (2 * self.doubt).exp().clamp(max=2).masked_fill(self._independent, 1)
+        return (2 * self.doubt.clamp(max=_DOUBTFUL)).exp().masked_fill(self._independent, 1)
 
     @property
     def coarseness(self) -> Tensor:
