@@ -195,6 +195,8 @@ def anywhere(mask: Tensor, reads: bool) -> bool:
 
 
 def is_grey(y: Tensor) -> Tensor:
-    """Per sample, whether all channels are equal wherever they are not NaN."""
+    """Per sample, whether all channels are equal somewhere, and wherever they are not NaN."""
     other = y.roll(1, 1)
-    return ((y == other) | y.isnan() | other.isnan()).flatten(1).all(1)
+    equal = y == other
+    never_differ = (equal | y.isnan() | other.isnan()).flatten(1).all(1)
+    return never_differ & equal.all(1).flatten(1).any(1)

@@ -173,3 +173,10 @@ def test_grey_stored_as_rgb_stays_grey_with_a_nan_in_one_channel(channel):
     stored = y.repeat(1, 3, 1, 1)
     stored[0, channel, 20, 20] = y[0, 0, 20, 20] = torch.nan
     torch.testing.assert_close(fp.restore(stored).x, fp.restore(y).x.expand(1, 3, 48, 48))
+
+
+def test_one_colour_at_each_pixel_is_not_taken_for_grey():
+    scene = photo(48, True)
+    kept = torch.randint(3, (1, 1, 48, 48)) == torch.arange(3).view(3, 1, 1)
+    x = fp.restore(noisy(scene, 0.05).masked_fill(~kept, torch.nan), sigma=0.05).x
+    assert (x - scene).norm() < (scene.mean(1, keepdim=True) - scene).norm()
