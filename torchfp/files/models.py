@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -152,6 +153,13 @@ def load(name: str | os.PathLike[str], into: nn.Module | None = None) -> Any:
         return rebuild(info, weights, path).eval()
     fill(into, weights, path)
     return into.eval()
+
+
+def load_network(name: str, build: Callable[[], nn.Module]) -> nn.Module:
+    """A shipped network that is no prior. Building it leaves the random state alone."""
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        network = build().float()
+    return load(shipped_folder("models") / f"{name}.safetensors", into=network)
 
 
 def load_released(name: str, commit: str) -> LearnedPrior:

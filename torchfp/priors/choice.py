@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import nn
@@ -12,35 +12,41 @@ from torchfp import _internals, _transforms
 from torchfp.operators import Operator
 from torchfp.priors.base import Prior, as_prior
 from torchfp.priors.guided import GuidedDenoiser
-from torchfp.priors.learned import FAMILIES, SHIPPED, LearnedPrior
+from torchfp.priors.learned import FAMILIES, SHIPPED
 from torchfp.priors.total_variation import TotalVariation
 
 Model: TypeAlias = Prior | Operator | str | os.PathLike[str]
 
-_copies: dict[tuple[str, torch.device], LearnedPrior] = {}
+_Network = TypeVar("_Network", bound=nn.Module)
+
+_copies: dict[tuple[str, torch.device], nn.Module] = {}
 
 
-def _in_own_thread(load: Callable[..., LearnedPrior], *arguments: object) -> LearnedPrior:
+def _in_own_thread(load: Callable[..., _Network], *arguments: object) -> _Network:
     """A transform of `torch.func` forbids making parameters, but only in its own thread."""
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(load, *arguments).result()
 
 
-def _load(name: str | os.PathLike[str]) -> LearnedPrior:
-    from torchfp.files.models import load  # only a name or a path needs more than torch
+def _load(name: str | os.PathLike[str], build: Callable[[], nn.Module] | None = None) -> Any:
+    """A model, or else the shipped weights of the network that `build` makes."""
+    from torchfp.files import models  # only a name or a path needs more than torch
 
-    return _in_own_thread(_load, name) if _transforms.active() else load(name).requires_grad_(False)
-
-
-def _ready(name: str, device: torch.device) -> LearnedPrior:
     if _transforms.active():
-        return _in_own_thread(_ready, name, device)
+        return _in_own_thread(_load, name, build)
+    found = models.load(name) if build is None else models.load_network(str(name), build)
+    return found.requires_grad_(False)
+
+
+def _ready(name: str, device: torch.device, build: Callable[[], nn.Module] | None) -> nn.Module:
+    if _transforms.active():
+        return _in_own_thread(_ready, name, device, build)
     with torch.inference_mode(False), torch.no_grad():  # the weights outlive the caller's mode
         with _internals.real_tensors():
-            model = _load(name)
+            model = _load(name, build)
             for module in model.modules():
                 if hasattr(module, "_freeze"):
-                    module._freeze()  # type: ignore[operator]
+                    module._freeze()
         for module in model.modules():
             for key, weight in list(module.named_parameters(recurse=False)):
                 setattr(module, key, nn.Parameter(weight.to(device), requires_grad=False))
@@ -49,19 +55,24 @@ def _ready(name: str, device: torch.device) -> LearnedPrior:
         return model
 
 
-def _by_name(name: str, like: torch.Tensor) -> LearnedPrior:
+def _by_name(name: str, like: torch.Tensor, build: Callable[[], nn.Module] | None = None) -> Any:
     """A private copy on each device, so that it is read, bounded and uploaded only once."""
     # Fake tensors belong to the mode that made them, and their copies with them.
     mode = getattr(like, "fake_mode", None)
     copies = _copies if mode is None else vars(mode).setdefault("_torchfp_models", {})
     if (name, like.device) not in copies:
-        copies[name, like.device] = _ready(name, like.device)
+        copies[name, like.device] = _ready(name, like.device, build)
     return copies[name, like.device]
+
+
+def shipped_network(name: str, build: Callable[[], _Network], like: torch.Tensor) -> _Network:
+    """A shipped network that is no prior, on the device of `like`."""
+    return _by_name(name, like, build)
 
 
 def shipped_guided(channels: int, like: torch.Tensor) -> GuidedDenoiser:
     """Of 1 or 3 `channels`, on the device of `like`."""
-    return _by_name("guided-color" if channels == 3 else "guided-gray", like)  # type: ignore[return-value]
+    return _by_name("guided-color" if channels == 3 else "guided-gray", like)
 
 
 def choose_prior(model: Model, like: torch.Tensor) -> Prior:

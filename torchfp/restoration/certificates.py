@@ -30,12 +30,14 @@ class Circumstances:
     Attributes:
         preparation: a Lipschitz constant of the steps before and after it. There is none for
             clipped values, or for a result that is matched to the measured light.
+        returned: the share of what the solve removed that was then given back.
     """
 
     stabilised: bool
     preparation: float | None
     unrolled: bool
     held_fixed: tuple[str, ...]
+    returned: float
 
 
 def _of_one_pass(reason: str, method: Method, prior: Prior, stabilised: bool) -> Certificate:
@@ -67,7 +69,7 @@ def of_restoration(
     lost = around.stabilised or (around.unrolled and found.iterated)
     if lost or constant is None or found.evidence not in ("proved", "declared"):
         return replace(found, sensitivity=None, held_fixed=())
-    return replace(found, sensitivity=constant, held_fixed=around.held_fixed)
+    return replace(found, sensitivity=constant + around.returned, held_fixed=around.held_fixed)
 
 
 def weaker(first: Certificate, second: Certificate) -> Certificate:

@@ -19,6 +19,7 @@ from torchfp.restoration.problem import Problem
 from torchfp.splitting.step_size import depends_on_step, with_step
 
 _LOOSE = 1e-2  # a tolerance that leaves the stopping to a proved error bound
+_LEAST_STRENGTH = 1e-12  # a prox's step must be above 0
 
 
 class _DataGradient(Operator):
@@ -87,7 +88,12 @@ class Formulations:
         problem = self.problem
         squared = problem.norm.detach().square()
         largest = float(squared.max()) if problem.reads else squared.max()
-        stepped = with_step(operator, 1 / largest)
+        if problem.strength != 1 and not depends_on_step(operator):
+            raise ValueError(
+                f"strength cannot change {type(operator).__name__}, which is no prox with a "
+                "weight; leave it at 1"
+            )
+        stepped = with_step(operator, max(problem.strength, _LEAST_STRENGTH) / largest)
         # Any step leads a prox to the same minimiser, so one serves the batch.
         step = _DataGradient(problem, largest if depends_on_step(operator) else squared)
         return Method(

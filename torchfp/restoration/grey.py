@@ -14,7 +14,7 @@ from torchfp.priors.learned import FAMILIES
 from torchfp.restoration.certificates import weaker
 from torchfp.restoration.result import Restoration
 
-_PER_SAMPLE = ("x", "converged", "iterations", "residual", "error_bound", "misfit")
+_PER_SAMPLE = ("x", "converged", "iterations", "residual", "error_bound", "misfit", "uncertainty")
 
 
 def applies(y: Tensor, physics: Physics, noise: Noise | None, model: Model) -> bool:
@@ -53,6 +53,8 @@ def _by_kind(run: Callable[[Tensor], Restoration], y: Tensor, reads: bool) -> Re
     first = first.masked_fill(y.isnan().any(1, keepdim=True), torch.nan)
     one = run(first + (y - first).nan_to_num(0).mean(1, keepdim=True))  # all share the gradient
     one = replace(one, x=one.x.repeat_interleave(3, 1), error_bound=one.error_bound * 3**0.5)
+    if one.uncertainty is not None:
+        one = replace(one, uncertainty=one.uncertainty.repeat_interleave(3, 1))
     if not _state.anywhere(~grey, reads):
         return one
     three = run(y)

@@ -13,6 +13,7 @@ from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts
 from torchfp.priors.base import Noisy, Prior
 from torchfp.priors.learned import SIGMA_RANGE
+from torchfp.restoration.strength import Strength
 from torchfp.restoration.units import Units, spread
 
 PASS_ROUNDING = 64  # in eps of the input's norm: what a proved network's pass may be off by
@@ -36,17 +37,18 @@ class Whitened:
     photons: PoissonGaussian
     level: Tensor
     units: Units
+    strength: Strength
 
     def denoised(self, y: Tensor, prior: Prior) -> Tensor:
         """`y` and the result are in the prior's units."""
         measured, level = self.units.outward(y), _state.per_sample(self.level, y)
         stabiliser = self.photons.stabiliser(measured)
         white = _state.where(self.counts, level * stabiliser.forward(measured), y)
-        x = prior._one_pass(Noisy(y=white, level=self.level))
+        x = prior._one_pass(Noisy(y=white, level=self.strength.told(self.level)))
         return _state.where(self.counts, self.units.inward(stabiliser.inverse(x / level)), x)
 
 
-def whitened(found: Measured, y: Tensor, units: Units) -> Whitened | None:
+def whitened(found: Measured, y: Tensor, units: Units, strength: Strength) -> Whitened | None:
     if y.is_complex():
         return None
     counts, photons = found.is_kind("photon"), found.photon()
@@ -56,7 +58,9 @@ def whitened(found: Measured, y: Tensor, units: Units) -> Whitened | None:
     )
     trained = (level >= SIGMA_RANGE[0]) & (level <= 2 * SIGMA_RANGE[1])
     chosen = (counts | found.is_kind("gaussian")) & trained & (found.doubt < _SURE)
-    return Whitened(chosen=chosen, counts=counts, photons=photons, level=level, units=units)
+    return Whitened(
+        chosen=chosen, counts=counts, photons=photons, level=level, units=units, strength=strength
+    )
 
 
 class SinglePass(Operator):

@@ -27,6 +27,8 @@ from torchfp.restoration.measurement import (
 from torchfp.restoration.one_pass import whitened
 from torchfp.restoration.result import Restoration
 from torchfp.restoration.solve import Context, Options, TileSolve
+from torchfp.restoration.strength import Strength, with_fewer_impulses
+from torchfp.restoration.uncertainty.corrections import with_impulses
 from torchfp.restoration.units import choose_units, spread
 
 _LEAST_SIDE = 32  # of a measurement whose reading is sure enough to warn by
@@ -60,6 +62,8 @@ class Pipeline:
             context = self._context(measurement, physics, guess, noise, stabiliser)
             result = self._solve(measurement, physics, guess, context)
         valid = measurement.valid
+        if result.uncertainty is not None and found is not None and self._replaces_impulses(y):
+            result = replace(result, uncertainty=with_impulses(result, found))
         result = replace(
             result, noise=noise, ignored=None if valid is None else ~valid, found=found
         )
@@ -70,7 +74,8 @@ class Pipeline:
                 checks.warn(checks.about_range(guess, measurement.typical, measurement.y))
             checks.warn(self.physics.doubts(measurement.y))
             checks.warn(self._about_noise(y, noise, found, measurement))
-            checks.warn(checks.about_misfit(result) or checks.about_ringing(result, guess, physics))
+            misfit = checks.about_misfit(result) if self.options.strength <= 1 else []
+            checks.warn(misfit or checks.about_ringing(result, guess, physics))
         return (
             replace(result, noise=found.named()) if found is not None and noise is found else result
         )
@@ -86,15 +91,20 @@ class Pipeline:
         return self.physics.tiling() is not None and not any(t.requires_grad for t in (y, *held))
 
     def _read(self, y: Tensor) -> Measured:
-        return measure_with(self.prior._reader(), y, self.physics, self.options.reads)
+        found = measure_with(self.prior._reader(), y, self.physics, self.options.reads)
+        return with_fewer_impulses(found, self.options.strength)
 
     def _is_picture(self, y: Tensor) -> bool:
         return self.physics.describes_itself() and not y.is_complex()
+
+    def _replaces_impulses(self, y: Tensor) -> bool:
+        return self.physics.task == "denoise" and self._is_picture(y)
 
     def _noise(self, y: Tensor) -> tuple[Noise | None, Measured | None]:
         """The model to solve with, and what the reader found, if it was needed."""
         given, needed = self.noise, self.prior.needs_noise
         if isinstance(given, Measured):
+            given = with_fewer_impulses(given, self.options.strength)
             return given, given
         if given is None and not needed:
             return None, None
@@ -169,9 +179,9 @@ class Pipeline:
             black_level.isfinite(), self.options.reads
         ):
             black_level = None
-        white = None
+        white, strength = None, Strength.of(self.options.strength, self.physics.pointwise)
         if isinstance(noise, Measured) and measurement.reading and self.physics.task == "denoise":
-            white = whitened(noise, y, units)
+            white = whitened(noise, y, units, strength)
         return Context(
             prior=self.prior,
             noise=noise,
@@ -179,7 +189,11 @@ class Pipeline:
             black_level=black_level,
             units=units,
             white=white,
+            strength=strength,
             stretch=stretch.clamp(1, 4).detach(),
+            extent=spread(guess if stabiliser is None else measurement.counts).detach()
+            if self.options.uncertainty
+            else None,
             filling=aside_constant(y, measurement.valid, self.physics, self.options.reads),
             held_fixed=self._held_fixed(noise, measurement.valid),
             options=self.options,
@@ -225,11 +239,7 @@ class Pipeline:
         if noise is None or min(y.shape[-2:]) < _LEAST_SIDE:
             return []
         if found is not None and noise is found:
-            replaced = (
-                self.physics.task == "denoise"
-                and measurement.valid is not None
-                and self._is_picture(y)
-            )
+            replaced = self._replaces_impulses(y) and measurement.valid is not None
             impulses = checks.about_impulses(found, measurement.y) if replaced else []
             return impulses + checks.about_reading(found, self.physics, self.prior)
         if not (noise.uniform and self._is_picture(y)):

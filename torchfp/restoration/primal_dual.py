@@ -52,7 +52,7 @@ class PrimalDualTV(Operator):
             given = problem.sigma.new_ones(()) * nonnegative(
                 _state.matched(own, problem.sigma), "weight"
             )
-            return problem.per_image(given) / problem.span
+            return problem.strength * problem.per_image(given) / problem.span
         channels = problem.start.shape[1] if self.variation.coupled else 1
         level = problem.per_image(problem.typical) / problem.norm
         # The weight suits entries of typical noise, which weigh less than 1 here.

@@ -36,6 +36,7 @@ class Problem:
         start: the first guess.
         sigma: per sample, the noise on an entry of weight 1.
         typical: per sample, the noise of a typical entry, by which a prior picks its level.
+        strength: the factor that is already in both, for a prior that has a weight of its own.
         task: the kind of damage, by which a prior picks its settings.
         noisy: where A is the identity, the image and its noise as one pass of a prior takes them.
         white: which of those samples have white noise, or can be given it.
@@ -55,6 +56,7 @@ class Problem:
     start: Tensor
     sigma: Tensor
     typical: Tensor
+    strength: float = 1.0
     task: str
     noisy: Noisy | None = None
     white: Whitened | None = None

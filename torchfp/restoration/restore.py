@@ -19,6 +19,7 @@ from torchfp.restoration import checks, grey
 from torchfp.restoration.pipeline import Pipeline
 from torchfp.restoration.result import Restoration
 from torchfp.restoration.solve import Options
+from torchfp.restoration.uncertainty.any_model import with_uncertainty
 
 
 def restore(
@@ -41,6 +42,8 @@ def restore(
     max_error: float | None = None,
     spacing: Sequence[float] | None = None,
     compiled: bool = False,
+    strength: float = 1.0,
+    uncertainty: bool = False,
 ) -> Restoration:
     """Restore the measurement y = A x + noise, under a certificate.
 
@@ -66,6 +69,10 @@ def restore(
             noise is read from each sample.
         max_error: stop when `error_bound` is at most this, in place of `tol`.
         spacing: the sides (z, y, x) of a volume's voxels, in any one unit.
+        strength: how much to smooth. 0 trusts the data wholly, and 2 takes the noise for twice
+            what it is.
+        uncertainty: whether to estimate each value's deviation from the true scene, as
+            `result.uncertainty`. It is measured, not proved, and has no gradient.
 
     A sample's result depends on no other sample. It is differentiable with respect to y, the noise,
     the physics and the model's weights.
@@ -89,6 +96,7 @@ def restore(
             (sigma.flatten() if isinstance(sigma, Tensor) else sigma) * (data_range or 1)
         )
     options = Options(
+        strength=_parameters.at_least_zero(strength, "strength"),
         tol=tol,
         max_error=None if max_error is None else _parameters.positive(max_error, "max_error"),
         max_iter=max_iter,
@@ -104,26 +112,35 @@ def restore(
         reads=mode == "equilibrium" and _state.has_values(y),
     )
 
-    def run(y: Tensor) -> Restoration:
-        pipeline = Pipeline(
-            physics=physics,
-            prior=choose_prior(model, physics.blank(y)),
-            options=options,
-            noise=noise,
-            full_range=data_range or (None if sigma is None else 1.0),
-            sigma_given=sigma is not None,
-            range_given=data_range is not None,
-        )
-        return _precision.without_tf32(y, lambda: pipeline.run(y))
+    def solved(model: Model, options: Options) -> Restoration:
+        def run(y: Tensor) -> Restoration:
+            pipeline = Pipeline(
+                physics=physics,
+                prior=choose_prior(model, physics.blank(y)),
+                options=options,
+                noise=noise,
+                full_range=data_range or (None if sigma is None else 1.0),
+                sigma_given=sigma is not None,
+                range_given=data_range is not None,
+            )
+            return _precision.without_tf32(y, lambda: pipeline.run(y))
 
-    result = (
-        grey.restored(run, y, options.reads) if grey.applies(y, physics, noise, model) else run(y)
-    )
+        if grey.applies(y, physics, noise, model):
+            return grey.restored(run, y, options.reads)
+        return run(y)
+
+    if not uncertainty:
+        return _as_dtype(solved(model, options), dtype)
+    return _as_dtype(with_uncertainty(solved, model, options, physics), dtype)
+
+
+def _as_dtype(result: Restoration, dtype: torch.dtype) -> Restoration:
     if result.x.is_complex() or dtype.is_complex or result.x.dtype == dtype:
         return result
     x = result.x.to(dtype)
     rounding = torch.finfo(dtype).eps * _state.norm(x.detach())
-    return replace(result, x=x, error_bound=result.error_bound + rounding)
+    uncertainty = None if result.uncertainty is None else result.uncertainty.to(dtype)
+    return replace(result, x=x, error_bound=result.error_bound + rounding, uncertainty=uncertainty)
 
 
 def _checked_spacing(spacing: Sequence[float] | None, blank: Tensor) -> tuple[float, ...] | None:

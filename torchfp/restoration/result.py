@@ -22,9 +22,12 @@ class Restoration(Solution):
         ignored: the measured values that were not taken as data, or None if all were.
         misfit: per sample, the RMS of A x − y in units of the noise's deviation.
         found: the noise as it was read from the measurement, if it was. `str` describes it.
+        uncertainty: like `x`, the standard deviation of x − scene, if it was asked for. It is
+            measured, not proved.
     """
 
     noise: Noise | None = None
     ignored: Tensor | None = field(default=None, repr=False)
     misfit: Tensor | None = None
     found: Measured | None = field(default=None, repr=False)
+    uncertainty: Tensor | None = field(default=None, repr=False)

@@ -25,6 +25,8 @@ from torchfp.restoration.measurement import Measurement, known_entries, mean_ove
 from torchfp.restoration.one_pass import Whitened
 from torchfp.restoration.problem import ACCURACY, Problem, weighted
 from torchfp.restoration.result import Restoration
+from torchfp.restoration.strength import Strength
+from torchfp.restoration.uncertainty import evidence, network
 from torchfp.restoration.units import Units
 
 _OUTLIER = 3.0  # deviations
@@ -37,6 +39,8 @@ class Options:
     max_iter: int
     mode: Literal["equilibrium", "unrolled"]
     reads: bool
+    strength: float = 1.0
+    uncertainty: bool = False
     tol: float | None = None
     max_error: float | None = None
     hull: Hull | None = None
@@ -58,6 +62,7 @@ class Context:
         black_level: per sample, the value of no light, or −inf where there is none.
         stretch: per sample, how much undoing the stabiliser can magnify an error, relative to the
             image's range.
+        extent: per sample, the range of the scene in the measurement's units, if it is needed.
         filling: a Lipschitz constant of the guess at values that were set aside, if one is known.
         held_fixed: the decisions that a sensitivity takes as given.
     """
@@ -68,7 +73,9 @@ class Context:
     units: Units
     white: Whitened | None
     black_level: Tensor | None
+    strength: Strength
     stretch: Tensor
+    extent: Tensor | None
     filling: float | None
     held_fixed: tuple[str, ...]
     options: Options
@@ -98,14 +105,14 @@ class TileSolve:
         """`y` is the measurement as a real image, which has two channels for each complex one."""
         measurement, span = self.measurement, self.context.units.span
         parts = y.shape[1] // measurement.y.shape[1]
-        reading = measurement.reading
+        reading, strength = measurement.reading, self.context.strength
         reading = reading and replace(
-            reading, deviation=(reading.deviation / span).clamp_min(1e-12)
+            reading, deviation=strength.told(reading.deviation / span).clamp_min(1e-12)
         )
         typical = _state.per_sample(measurement.typical, y)
         found = Noisy(
             y=y,
-            level=(share * typical / span).flatten(),
+            level=strength.told(share * typical / span).flatten(),
             unevenness=None
             if measurement.is_even
             else measurement.level / typical.clamp_min(1e-37),
@@ -146,8 +153,9 @@ class TileSolve:
             y=y,
             root=root,
             start=start,
-            sigma=share * measurement.least / span,
-            typical=share * measurement.typical / span,
+            sigma=context.strength.told(share * measurement.least / span),
+            typical=context.strength.told(share * measurement.typical / span),
+            strength=context.strength.factor,
             task=task,
             noisy=noisy,
             white=context.white,
@@ -201,7 +209,13 @@ class TileSolve:
             x = keep_flux(
                 x, self.bound, self.measurement.counts, counted=self.known.to(y), floor=floor
             )
-        x = self.physics.frame(overexposure.keep_white(x, self.saturated, self.physics, self.bound))
+        if returned := context.strength.returned:
+            removed = self.known * (self.measurement.counts - self.bound.forward(x))
+            x = x + returned * self.bound.adjoint(removed)
+            misfit = None if misfit is None else (1 - returned) * misfit
+        x = overexposure.keep_white(x, self.saturated, self.physics, self.bound)
+        uncertainty = self._uncertainty(x) if context.options.uncertainty else None
+        x = self.physics.frame(x)
         return Restoration(
             x=x,
             state=solution.state,
@@ -214,7 +228,26 @@ class TileSolve:
             backward=solution.backward,
             error_bound=error + 2 * torch.finfo(x.dtype).eps * _state.norm(x.detach()),
             misfit=misfit,
+            uncertainty=uncertainty,
         )
+
+    @torch.no_grad()
+    def _uncertainty(self, x: Tensor) -> Tensor:
+        context = self.context
+        assert context.extent is not None
+        found = evidence.gather(
+            x.detach(),
+            self.measurement,
+            self.physics,
+            self.bound,
+            noise=context.noise,
+            stabiliser=context.stabiliser,
+            extent=context.extent,
+        )
+        deviation = network.shipped(x)(found)
+        if self.physics.frame(x).is_complex():
+            return torch.hypot(*deviation.chunk(2, 1))
+        return deviation
 
     def _circumstances(self, floor: Tensor | None) -> certificates.Circumstances:
         context = self.context
@@ -224,6 +257,7 @@ class TileSolve:
             preparation=None if edited else context.filling,
             unrolled=context.options.mode == "unrolled",
             held_fixed=context.held_fixed,
+            returned=context.strength.returned,
         )
 
     @torch.no_grad()

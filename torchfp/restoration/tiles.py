@@ -120,7 +120,8 @@ def merged(first: Restoration | None, second: Restoration) -> Restoration:
         certificate = replace(
             second.certificate, assumptions=(*second.certificate.assumptions, TILED)
         )
-        return replace(second, x=nothing, state=nothing, ignored=None, certificate=certificate)
+        pixels = {"x": nothing, "state": nothing, "ignored": None, "uncertainty": None}
+        return replace(second, certificate=certificate, **pixels)
     misfits = first.misfit, second.misfit
     return replace(
         first,
@@ -146,10 +147,13 @@ def restore_in_tiles(
     progress: Callable[[int, int], object] | None,
 ) -> Restoration:
     """Blend the tiles into `canvas`, which starts as zeros."""
-    report = None
+    report, uncertainty = None, None
     for done, tile in enumerate(tiles, 1):
         result = solve(tile)
         canvas[(..., *tile.place)] += tile.faded(result.x)
+        if result.uncertainty is not None:
+            uncertainty = torch.zeros_like(canvas.real) if uncertainty is None else uncertainty
+            uncertainty[(..., *tile.place)] += tile.faded(result.uncertainty)
         report = merged(report, result)
         if progress is not None:
             progress(done, len(tiles))
@@ -158,4 +162,4 @@ def restore_in_tiles(
     if certificate.sensitivity is not None:  # a measured pixel moves every tile that it is in
         overlap = _deepest({t.rows for t in tiles}) * _deepest({t.columns for t in tiles})
         certificate = replace(certificate, sensitivity=certificate.sensitivity * math.sqrt(overlap))
-    return replace(report, x=canvas, state=canvas, certificate=certificate)
+    return replace(report, x=canvas, state=canvas, certificate=certificate, uncertainty=uncertainty)
