@@ -25,11 +25,11 @@ ROWS = [
     ("noise", "priors"),
     ("restoration",),
     ("files", "monitoring"),
-    ("training",),
+    ("training", "jobs"),
     ("cli", "interop", "__init__", "__main__"),
 ]
 # The one import that points up. It runs only when a model is given by name or path.
-LAZY_LOADER = PACKAGE / "priors/choice.py", ["files", "models", "load"]
+LAZY_LOADER = PACKAGE / "priors/choice.py", ["files", "models"]
 LEVEL = {name: level for level, row in enumerate(ROWS) for name in row}
 
 

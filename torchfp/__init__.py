@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from torchfp.iteration.certificate import Certificate
     from torchfp.iteration.solution import ConvergenceWarning, Solution, Step
     from torchfp.iteration.solver import AffineHullIteration
+    from torchfp.jobs.api import restore_file
     from torchfp.lipschitz.freezing import freeze
     from torchfp.lipschitz.parametrization import spectral_norm
     from torchfp.operators import Averaged, GradientStep, LearnedProx, Operator, Projection, Prox
@@ -64,6 +65,7 @@ __all__ = [
     "priors",
     "psnr",
     "restore",
+    "restore_file",
     "save",
     "spectral_norm",
     "splitting",
@@ -77,6 +79,7 @@ _HOMES = {
     "files.models": ("load", "save"),
     "restoration.restore": ("restore",),
     "restoration.result": ("MismatchWarning", "Restoration"),
+    "jobs.api": ("restore_file",),
     "training.api": ("train",),
     "iteration.certificate": ("Certificate",),
     "iteration.solution": ("ConvergenceWarning", "Solution", "Step"),

@@ -14,7 +14,8 @@ from helpers import command, events, free_port, pixels
 from PIL import Image
 
 import torchfp as fp
-from torchfp.cli import is_out_of_memory, job
+from torchfp._memory import is_out_of_memory
+from torchfp.jobs import job
 
 RNG = np.random.default_rng(0)
 

@@ -2,10 +2,12 @@
 
 import codecs
 import importlib
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 
+from torchfp._memory import is_out_of_memory
 from torchfp._plain_text import plain
 from torchfp.cli.arguments import build_parser
 
@@ -58,26 +60,14 @@ def complain(error: BaseException) -> None:
     caution(str(error) or "out of memory", "error")
 
 
-def is_out_of_memory(error: BaseException) -> bool:
-    """On a CPU, on Apple's GPUs and in CUDA's libraries, only a RuntimeError's text says so."""
-    words: tuple[str, ...] = (
-        "out of memory",
-        "can't allocate memory",
-        "not enough memory",
-        "bad_alloc",
-    )
-    words += ("ALLOC_FAILED", "ALLOCATION_FAILED", "CUFFT_INTERNAL_ERROR")  # cuFFT's, for a plan
-    return isinstance(error, MemoryError) or (
-        isinstance(error, RuntimeError) and any(w in str(error) for w in words)
-    )
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     codecs.register_error("torchfp", _spell)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="torchfp")
-    arguments = build_parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = build_parser().parse_args(words)
+    arguments.line = shlex.join(["torchfp", *words])
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: caution(text)

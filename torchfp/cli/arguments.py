@@ -41,6 +41,12 @@ def _spacing(text: str) -> tuple[float, ...]:
     return sides
 
 
+def _strength(text: str) -> float:
+    if not 0 <= (value := float(text)) < math.inf:
+        raise argparse.ArgumentTypeError(f"must be 0 or more, got {text}")
+    return value
+
+
 def _at_least_zero(text: str) -> int:
     return 0 if text == "0" else _above_zero(int)(text)
 
@@ -133,6 +139,12 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
         default="guided",
         help="guided (default), stable, averaged, convex, tv, or a model file",
     )
+    add(
+        "--strength",
+        type=_strength,
+        metavar="S",
+        help="0 trusts the data wholly, and more smooths more (default: 1)",
+    )
     add("--max-error", type=_sigma, metavar="E", help="proved RMS error to stop at, as in 0.1/255")
     add("--tol", type=_above_zero(float), help="relative residual to stop at")
     add("--max-iter", type=_above_zero(int), default=1000, metavar="N", help="default: %(default)s")
@@ -175,6 +187,12 @@ def build_parser() -> argparse.ArgumentParser:
     add = restore.add_argument
     add("input", type=Path, nargs="+", metavar="INPUT")
     add("--out", required=True, metavar="PATH", help="a file, or a folder")
+    add(
+        "--uncertainty",
+        metavar="PATH",
+        help="also write each value's standard deviation from the true scene: a file, or a folder",
+    )
+    add("--report", type=Path, metavar="FILE", help="a web page on which to compare the results")
     add("--skip-existing", action="store_true", help="leave inputs whose result is there already")
     add("--quiet", action="store_true", help="print only warnings and errors")
     add(

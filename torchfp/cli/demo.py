@@ -6,48 +6,65 @@ import torch
 
 from torchfp._devices import choose_device
 from torchfp.cli import figures, say
-from torchfp.cli.summary import what_is_proved
 from torchfp.files.atomic import check_writable, write_atomically
+from torchfp.files.units import Units
 from torchfp.iteration.solution import Step
+from torchfp.jobs.file import RestoredFile
+from torchfp.jobs.job import Job, Solved
+from torchfp.jobs.planes import Done, Watchers
+from torchfp.jobs.report import Report
+from torchfp.jobs.summary import expected_error, what_is_proved
 from torchfp.monitoring import TensorBoard
-from torchfp.physics import Blur
+from torchfp.noise import Gaussian
 from torchfp.restoration.metrics import psnr
-from torchfp.restoration.restore import restore
 
-_SIGMA, _TOL = 0.01, 1e-5
+_SIGMA, _TOL, _UNITS = 0.01, 1e-5, Units(0.0, 255.0)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    pictures, plot, logs = (
-        arguments.out / name for name in ("before-after.png", "convergence.png", "logs")
-    )
-    device = choose_device(arguments.device)
+    names = "before-after.png", "convergence.png", "report.html", "logs"
+    pictures, plot, page, logs = (arguments.out / name for name in names)
+    device, kernel = choose_device(arguments.device), figures.shake()
     check_writable(pictures)
-    scene, blur = figures.photograph().to(device), Blur(figures.shake(), boundary="open")
-    blurred, truth = blur(scene), blur.frame(scene)
-    y = blurred + _SIGMA * torch.randn(
-        blurred.shape, generator=torch.Generator().manual_seed(0)
-    ).to(device)
+    job = Job(
+        task="deblur",
+        model="guided",
+        device=device,
+        kernel=kernel,
+        sigma=_SIGMA,
+        tol=_TOL,
+        uncertainty=True,
+    )
+    scene, blur, noise = figures.photograph().to(device), job.physics(), Gaussian(_SIGMA)
+    y, truth = noise.simulate(blur(scene), torch.Generator().manual_seed(0)), blur.frame(scene)
     print("Deblurring a shaken, noisy photograph with guided-color ...", flush=True)
 
-    residuals = []
+    residuals, report = [], Report(arguments.line, job)
     with TensorBoard(logs) as board:
 
         def watch(step: Step) -> None:
             residuals.append(float(step.residual))
             board(step)
 
-        solution = restore(y, blur, _SIGMA, tol=_TOL, callback=watch)
-        board.log_solution(solution)
+        watchers = report.watching(Watchers(callback=watch))
+        result = job.solve(y, blur, noise, callback=watchers.callback)
+        board.log_solution(result)
         board.log_image("input", y)
-        board.log_image("result", solution.x)
+        board.log_image("result", result.x)
 
-    before, after = float(psnr(y, truth)), float(psnr(solution.x, truth))
-    panels = {f"before: {before:.1f} dB": y, f"after: {after:.1f} dB": solution.x}
+    before, after = float(psnr(y, truth)), float(psnr(result.x, truth))
+    panels = {f"before: {before:.1f} dB": y, f"after: {after:.1f} dB": result.x}
     write_atomically(pictures, figures.side_by_side(panels))
     write_atomically(plot, figures.convergence_plot(residuals, _TOL))
+    done = Done.of_plane(Solved(y, blur, result), _UNITS, nominal=_UNITS.span, kernel=kernel)
+    report.show(done)
+    converged = bool(result.converged.all())
+    report.add("a shaken photograph", RestoredFile(path=pictures, converged=converged), [])
+    report.write(page)
     if arguments.verbose:
-        print(solution.certificate)
-    print(f"PSNR {before:.2f} dB -> {after:.2f} dB; {what_is_proved(solution, solution.x.numel())}")
-    say(f"wrote {pictures} and {plot}; see the curves with: tensorboard --logdir {logs}")
-    return 0 if solution.converged.all() else 3
+        print(result.certificate)
+    print(f"PSNR {before:.2f} dB -> {after:.2f} dB; {what_is_proved(result, done.values)}")
+    error = expected_error(done.expected_error or 0.0, _UNITS)
+    print(f"{error}; here it is really {255 * 10 ** (-after / 20):.1f}/255")
+    say(f"wrote {page}, {pictures} and {plot}; see the curves with: tensorboard --logdir {logs}")
+    return 0 if converged else 3

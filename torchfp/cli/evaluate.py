@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 
 from torchfp.cli import complain, say
-from torchfp.cli.job import Job
-from torchfp.cli.settings import board_for, job_from
-from torchfp.cli.summary import noise_found, what_is_proved
+from torchfp.cli.options import board_for, settings_from
 from torchfp.files.folders import list_images, pair_with
 from torchfp.files.images import naming
 from torchfp.files.units import Units, full_scale, read_pixels
+from torchfp.jobs.job import Job
+from torchfp.jobs.settings import job_from
+from torchfp.jobs.summary import noise_found, what_is_proved
 from torchfp.noise import Camera, Gaussian, Noise, PoissonGaussian
 from torchfp.physics import Physics
 from torchfp.restoration.metrics import psnr, ssim
+from torchfp.restoration.uncertainty.scores import calibration, in_words
 
 _DEFAULT_SIGMA = {"denoise": 25 / 255, "deblur": 2.55 / 255}
 _DEFAULT_CAMERA, _DEFAULT_PEAK = 15 / 255, 50.0
@@ -97,7 +99,10 @@ def _listed(data: list[Path], inputs: Path | None) -> dict[Path, Path | None]:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.peak is not None and arguments.noise == "auto":
         arguments.noise = "photon"
-    job, paths = job_from(arguments), _listed(arguments.data, arguments.inputs)
+    # Published tables blur circularly. A real picture never does.
+    boundary = arguments.boundary or ("circular" if arguments.inputs is None else "open")
+    job = job_from(settings_from(arguments, boundary=boundary), uncertainty=True)
+    paths, calibrations = _listed(arguments.data, arguments.inputs), []
     if job.is_volumetric:
         raise ValueError(f"{arguments.kernel}: evaluate scores planes, and the kernel is 3-D")
     for note in job.notes:
@@ -130,6 +135,8 @@ def run(arguments: argparse.Namespace) -> int:
             rows.append(
                 (float(scores[0]), float(scores[1]), float(scores[2]), bool(result.converged.all()))
             )
+            assert result.uncertainty is not None
+            calibrations.append(calibration(result.x - case.truth, result.uncertainty))
             noise = noise_found(result, case.units, case.units.span, case.noise is None)
             say(
                 f"{path.name}: {rows[-1][0]:.2f} dB / {rows[-1][1]:.4f}; {noise}; "
@@ -139,6 +146,7 @@ def run(arguments: argparse.Namespace) -> int:
                 board.log_solution(result, len(rows))
                 board.writer.add_scalar("evaluate/psnr", rows[-1][0], len(rows))
     if rows:
+        say(f"uncertainty: {in_words(calibrations)}")
         psnrs, ssims, inputs, converged = zip(*rows, strict=True)
         say(
             f"mean PSNR {statistics.fmean(psnrs):.3f} dB, SSIM {statistics.fmean(ssims):.4f} over "

@@ -56,6 +56,11 @@ class Metadata:
     own_names: tuple[str, ...] = ()
     dropped: tuple[str, ...] = ()
 
+    def geometry(self) -> "Metadata":
+        """For a map of other values on the same grid: without what says how values look."""
+        own = self.own.geometry() if hasattr(self.own, "geometry") else self.own
+        return Metadata(dpi=self.dpi, spacing=self.spacing, source=self.source, own=own)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Series:

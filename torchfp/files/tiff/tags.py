@@ -1,10 +1,10 @@
 """The tags and descriptions that a TIFF result carries on, and how an enlargement changes them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-from tifffile import DATATYPE
+from tifffile import DATATYPE, PHOTOMETRIC
 
 from torchfp.files import exif
 from torchfp.files.picture import Metadata
@@ -16,6 +16,8 @@ _COPIED = (*exif.TEXT_TAGS, *_GEO, 269, 280, 281, 285, 316, 340, 341, 33723, 343
 _REWRITTEN = (XMP, 34675, 50838, 50839, 32995, 32996, 32997, 32998)
 _FIRST_PRIVATE = 32768
 _IMAGEJ_STRUCTURE = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
+_IMAGEJ_DISPLAY = ("min", "max", "Ranges", "LUTs", "cf", "c0", "c1", "vunit")
+_OME_TYPES = {"float32": "float", "float64": "double"}
 _MICRONS = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
 
 
@@ -49,6 +51,13 @@ class Own:
     imagej: dict[str, Any] | None = None
     ome: str | None = None
     shaped: dict[str, Any] = field(default_factory=dict)
+
+    def geometry(self) -> "Own":
+        kept = {code: tag for code, tag in self.tags.items() if code in _GEO[:6]}
+        imagej = self.imagej and {k: v for k, v in self.imagej.items() if k not in _IMAGEJ_DISPLAY}
+        grey = self.photometric != PHOTOMETRIC.RGB
+        photometric = PHOTOMETRIC.MINISBLACK if grey and self.samples == 1 else self.photometric
+        return replace(self, tags=kept, imagej=imagej, photometric=photometric)
 
 
 def _copy(tag: Any, handle: Any) -> Tag:
@@ -139,13 +148,16 @@ def voxel_sides(own: Own, index: int) -> tuple[float, float, float] | None:
     return (sides[0], sides[1], sides[2]) if sides and min(sides) > 0 else None
 
 
-def rewritten_ome(xml: str, counts: list[int], scale: int) -> bytes:
+def rewritten_ome(xml: str, counts: list[int], types: list[str], scale: int) -> bytes:
     """For planes in this one file, in their dimension order. The old file's name must not stay."""
     root = ElementTree.fromstring(xml)
     namespace = root.tag.removesuffix("OME")
     ElementTree.register_namespace("", namespace.strip("{}"))
     root.attrib.pop("UUID", None)
     for index, (pixels, count) in enumerate(zip(_pixels_elements(root), counts, strict=False)):
+        if pixels.get("Type") != (kind := _OME_TYPES.get(types[index], types[index])):
+            pixels.set("Type", kind)
+            pixels.attrib.pop("SignificantBits", None)
         for axis in "XY":
             pixels.set(f"Size{axis}", str(int(pixels.get(f"Size{axis}", 0)) * scale))
             if scale > 1 and (side := pixels.get(f"PhysicalSize{axis}")):

@@ -85,18 +85,25 @@ def _write_series(writer: Any, series: Series, flavour: str, description: bytes 
     )
 
 
+def _suits_imagej(plane: NDArray[Any]) -> bool:
+    names = ("uint8",) if plane.shape[2] > 1 else ("uint8", "uint16", "int16", "float32")
+    return plane.dtype.name in names
+
+
 def write(file: IO[bytes], contents: Sequence[Series]) -> None:
     own, first = contents[0].metadata.own, contents[0].plane(0).with_alpha()
     same_samples = own is not None and own.samples == first.shape[2]
     flavour = "plain"
     if same_samples and own.ome is not None:
         flavour = "ome"
-    elif same_samples and own.imagej is not None and len(contents) == 1:
+    elif same_samples and own.imagej is not None and len(contents) == 1 and _suits_imagej(first):
         flavour = "imagej"
     large = first.nbytes * sum(series.count for series in contents) > _CLASSIC_BYTES
     xml = None
     if flavour == "ome":
-        xml = tags.rewritten_ome(own.ome, [series.count for series in contents], contents[0].scale)
+        counts = [series.count for series in contents]
+        types = [series.plane(0).pixels.dtype.name for series in contents]
+        xml = tags.rewritten_ome(own.ome, counts, types, contents[0].scale)
     options = {
         "bigtiff": large and flavour != "imagej",
         "imagej": flavour == "imagej",

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchfp.cli import is_out_of_memory
+from torchfp._memory import is_out_of_memory
 from torchfp.files.units import Units
 from torchfp.noise import Camera, Gaussian, Noise, PoissonGaussian
 from torchfp.noise.estimation import measure
@@ -17,6 +17,22 @@ from torchfp.restoration.restore import restore
 from torchfp.restoration.result import Restoration
 
 _RETRY_SIDES = (512, 256, 128)
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A measurement with its result."""
+
+    y: Tensor
+    physics: Physics
+    result: Restoration
+
+    def layers(self) -> Tensor:
+        """The result, and then any uncertainty, along the batch."""
+        x, uncertainty = self.result.x, self.result.uncertainty
+        if not x.isfinite().all():
+            raise ValueError("the solve produced NaN or infinite values")
+        return x if uncertainty is None else torch.cat([x, uncertainty])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,11 +64,20 @@ class Job:
     max_error: float | None = None
     max_iter: int = 1000
     tile: int | None = None
+    strength: float = 1.0
+    uncertainty: bool = False
+    verbose: bool = False
     notes: list[str] = field(default_factory=list)
 
     @property
     def is_volumetric(self) -> bool:
         return self.kernel is not None and self.kernel.dim() == 3
+
+    @property
+    def _needs_colour(self) -> bool:
+        if isinstance(self.model, str):
+            return self.model.endswith("-color")
+        return getattr(self.model, "channels", 1) == 3
 
     def check_mask(self, height: int, width: int) -> None:
         if self.missing is None:
@@ -121,6 +146,8 @@ class Job:
             tol=self.tol,
             max_error=limit,
             max_iter=self.max_iter,
+            strength=self.strength,
+            uncertainty=self.uncertainty,
             **options,
         )
 
@@ -129,7 +156,7 @@ class Job:
         self, y: Tensor, physics: Physics, noise: Noise | None, **options: Any
     ) -> Restoration:
         """Restore y in about [0, 1], in ever smaller tiles if memory runs out."""
-        if getattr(self.model, "channels", 1) == 3 and y.shape[1] == 1 and self.task != "demosaic":
+        if self._needs_colour and y.shape[1] == 1 and self.task != "demosaic":
             return self._through_colour(y, physics, noise, **options)
         first = options.pop("tile", self.tile)
         for side in (
@@ -157,6 +184,7 @@ class Job:
         colour = y.expand(-1, 3, *y.shape[2:])
         result = self.solve(colour, physics, Gaussian(min(1.0, level * math.sqrt(3))), **options)
         error = result.error_bound / math.sqrt(3)
-        return replace(
-            result, x=result.x.mean(1, keepdim=True), noise=Gaussian(level), error_bound=error
-        )
+        result = replace(result, noise=Gaussian(level), error_bound=error)
+        if result.uncertainty is not None:
+            result = replace(result, uncertainty=result.uncertainty.mean(1, keepdim=True))
+        return replace(result, x=result.x.mean(1, keepdim=True))

@@ -66,3 +66,9 @@ def what_is_proved(solution: Solution, values: int) -> str:
         )
     proof = "as guaranteed" if certificate.guaranteed else "without a guarantee"
     return f"converged in {steps} iterations, {proof}"
+
+
+def expected_error(error: float, units: Units) -> str:
+    """`error` is a share of the range."""
+    text = f"measured, not proved: expected RMS error against the scene {255 * error:.1f}/255"
+    return text if units.span in (1, 255) else f"{text}, or {error * units.span:.3g} in its units"

@@ -10,8 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchfp.cli.job import Job
 from torchfp.iteration.solution import Step
+from torchfp.jobs.job import Job, Solved
 from torchfp.noise import Noise, estimate
 from torchfp.noise.measured import Measured
 from torchfp.restoration import tiles
@@ -52,28 +52,26 @@ def restore_volume(
     noise: Noise | None,
     callback: Callable[[Step], object] | None,
     progress: Callable[[int, int], object] | None,
-) -> Restoration:
-    """The report on a (1, C, D, H, W) volume.
+) -> tuple[Restoration, Solved]:
+    """The report on a (1, C, D, H, W) volume, and a tile from its middle.
 
     Args:
         read: the given rows of every plane.
-        write: takes the index of a first row, and the finished rows from there on.
+        write: takes the index of a first row, and the finished rows of `Solved.layers`.
         sample: some whole planes, by which all tiles get the same noise.
     """
 
-    def solve(y: Tensor, job: Job, noise: Noise | None) -> Restoration:
-        options = {"tile": 0, "spacing": job.spacing, "callback": callback}
-        result = job.solve(y.to(job.device), job.physics(), noise, **options)
-        if not result.x.isfinite().all():
-            raise ValueError("the solve produced NaN or infinite values")
-        return replace(result, x=result.x.cpu())
+    def solve(y: Tensor, job: Job, noise: Noise | None) -> Solved:
+        y, physics = y.to(job.device), job.physics()
+        result = job.solve(y, physics, noise, tile=0, spacing=job.spacing, callback=callback)
+        return Solved(y, physics, result)
 
     side, tiling = _side(job, shape), job.physics().tiling()
     if not side or side >= max(shape[3:]) or tiling is None:
         _check_size(job, shape)
-        result = solve(read(np.arange(shape[3])), job, noise)
-        write(0, result.x)
-        return result
+        whole = solve(read(np.arange(shape[3])), job, noise)
+        write(0, whole.layers())
+        return whole.result, whole
 
     layout = tiles.layout(shape[3:], tiling, side)
     widest = [
@@ -82,18 +80,19 @@ def restore_volume(
     ]
     job = replace(job, boundary="open", white=job.white or 1.0)
     _check_size(job, (*shape[:3], *widest))
-    noise, report, done = noise or _shared_noise(sample), None, 0
-    carried = torch.zeros(*shape[:3], 0, shape[4])
+    noise, report, shown, done = noise or _shared_noise(sample), None, None, 0
+    carried = torch.zeros(1 + job.uncertainty, *shape[1:3], 0, shape[4])
     for rows, group in itertools.groupby(layout, lambda tile: tile.rows):
         band = read(np.arange(rows.start, rows.stop) % shape[3])
-        canvas = torch.zeros(*shape[:3], rows.keep_stop - rows.keep_start, shape[4])
+        canvas = torch.zeros(*carried.shape[:3], rows.keep_stop - rows.keep_start, shape[4])
         canvas[..., : carried.shape[3], :] = carried
         for tile in group:
             y = tile.cut_columns(band)
             if y.isfinite().any():
-                result = solve(y, job, noise)
-                canvas[..., tile.place[1]] += tile.faded(result.x)
-                report = tiles.merged(report, result)
+                piece = solve(y, job, noise)
+                canvas[..., tile.place[1]] += tile.faded(piece.layers().cpu())
+                report = tiles.merged(report, piece.result)
+                shown = piece if shown is None or done <= len(layout) // 2 else shown
             done += 1
             if progress is not None:
                 progress(done, len(layout))
@@ -101,4 +100,5 @@ def restore_volume(
         write(rows.keep_start, canvas[..., :finished, :])
         carried = canvas[..., finished:, :].clone()
     assert report is not None
-    return replace(report, x=result.x)
+    assert shown is not None
+    return report, shown

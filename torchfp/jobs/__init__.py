@@ -1,0 +1,1 @@
+"""From file to file: planes, streaming, retries and batches. Python and the command share it."""

@@ -1,0 +1,53 @@
+"""A run over many files, in which a bad one costs only itself."""
+
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from torchfp._memory import is_out_of_memory
+from torchfp.files import images
+from torchfp.iteration.solution import ConvergenceWarning
+from torchfp.jobs.destinations import Outputs
+from torchfp.jobs.file import RestoredFile, restore_one
+from torchfp.jobs.job import Job
+from torchfp.jobs.planes import Watchers
+
+
+@dataclass(frozen=True, kw_only=True)
+class Attempt:
+    """Either `restored` with its `warnings`, or the `error` that names the file."""
+
+    restored: RestoredFile | None = None
+    warnings: list[str] = field(default_factory=list)
+    error: str | None = None
+
+
+def attempt(job: Job, source: Path, outputs: Outputs, watchers: Watchers) -> Attempt:
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        try:
+            restored = restore_one(job, source, outputs, watchers)
+        except (OSError, ValueError) as error:
+            return Attempt(error=str(error))
+        except Exception as error:
+            if is_out_of_memory(error):
+                return Attempt(
+                    error=f"{source}: out of memory; use --device cpu, or split the image"
+                )
+            return Attempt(error=f"{source}: unexpected {type(error).__name__}: {error}")
+    texts = dict.fromkeys(str(warning.message) for warning in raised)
+    advice = 'give the physics boundary="open"', "use --boundary open"
+    said = [text.replace(*advice) for text in texts]
+    if not restored.converged:
+        said.append("did not converge; its last iterate was written; raise --max-iter or --tol")
+    return Attempt(restored=restored, warnings=said)
+
+
+def check_gaps(job: Job, source: Path) -> None:
+    """Without a mask, inpainting needs a file that can have NaN or NoData."""
+    if job.task != "inpaint" or job.missing is not None:
+        return
+    picture, metadata = images.read_first(source)
+    if picture.pixels.dtype.kind != "f" and metadata.no_data is None:
+        raise ValueError("inpainting needs --mask, whose nonzero pixels are the ones to fill")

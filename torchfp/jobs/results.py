@@ -1,0 +1,104 @@
+"""The restored planes of a series, kept in scratch space until the file is written."""
+
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchfp.files.picture import Picture, Series
+from torchfp.files.stacks import PlaneStore
+from torchfp.files.units import Units, full_scale
+from torchfp.jobs.job import Job
+from torchfp.jobs.source import Source
+
+
+class Results:
+    """Each plane is kept as float32 in its own `Units`, and gets its type only when it is read.
+
+    Args:
+        folder: for the scratch space.
+    """
+
+    def __init__(self, source: Source, job: Job, folder: Path, resources: ExitStack):
+        self.source, self.job, series = source, job, source.series
+        first = series.plane(0).pixels
+        height, width, channels = first.shape
+        self.own_dtype, self.same_colours = first.dtype, job.task != "demosaic" or channels == 3
+        self.shape = height * job.scale, width * job.scale, channels if self.same_colours else 3
+        self._stores = [
+            resources.enter_context(
+                closing(PlaneStore(series.count, self.shape, np.dtype(np.float32), folder))
+            )
+            for _ in range(1 + job.uncertainty)
+        ]
+        self._units: dict[int, Units] = {}
+        self.clipped: dict[int, int] = {}
+
+    def write(self, index: int, top: int, layers: Tensor, units: Units) -> None:
+        """`layers` is (1 or 2, C, rows, W): the result, and then its uncertainty."""
+        self._units[index] = units
+        for store, layer in zip(self._stores, layers.cpu(), strict=True):
+            store.write(index, top, layer.permute(1, 2, 0).numpy())
+
+    def _read(self, layer: int, index: int) -> Tensor:
+        return torch.from_numpy(self._stores[layer].read(index).copy()).permute(2, 0, 1)[None]
+
+    def _left_absent(self, pixels: NDArray[Any]) -> NDArray[np.bool_]:
+        """What the file marks as absent stays so, unless it is to be filled."""
+        absent = self.source.absent(pixels) & (self.job.task != "inpaint")
+        if self.source.masked is not None:
+            absent &= ~self.source.masked.numpy()[:, :, None]
+        return self._enlarged(absent)
+
+    def _enlarged(self, plane: NDArray[Any]) -> NDArray[Any]:
+        scale = self.job.scale
+        return plane if scale == 1 else plane.repeat(scale, 0).repeat(scale, 1)
+
+    def _pixels(self, index: int, old: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+        same = dtype == self.own_dtype
+        units = self._units[index] if same else Units(0.0, full_scale(dtype))
+        array, self.clipped[index] = units.to_array(self._read(0, index), dtype)
+        no_data, absent = self.source.series.metadata.no_data, self._left_absent(old)
+        if same and no_data is not None and dtype.kind != "f":  # no result may read as absent
+            array[array == no_data] = no_data + (1 if no_data < np.iinfo(dtype).max else -1)
+        if not absent.any():
+            return array
+        return np.where(absent, self._enlarged(old) if same else 0, array).astype(dtype)
+
+    def _alpha(self, alpha: NDArray[Any] | None, dtype: np.dtype[Any]) -> NDArray[Any] | None:
+        if alpha is None or (self.job.scale == 1 and alpha.dtype == dtype):
+            return alpha
+        opacity = Units(0.0, full_scale(alpha.dtype)).to_tensor(alpha)
+        opacity = F.interpolate(opacity, scale_factor=self.job.scale, mode="bilinear")
+        return Units(0.0, full_scale(dtype)).to_array(opacity, dtype)[0]
+
+    def restored(self, dtype: np.dtype[Any]) -> Series:
+        """If `dtype` is the file's own, so are the units. Otherwise the range becomes its own."""
+        series = self.source.series
+
+        def plane(index: int) -> Picture:
+            old = series.plane(index)
+            return Picture(self._pixels(index, old.pixels, dtype), self._alpha(old.alpha, dtype))
+
+        metadata = series.metadata if self.same_colours else replace(series.metadata, profile=None)
+        return replace(series, plane=plane, metadata=metadata, scale=self.job.scale)
+
+    def uncertainty(self, dtype: np.dtype[Any]) -> Series:
+        """As float32, in the units of a result of that `dtype`, with NaN where that is absent."""
+        series = self.source.series
+
+        def plane(index: int) -> Picture:
+            span = self._units[index].span if dtype == self.own_dtype else full_scale(dtype)
+            absent = self._left_absent(series.plane(index).pixels)
+            deviation = np.float32(span) * self._stores[1].read(index)
+            return Picture(np.where(absent, np.float32("nan"), deviation))
+
+        return replace(
+            series, plane=plane, metadata=series.metadata.geometry(), scale=self.job.scale
+        )

@@ -1,0 +1,138 @@
+"""The options of a restoration as a person gives them, and the `Job` that they make."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import torch
+
+from torchfp import _parameters
+from torchfp._devices import choose_device
+from torchfp.files.kernels import NAMES, read_kernel
+from torchfp.files.masks import read_mask
+from torchfp.files.models import load
+from torchfp.files.text import parse_sigma
+from torchfp.jobs.job import Job
+from torchfp.priors.choice import Model
+from torchfp.priors.learned import FAMILIES, SHIPPED, TASKS
+
+LARGEST_SCALE = 16
+# The first task is the one that the option implies.
+_TASKS_OF = {
+    "scale": ("upscale",),
+    "kernel": ("deblur", "upscale"),
+    "pattern": ("demosaic",),
+    "mask": ("inpaint", "deblur", "upscale", "demosaic", "denoise"),
+}
+_CHOICES = {
+    "task": TASKS,
+    "boundary": ("open", "circular"),
+    "noise": ("auto", "gaussian", "photon", "camera"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Each is the command's option of that name."""
+
+    task: str | None = None
+    kernel: str | os.PathLike[str] | None = None
+    boundary: Literal["open", "circular"] = "open"
+    mask: str | os.PathLike[str] | None = None
+    scale: int | None = None
+    pattern: str | None = None
+    noise: str = "auto"
+    sigma: float | str | None = None
+    gain: float | None = None
+    offset: float | None = None
+    range: float | None = None
+    spacing: Sequence[float] | None = None
+    model: Model = "guided"
+    strength: float = 1.0
+    max_error: float | str | None = None
+    tol: float | None = None
+    max_iter: int = 1000
+    tile: int | None = None
+    device: str | torch.device = "auto"
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in (None, *choices):
+                raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")
+        for name in ("gain", "range", "tol"):
+            if (value := getattr(self, name)) is not None:
+                _parameters.positive(value, name)
+        if self.offset is not None and not math.isfinite(self.offset):
+            raise ValueError(f"offset must be finite, got {self.offset}")
+        if self.spacing is not None and len(self.spacing) != 3:
+            raise ValueError(f"spacing is (z, y, x), got {self.spacing}")
+        if self.scale is not None and _parameters.count(self.scale, "scale") > LARGEST_SCALE:
+            raise ValueError(f"--scale {self.scale} is too large; the limit is {LARGEST_SCALE}")
+        _parameters.at_least_zero(self.strength, "strength")
+
+    def files_read(self) -> list[Path]:
+        """Those that no output may replace, besides the images."""
+        names = self.kernel, self.mask, self.model
+        return [Path(name) for name in names if isinstance(name, str | os.PathLike)]
+
+
+def _task(settings: Settings) -> str:
+    given = [option for option in _TASKS_OF if getattr(settings, option) is not None]
+    task = settings.task or (_TASKS_OF[given[0]][0] if given else "denoise")
+    for option in given:
+        if task not in _TASKS_OF[option]:
+            raise ValueError(f"--{option} does not apply to the task {task}")
+    if task == "deblur" and settings.kernel is None:
+        raise ValueError(f"deblurring needs --kernel: a file, or {NAMES}")
+    return task
+
+
+def _noise(settings: Settings) -> str:
+    counted = [name for name in ("gain", "offset") if getattr(settings, name) is not None]
+    if counted and settings.noise not in ("auto", "photon"):
+        raise ValueError(f"--{counted[0]} describes photon noise, not --noise {settings.noise}")
+    noise = "photon" if counted else settings.noise
+    if noise == "photon" and settings.sigma is not None and settings.gain is None:
+        raise ValueError("with photon noise --sigma is the read noise, and needs --gain")
+    return noise
+
+
+def _model(name: Model, device: torch.device) -> Model:
+    """A name stays one, so that `restore` can use its own ready copy."""
+    if not isinstance(name, str | os.PathLike) or name in ("tv", *FAMILIES, *SHIPPED):
+        return name
+    return load(name).requires_grad_(False).to(device)
+
+
+def job_from(settings: Settings, uncertainty: bool = False) -> Job:
+    task, notes, device = _task(settings), list[str](), choose_device(settings.device)
+    kernel = None if settings.kernel is None else read_kernel(str(settings.kernel), notes.append)
+    if kernel is not None and kernel.dim() == 3 and task != "deblur":
+        raise ValueError(f"{settings.kernel}: a 3-D kernel can only deblur, not {task}")
+    return Job(
+        task=task,
+        model=_model(settings.model, device),
+        device=device,
+        sigma=None if settings.sigma is None else parse_sigma(settings.sigma),
+        noise=_noise(settings),
+        gain=settings.gain,
+        offset=settings.offset,
+        kernel=kernel,
+        boundary=settings.boundary,
+        missing=None if settings.mask is None else read_mask(Path(settings.mask), notes.append),
+        mask_name=str(settings.mask),
+        scale=(settings.scale or 2) if task == "upscale" else 1,
+        pattern=settings.pattern or "RGGB",
+        white=settings.range,
+        spacing=None if settings.spacing is None else tuple(settings.spacing),
+        tol=settings.tol,
+        max_error=None if settings.max_error is None else parse_sigma(settings.max_error),
+        max_iter=settings.max_iter,
+        tile=settings.tile,
+        strength=settings.strength,
+        uncertainty=uncertainty,
+        notes=notes,
+    )
