@@ -10,10 +10,13 @@ from torch import Tensor
 
 from torchfp._neighbourhoods import filled
 from torchfp.jobs.job import Solved
+from torchfp.physics import Physics
+from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
 
 _MOST_PIXELS = 640 * 640  # in one view
 _LONGEST_SIDE = 2048
 _DETAIL = 512
+_STEPS = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,14 +43,29 @@ class View:
         return View(title=title, stretch=stretch, **parts)
 
 
+def _continued(x: Tensor, y: Tensor, physics: Physics) -> Tensor:
+    """`x` with whatever beyond an open boundary explains `y` best."""
+    scene = physics.first_guess(y).clone()
+    physics.frame(scene).copy_(x)
+    if scene.shape == x.shape:
+        return scene
+    bound, beyond = physics.bind(scene), torch.ones_like(scene)
+    physics.frame(beyond).zero_()
+    return scene + conjugate_gradients(
+        lambda change: beyond * bound.adjoint(bound.forward(change)),
+        lambda residual: residual,
+        start=torch.zeros_like(scene),
+        residual=beyond * bound.adjoint(y - bound.forward(scene)),
+        effort=Effort(accuracy=y.new_zeros(()), most_steps=_STEPS, reads=False),
+    )
+
+
 @torch.no_grad()
 def _whole(piece: Solved, title: str) -> View:
     physics, x, known = piece.physics, piece.result.x, piece.y.isfinite()
     assert piece.result.uncertainty is not None
     y = piece.y if known.all() else filled(piece.y, known)
-    scene = physics.first_guess(y).clone()  # which continues the picture beyond an open boundary
-    physics.frame(scene).copy_(x)
-    removed = (y - physics(scene)) * known
+    removed = (y - physics(_continued(x, y, physics))) * known
 
     def like_x(values: Tensor) -> Tensor:
         return (values if values.shape[2:] == x.shape[2:] else F.interpolate(values, x.shape[2:]))[
