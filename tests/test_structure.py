@@ -29,7 +29,9 @@ ROWS = [
     ("cli", "interop", "__init__", "__main__"),
 ]
 # The one import that points up. It runs only when a model is given by name or path.
-LAZY_LOADER = PACKAGE / "priors/choice.py", ["files", "models"]
+LAZY_LOADER = PACKAGE / "_shipped.py", ["files", "models"]
+# The one library that the core uses besides torch, and only when it is asked for a PSF.
+OPTICS = PACKAGE / "physics/optics.py", "psf_generator"
 LEVEL = {name: level for level, row in enumerate(ROWS) for name in row}
 
 
@@ -99,7 +101,7 @@ def test_imports_point_one_way_and_the_core_needs_only_torch():
         for top, *rest in imports(path):
             if top == "torchfp":
                 assert LEVEL.get(rest[0], 0) <= level or (path, rest) == LAZY_LOADER, (path, rest)
-            elif level <= LEVEL["restoration"]:
+            elif level <= LEVEL["restoration"] and (path, top) != OPTICS:
                 assert top == "torch" or top in sys.stdlib_module_names, (path, top)
 
 

@@ -5,6 +5,7 @@ from torchfp.physics.blur import Blur, Blur3d, Downsample
 from torchfp.physics.data import DataGradient, DataProx
 from torchfp.physics.general import Composition, LinearFunction
 from torchfp.physics.kernels import disk_kernel, gaussian_kernel, motion_kernel
+from torchfp.physics.optics import microscope_psf
 from torchfp.physics.sampling import Fourier, Identity, Inpainting, Mosaic
 
 __all__ = [
@@ -23,5 +24,6 @@ __all__ = [
     "Physics",
     "disk_kernel",
     "gaussian_kernel",
+    "microscope_psf",
     "motion_kernel",
 ]

@@ -6,11 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchfp import _precision
+from torchfp import _precision, _shipped
 from torchfp._blocks import Residual, compressed, phases
 from torchfp._neighbourhoods import tent, wide_mean
 from torchfp._padding import mirror, mirror_axes
-from torchfp.priors.choice import shipped_network
 from torchfp.restoration.uncertainty.evidence import SUMMARY, Evidence
 
 _WIDTHS = (24, 40, 48, 48)
@@ -114,4 +113,4 @@ class ErrorNetwork(nn.Module):
 
 def shipped(like: Tensor) -> ErrorNetwork:
     """On the device of `like`."""
-    return shipped_network("uncertainty", ErrorNetwork, like)
+    return _shipped.by_name("uncertainty", like, ErrorNetwork)
