@@ -34,10 +34,13 @@ def _above_zero(kind: Callable[[str], _Number]) -> Callable[[str], _Number]:
     return number
 
 
+def _numbers(text: str) -> tuple[float, ...]:
+    return tuple(map(_above_zero(float), text.split(",")))
+
+
 def _spacing(text: str) -> tuple[float, ...]:
-    sides = tuple(map(_above_zero(float), text.replace("x", ",").split(",")))
-    if len(sides) != 3:
-        raise argparse.ArgumentTypeError(f"must be Z,Y,X, got {text}")
+    if len(sides := _numbers(text.replace("x", ","))) not in (2, 3):
+        raise argparse.ArgumentTypeError(f"must be Z,Y,X or Y,X, got {text}")
     return sides
 
 
@@ -58,7 +61,7 @@ _KERNEL_HELP = (
 _RESTORE_EXAMPLES = f"""\
 examples:
   torchfp restore noisy.jpg --out clean.jpg                  finds the noise by itself
-  torchfp restore shaken.png --out sharp.png --kernel kernel.csv
+  torchfp restore shaken.png --out sharp.png --kernel auto --report report.html
   torchfp restore stack.tif --out sharp.tif --kernel psf.tif a 3-D kernel deconvolves volumes
   torchfp restore counts.tif --out clean.tif --gain 2.1 --offset 100
   torchfp restore photos/ --out restored/ --skip-existing
@@ -94,7 +97,18 @@ def _add_damage(parser: argparse.ArgumentParser, boundary: str) -> None:
         choices=("denoise", "deblur", "inpaint", "upscale", "demosaic"),
         help="default: what --kernel, --mask or --scale implies, or else denoise",
     )
-    add("--kernel", metavar="FILE", help=_KERNEL_HELP)
+    add(
+        "--kernel",
+        metavar="FILE",
+        help=f"{_KERNEL_HELP}; auto, to estimate a shake or a defocus; widefield or confocal, to "
+        "compute a PSF; beads:FILE, to measure one",
+    )
+    add(
+        "--kernel-size",
+        type=_above_zero(int),
+        metavar="N",
+        help="the side of an estimated kernel, which must hold all of the blur (default: 31)",
+    )
     add(
         "--boundary",
         choices=("open", "circular"),
@@ -108,6 +122,19 @@ def _add_damage(parser: argparse.ArgumentParser, boundary: str) -> None:
         choices=("RGGB", "BGGR", "GRBG", "GBRG"),
         help="Bayer pattern (default: RGGB)",
     )
+
+
+def _add_microscope(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the microscope, as far as the file does not say").add_argument
+    add("--spacing", type=_spacing, metavar="Z,Y,X", help="a voxel's sides, in µm for a PSF")
+    add("--na", type=_above_zero(float), metavar="N", help="the numerical aperture")
+    add(
+        "--wavelength",
+        type=_numbers,
+        metavar="W",
+        help="of the emitted light, in µm or nm: one, or one for each channel as in 460,520",
+    )
+    add("--immersion", metavar="N", help="a refractive index, or air, water, glycerol or oil")
 
 
 def _add_noise(parser: argparse.ArgumentParser, sigma: str) -> None:
@@ -201,13 +228,10 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="WHITE",
         help="the full range, as in 4095 (default: inferred)",
     )
-    add(
-        "--spacing",
-        type=_spacing,
-        metavar="Z,Y,X",
-        help="a voxel's sides (default: from the file, or equal)",
-    )
+    add("--across-time", action="store_true", help="restore the frames of a series together")
+    add("--save-kernel", metavar="PATH", help="write the kernel: .tif, .npy, .csv or .png")
     _add_damage(restore, "open")
+    _add_microscope(restore)
     _add_noise(restore, "default: estimated")
     _add_solve(restore)
 

@@ -103,8 +103,10 @@ def run(arguments: argparse.Namespace) -> int:
     boundary = arguments.boundary or ("circular" if arguments.inputs is None else "open")
     job = job_from(settings_from(arguments, boundary=boundary), uncertainty=True)
     paths, calibrations = _listed(arguments.data, arguments.inputs), []
-    if job.is_volumetric:
-        raise ValueError(f"{arguments.kernel}: evaluate scores planes, and the kernel is 3-D")
+    if (choice := job.kernels) is not None:
+        if choice.given is None or choice.may_be_3d or len(choice.given.channels) > 1:
+            raise ValueError(f"{choice.name}: evaluate needs one given kernel, and that 2-D")
+        job = replace(job, kernel=choice.given.channels[0])
     for note in job.notes:
         say(f"note: {note}")
     rows: list[tuple[float, float, float, bool]] = []

@@ -12,7 +12,7 @@ from torchfp.cli import caution, say
 from torchfp.cli.options import board_for, settings_from
 from torchfp.files.atomic import check_writable
 from torchfp.iteration.solution import Step
-from torchfp.jobs.batch import Attempt, attempt, check_gaps
+from torchfp.jobs.batch import Attempt, attempt, check_request
 from torchfp.jobs.destinations import Outputs, plan
 from torchfp.jobs.job import Job
 from torchfp.jobs.planes import Done, Watchers
@@ -86,12 +86,16 @@ def run(arguments: argparse.Namespace) -> int:
         page = page.with_stem(f"{page.stem}-{rank}")
     job = job_from(settings, arguments.uncertainty is not None or page is not None)
     job = replace(job, verbose=arguments.verbose)
-    places = {"result": arguments.out, "uncertainty": arguments.uncertainty}
+    places = {
+        "result": arguments.out,
+        "uncertainty": arguments.uncertainty,
+        "kernel": arguments.save_kernel,
+    }
     places = {key: text for key, text in places.items() if text is not None}
     destinations = plan(arguments.input, places, settings.files_read(), page)
     pairs = destinations.pairs[rank::processes]
     if pairs:
-        check_gaps(job, pairs[0][0])
+        check_request(job, *pairs[0])
     if arguments.skip_existing:
         waiting = [pair for pair in pairs if not all(map(Path.exists, pair[1].paths()))]
         destinations.skip("already restored", len(pairs) - len(waiting))

@@ -2,6 +2,7 @@
 
 import re
 import zipfile
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,9 @@ from torch import Tensor
 from torchfp.files import images
 from torchfp.files.formats import FORMATS
 from torchfp.files.kernel_repair import Note, Values, from_colours, repaired, trimmed
+from torchfp.files.optics import Optics
+from torchfp.files.picture import Picture, Series
+from torchfp.files.stacks import channel_planes
 from torchfp.files.tables import parse_table
 from torchfp.files.text import read_text
 from torchfp.files.units import full_scale
@@ -72,42 +76,33 @@ def _from_matlab(path: Path) -> Any:
     return np.moveaxis(values, 2, 0) if values.ndim == 3 else values  # MATLAB counts slices last
 
 
-def _from_image(path: Path, note: Note) -> Values:
-    is_array = path.suffix.lower() == ".npy"
+def _plane_values(picture: Picture, note: Note) -> Values:
+    pixels = picture.pixels.astype(np.float64)
+    coloured = pixels.shape[2] == 3 and np.isfinite(pixels).all() and np.ptp(pixels, axis=2).any()
+    scale = full_scale(picture.pixels.dtype)
+    plane = from_colours(pixels / scale, note) if coloured else pixels.mean(2)
+    if picture.alpha is not None and np.ptp(picture.alpha):  # black paint on nothing is all alpha
+        plane = (plane if plane.any() else 1) * picture.alpha[..., 0].astype(np.float64)
+    return plane
+
+
+def _from_image(path: Path, note: Note) -> tuple[list[Values], Optics]:
     with images.opened(path, volumetric=True) as contents:
-        series, first = contents[0], contents[0].plane(0)
-        _check_count(series.count * first.pixels[..., 0].size)
-        if len(contents) > 1 or sum(size > 1 for size in series.shape) > 1:
-            raise ValueError(
-                f"a kernel must be one plane or one stack, but its axes are {series.axes}YX"
-            )
-        pictures = [series.plane(index) for index in range(series.count)]
-    planes = []
-    for picture in pictures:
-        pixels = picture.pixels.astype(np.float64)
-        coloured = (
-            pixels.shape[2] == 3 and np.isfinite(pixels).all() and np.ptp(pixels, axis=2).any()
-        )
-        plane = (
-            from_colours(pixels / full_scale(picture.pixels.dtype), note)
-            if coloured
-            else pixels.mean(2)
-        )
-        if picture.alpha is not None and np.ptp(
-            picture.alpha
-        ):  # black paint on nothing is all alpha
-            plane = (plane if plane.any() else 1) * picture.alpha[..., 0].astype(np.float64)
-        planes.append(plane)
-    values = np.stack(planes)
-    if is_array and values.shape[2] <= 4 < min(values.shape[:2]):
-        return values.mean(2)  # H×W×C
-    return values[0] if len(values) == 1 else values
+        series: Series = contents[0]
+        _check_count(series.count * series.plane(0).pixels[..., 0].size)
+        if len(contents) > 1:
+            raise ValueError(f"a kernel must be one plane or one stack, not {len(contents)}")
+        stacks = [
+            np.stack([_plane_values(series.plane(index), note) for index in indices])
+            for indices in channel_planes(series)
+        ]
+    if path.suffix.lower() == ".npy" and stacks[0].shape[2] <= 4 < min(stacks[0].shape[:2]):
+        return [stacks[0].mean(2)], Optics()  # H×W×C
+    return [stack[0] if len(stack) == 1 else stack for stack in stacks], series.metadata.optics
 
 
-def _read_values(path: Path, note: Note) -> Values:
+def _from_numbers(path: Path) -> Values:
     suffix = path.suffix.lower()
-    if suffix in FORMATS:
-        return _from_image(path, note)
     if suffix not in (".npz", ".mat"):
         _check_count(path.stat().st_size // 8)
         return parse_table(read_text(path))
@@ -121,8 +116,7 @@ def _read_values(path: Path, note: Note) -> Values:
     return values.astype(np.float64)
 
 
-def _from_file(path: Path, note: Note) -> Tensor:
-    values = _read_values(path, note)
+def _normalised(values: Values, note: Note) -> Tensor:
     if not np.isfinite(values).all():
         raise ValueError("the kernel contains NaN or infinite values")
     if abs(values.sum()) <= 1e-6 * np.abs(values).sum():
@@ -132,23 +126,42 @@ def _from_file(path: Path, note: Note) -> Tensor:
     return torch.from_numpy(values / values.sum()).float()
 
 
-def read_kernel(source: str, note: Note = lambda text: None) -> Tensor:
-    """A 2-D or 3-D kernel from a file, or from a name such as gaussian:1.5, normalised to sum 1."""
+@dataclass(frozen=True)
+class Kernels:
+    """One 2-D or 3-D kernel, or one for each channel, with the voxel that they are sampled on."""
+
+    channels: list[Tensor]
+    optics: Optics = field(default_factory=Optics)
+
+
+def _from_file(path: Path, note: Note) -> Kernels:
+    is_image = path.suffix.lower() in FORMATS
+    channels, optics = _from_image(path, note) if is_image else ([_from_numbers(path)], Optics())
+    return Kernels([_normalised(values, note) for values in channels], optics)
+
+
+def read_kernels(source: str, note: Note = lambda text: None) -> Kernels:
+    """From a file, or from a name such as gaussian:1.5. Each is normalised to sum 1."""
     path = Path(source)
     name, *numbers = re.split(r"[:,=()]", source.lower().rstrip(")"))
     if name in _NAMED and not path.exists():
         try:
-            kernel = _NAMED[name](*map(float, numbers))
+            found = Kernels([_NAMED[name](*map(float, numbers))])
         except (TypeError, ValueError) as error:
             cause = f" ({error})" if isinstance(error, ValueError) else ""
             raise ValueError(f"{source}: write the kernel as {NAMES}{cause}") from None
     elif path.is_file():
         with images.naming(path):
-            kernel = _from_file(path, lambda text: note(f"{path}: {text}"))
+            found = _from_file(path, lambda text: note(f"{path}: {text}"))
     else:
         raise FileNotFoundError(f"{source}: no such kernel file; names are {NAMES}")
-    if max(kernel.shape) > LARGEST_SIDE:
-        raise ValueError(
-            f"{source}: the kernel is {max(kernel.shape)} pixels wide; the limit is {LARGEST_SIDE}"
-        )
-    return kernel
+    if (side := max(max(kernel.shape) for kernel in found.channels)) > LARGEST_SIDE:
+        raise ValueError(f"{source}: the kernel is {side} pixels wide; the limit is {LARGEST_SIDE}")
+    return found
+
+
+def read_kernel(source: str, note: Note = lambda text: None) -> Tensor:
+    first, *others = read_kernels(source, note).channels
+    if others:
+        raise ValueError(f"{source}: one kernel is needed, but this has {1 + len(others)} channels")
+    return first

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchfp.files.optics import Optics
+
 PIXEL_LIMIT = 300_000_000
 """In one plane. A stack is read plane by plane, so it may be far larger."""
 
@@ -50,6 +52,7 @@ class Metadata:
     table: NDArray[np.uint16] | None = None
     inverted: bool = False
     spacing: tuple[float, float, float] | None = None
+    optics: Optics = field(default_factory=Optics)
     no_data: float | None = None
     source: str = ""
     own: Any = None
@@ -59,7 +62,9 @@ class Metadata:
     def geometry(self) -> "Metadata":
         """For a map of other values on the same grid: without what says how values look."""
         own = self.own.geometry() if hasattr(self.own, "geometry") else self.own
-        return Metadata(dpi=self.dpi, spacing=self.spacing, source=self.source, own=own)
+        return Metadata(
+            dpi=self.dpi, spacing=self.spacing, optics=self.optics, source=self.source, own=own
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -61,3 +61,27 @@ def volumes(series: Series, axis: int) -> list[list[int]]:
     """The planes of each channel and time point."""
     indices = np.moveaxis(np.arange(series.count).reshape(series.shape), axis, -1)
     return indices.reshape(-1, series.shape[axis]).tolist()
+
+
+def channel_planes(series: Series) -> list[list[int]]:
+    """For each channel, the planes of the one stack or picture that `series` must be."""
+    long = [axis for axis, size in zip(series.axes, series.shape, strict=True) if size > 1]
+    if len([axis for axis in long if axis != "C"]) > 1:
+        raise ValueError(f"it must be one plane or one stack, but its axes are {series.axes}YX")
+    indices = np.arange(series.count).reshape(series.shape)
+    if "C" not in long:
+        return [indices.ravel().tolist()]
+    indices = np.moveaxis(indices, series.axes.index("C"), 0)
+    return indices.reshape(len(indices), -1).tolist()
+
+
+def time_axis(series: Series, depth: int | None) -> int:
+    """The axis named T, or else the only one that has no name and is not the `depth`."""
+    long = [i for i, size in enumerate(series.shape) if size > 1 and i != depth]
+    found = [i for i in long if series.axes[i] == "T"] or [
+        i for i in long if series.axes[i] in "QI"
+    ]
+    if len(found) != 1:
+        has = f"axes {series.axes}YX of sizes {series.shape}" if series.count > 1 else "one plane"
+        raise ValueError(f"--across-time needs a time axis, but the image has {has}")
+    return found[0]

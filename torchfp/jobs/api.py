@@ -7,7 +7,7 @@ from typing import Any
 
 from torchfp import _warnings
 from torchfp.files.atomic import check_writable
-from torchfp.jobs.batch import check_gaps
+from torchfp.jobs.batch import check_request
 from torchfp.jobs.destinations import plan
 from torchfp.jobs.file import RestoredFile, restore_one
 from torchfp.jobs.planes import Watchers
@@ -17,12 +17,21 @@ from torchfp.jobs.settings import Settings, job_from
 _Name = str | os.PathLike[str]
 
 
+def _call(positional: list[_Name], named: dict[str, Any]) -> str:
+    def spelled(value: Any) -> str:
+        return repr(os.fspath(value) if isinstance(value, os.PathLike) else value)
+
+    words = [f"{key}={spelled(value)}" for key, value in named.items() if value is not None]
+    return f"fp.restore_file({', '.join([*map(spelled, positional), *words])})"
+
+
 def restore_file(
     source: _Name,
     out: _Name,
     *,
     uncertainty: _Name | None = None,
     report: _Name | None = None,
+    save_kernel: _Name | None = None,
     **options: Any,
 ) -> RestoredFile:
     """Restore every plane of an image file, and write the result with its metadata.
@@ -35,26 +44,25 @@ def restore_file(
         out: the file to write, or a folder for it.
         uncertainty: a file for each value's standard deviation from the true scene.
         report: a web page that shows the result beside the input.
+        save_kernel: a file for the kernel that was used.
         options: those of `torchfp restore`, as in `kernel="psf.tif"`, `sigma=0.1` or
             `max_iter=50`. `model` may also be a prior.
     """
     settings, page = Settings(**options), None if report is None else Path(report)
-    places = {"result": out, "uncertainty": uncertainty}
+    places = {"result": out, "uncertainty": uncertainty, "kernel": save_kernel}
     given = {key: os.fspath(name) for key, name in places.items() if name is not None}
     destinations = plan([Path(source)], given, settings.files_read(), page)
     if [pair[0] for pair in destinations.pairs] != [Path(source)]:
         raise IsADirectoryError(f"{source}: this is a folder; restore its files one by one")
     job = job_from(settings, uncertainty is not None or report is not None)
     outputs = destinations.pairs[0][1]
-    check_gaps(job, Path(source))
+    check_request(job, Path(source), outputs)
     if page is None:
         restored = restore_one(job, Path(source), outputs, Watchers())
     else:
         check_writable(page)
-        named = {key: value for key, value in given.items() if key != "result"} | options
-        words = [repr(os.fspath(name)) for name in (source, out)]
-        words += [f"{key}={value!r}" for key, value in (named | {"report": str(page)}).items()]
-        sheet = Report(f"fp.restore_file({', '.join(words)})", job)
+        named = options | {"uncertainty": uncertainty, "report": report, "save_kernel": save_kernel}
+        sheet = Report(_call([source, out], named), job)
         with warnings.catch_warnings(record=True, action="always") as raised:
             restored = restore_one(job, Path(source), outputs, sheet.watching(Watchers()))
         for warning in raised:

@@ -44,8 +44,10 @@ def attempt(job: Job, source: Path, outputs: Outputs, watchers: Watchers) -> Att
     return Attempt(restored=restored, warnings=said)
 
 
-def check_gaps(job: Job, source: Path) -> None:
-    """Without a mask, inpainting needs a file that can have NaN or NoData."""
+def check_request(job: Job, source: Path, outputs: Outputs) -> None:
+    """Refuse on the first file what would fail on all. Inpainting needs a mask, NaN or NoData."""
+    if outputs.kernel is not None and job.kernels is None:
+        raise ValueError("--save-kernel needs --kernel, or --task deblur")
     if job.task != "inpaint" or job.missing is not None:
         return
     picture, metadata = images.read_first(source)

@@ -18,6 +18,7 @@ class Outputs:
 
     result: Path
     uncertainty: Path | None = None
+    kernel: Path | None = None
 
     def paths(self) -> list[Path]:
         return [path for path in vars(self).values() if path is not None]
@@ -124,7 +125,11 @@ def plan(
     folders = {key: Path(text) for key, text in places.items() if several or _is_folder(text)}
 
     def outputs(name: Path) -> Outputs:
-        names = dict.fromkeys(places, _of_any_values(name)) | {"result": _written(name)}
+        names = {
+            "result": _written(name),
+            "uncertainty": _of_any_values(name),
+            "kernel": name.with_name(name.name + ".tif"),
+        }
         paths = {key: folders[key] / names[key] for key in folders}
         return Outputs(**{key: Path(text) for key, text in places.items()} | paths)
 

@@ -2,19 +2,23 @@
 
 import contextlib
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from torchfp.files import images
 from torchfp.files.atomic import check_writable
 from torchfp.files.formats import output_format
-from torchfp.files.picture import check_size
+from torchfp.files.kernel_writing import check_kernel_name
+from torchfp.files.picture import Series, check_size
+from torchfp.files.stacks import time_axis
 from torchfp.jobs import summary
 from torchfp.jobs.destinations import Outputs
 from torchfp.jobs.job import Job
+from torchfp.jobs.kernels import SeriesKernels
 from torchfp.jobs.planes import Done, SeriesWork, Watchers
 from torchfp.jobs.results import Results
 from torchfp.jobs.source import Source
+from torchfp.jobs.time_series import MergedSeries
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +46,9 @@ def described(done: Done, job: Job, seconds: float | None = None) -> list[str]:
     parts = [summary.noise_found(result, done.units, done.nominal, estimated)]
     if result.ignored is not None:
         parts.append(f"{int(result.ignored.sum())} pixels not taken as data")
+    if job.kernels is not None and job.kernels.is_estimated:
+        sharp = done.kernel is not None and float(done.kernel.max()) == 1
+        parts.append("no blur was found" if sharp else "the kernel was estimated")
     if seconds is not None:
         parts.append(f"{seconds:.1f} s on {job.device.type}")
     parts.append(summary.what_is_proved(result, done.values))
@@ -53,40 +60,96 @@ def described(done: Done, job: Job, seconds: float | None = None) -> list[str]:
     return parts
 
 
+@dataclass(kw_only=True)
+class _FileWork:
+    """Restores the series of one file, and gathers what there is to say about them."""
+
+    job: Job
+    source: Path
+    target: Path
+    watchers: Watchers
+    resources: contextlib.ExitStack
+    notes: list[str]
+    lines: list[str] = field(default_factory=list)
+    converged: bool = True
+
+    def _prepared(self, series: Series, rescaled: bool) -> SeriesWork:
+        job, folder, first = self.job, self.target.parent, series.plane(0).pixels
+        check_size(first.shape[0] * first.shape[1] * job.scale**2)
+        job.check_mask(*first.shape[:2])
+        kernels = None if job.kernels is None else SeriesKernels(job.kernels, series, self.notes)
+        source = Source(series, job.missing)
+        work = SeriesWork(
+            results=Results(source, job, folder, self.resources),
+            source=source,
+            job=job,
+            kernels=kernels,
+            rescaled=rescaled,
+            folder=folder,
+            watchers=self.watchers,
+        )
+        if not job.across_time:
+            return work
+        axis = time_axis(series, None if kernels is None else kernels.depth)
+        merged = MergedSeries(source, job, axis, folder, self.resources)
+        self.notes.append(
+            f"each frame was merged with {merged.frames - 1} others wherever they agree with it; "
+            "the noise and the proofs concern the merged frames"
+        )
+        return replace(work, source=merged.source, job=merged.job, finish=merged.finished)
+
+    def restore(self, series: Series, label: str, rescaled: bool) -> SeriesWork:
+        start, work = time.perf_counter(), self._prepared(series, rescaled)
+        for done in work.run():
+            parts = "; ".join(described(done, self.job, time.perf_counter() - start))
+            self.lines.append(f"{self.source}{label}{done.label} -> {self.target}: {parts}")
+            self.converged &= bool(done.result.converged.all())
+            if self.watchers.done is not None:
+                self.watchers.done(done)
+            start = time.perf_counter()
+        return work
+
+
 def restore_one(job: Job, source: Path, outputs: Outputs, watchers: Watchers) -> RestoredFile:
-    target, lines, converged = outputs.result, list[str](), True
-    with images.opened(source, job.is_volumetric) as contents, contextlib.ExitStack() as resources:
+    target, volumetric = outputs.result, job.kernels is not None and job.kernels.may_be_3d
+    with (
+        images.opened(source, volumetric or job.across_time) as contents,
+        contextlib.ExitStack() as resources,
+    ):
         kind, notes = output_format(target), images.check_fits(target, contents, job.scale)
         for path in outputs.paths():
             check_writable(path)
+        if outputs.kernel is not None:
+            check_kernel_name(outputs.kernel, flat=contents[0].count == 1)
+        work = _FileWork(
+            job=job,
+            source=source,
+            target=target,
+            watchers=watchers,
+            resources=resources,
+            notes=notes,
+        )
         finished = []
         try:
             for number, series in enumerate(contents, 1):
-                first = series.plane(0).pixels
-                check_size(first.shape[0] * first.shape[1] * job.scale**2)
-                job.check_mask(*first.shape[:2])
-                dtype = images.storable_dtype(kind, first.dtype, series.metadata.cmyk)
-                results = Results(Source(series, job.missing), job, target.parent, resources)
-                work = SeriesWork(
-                    results=results,
-                    rescaled=dtype != first.dtype,
-                    folder=target.parent,
-                    watchers=watchers,
-                )
-                start, label = time.perf_counter(), f" series {number}" * (len(contents) > 1)
-                for done in work.run():
-                    parts = described(done, job, time.perf_counter() - start)
-                    lines.append(f"{source}{label}{done.label} -> {target}: {'; '.join(parts)}")
-                    converged &= bool(done.result.converged.all())
-                    if watchers.done is not None:
-                        watchers.done(done)
-                    start = time.perf_counter()
-                finished.append((results, dtype))
+                own = series.plane(0).pixels.dtype
+                dtype = images.storable_dtype(kind, own, series.metadata.cmyk)
+                label = f" series {number}" * (len(contents) > 1)
+                finished.append((work.restore(series, label, dtype != own), dtype))
         except ValueError as error:
             raise ValueError(f"{source}: {str(error).removeprefix(f'{source}: ')}") from error
+        if outputs.kernel is not None and (kernels := finished[0][0].kernels) is not None:
+            kernels.write(outputs.kernel)
+            notes += ["only the first series' kernel was saved"] * (len(finished) > 1)
         if outputs.uncertainty is not None:
-            images.write(outputs.uncertainty, [r.uncertainty(dtype) for r, dtype in finished])
-        images.write(target, [results.restored(dtype) for results, dtype in finished])
-    clipped = sum(sum(results.clipped.values()) for results, _ in finished)
+            images.write(outputs.uncertainty, [w.results.uncertainty(t) for w, t in finished])
+        images.write(target, [done.results.restored(dtype) for done, dtype in finished])
+    clipped = sum(sum(done.results.clipped.values()) for done, _ in finished)
     changes = [f"{clipped} values were clipped at the limit of {finished[0][1]}"] * bool(clipped)
-    return RestoredFile(path=target, converged=converged, lines=lines, changes=changes, notes=notes)
+    return RestoredFile(
+        path=target,
+        converged=work.converged,
+        lines=work.lines,
+        changes=changes,
+        notes=list(dict.fromkeys(notes)),
+    )

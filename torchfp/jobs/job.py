@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfp._memory import is_out_of_memory
 from torchfp.files.units import Units
+from torchfp.jobs.kernels import KernelChoice
 from torchfp.noise import Camera, Gaussian, Noise, PoissonGaussian
 from torchfp.noise.estimation import measure
 from torchfp.physics import Blur, Blur3d, Downsample, Identity, Inpainting, Mosaic, Physics
@@ -40,6 +41,7 @@ class Job:
     """The parsed options.
 
     Attributes:
+        kernels: what `--kernel` says. `kernel` is the one for the plane or volume at hand.
         missing: true at the pixels that are no data.
         gain, offset, white: in the file's own units.
         notes: what was changed in reading the kernel and the mask.
@@ -52,7 +54,10 @@ class Job:
     noise: str = "auto"
     gain: float | None = None
     offset: float | None = None
+    kernels: KernelChoice | None = None
     kernel: Tensor | None = None
+    is_volumetric: bool = False
+    across_time: bool = False
     boundary: Literal["open", "circular"] = "open"
     missing: Tensor | None = None
     mask_name: str = "the mask"
@@ -69,9 +74,10 @@ class Job:
     verbose: bool = False
     notes: list[str] = field(default_factory=list)
 
-    @property
-    def is_volumetric(self) -> bool:
-        return self.kernel is not None and self.kernel.dim() == 3
+    def for_mean_of(self, frames: int) -> "Job":
+        """With any stated noise as weak as it is in a mean of that many frames."""
+        sigma = None if self.sigma is None else self.sigma / math.sqrt(frames)
+        return replace(self, sigma=sigma, gain=self.gain and self.gain / frames)
 
     @property
     def _needs_colour(self) -> bool:

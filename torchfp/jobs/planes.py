@@ -14,8 +14,10 @@ from torch import Tensor
 from torchfp.files.stacks import PlaneStore, depth_axis, volumes
 from torchfp.files.units import Units, full_scale
 from torchfp.iteration.solution import Step
-from torchfp.jobs.job import Solved
+from torchfp.jobs.job import Job, Solved
+from torchfp.jobs.kernels import SeriesKernels
 from torchfp.jobs.results import Results
+from torchfp.jobs.source import Source
 from torchfp.jobs.volumes import restore_volume
 from torchfp.restoration.result import Restoration
 
@@ -32,7 +34,7 @@ class Done:
         values: how many its result has.
         expected_error: the RMS of the uncertainty, if that was asked for.
         place: its index among the planes or volumes of its series, and their number.
-        spacing, depth: of a volume, its voxel's sides and the name of its first axis.
+        spacing: of a volume's voxels.
     """
 
     label: str = ""
@@ -45,7 +47,6 @@ class Done:
     place: tuple[int, int] = (0, 1)
     kernel: Tensor | None
     spacing: tuple[float, ...] | None = None
-    depth: str = "z"
 
     @staticmethod
     def of_plane(piece: Solved, units: Units, **more: Any) -> "Done":
@@ -75,18 +76,27 @@ class SeriesWork:
     """Restores a series into `results`.
 
     Attributes:
+        finish: changes `Solved.layers` given their plane, first row and units.
         rescaled: the result's type has another range, which must then cover every value.
         folder: for scratch space.
     """
 
     results: Results
+    source: Source
+    job: Job
+    kernels: SeriesKernels | None
+    finish: Callable[[Tensor, int, int, Units], Tensor] = lambda layers, *place: layers
     rescaled: bool
     folder: Path
     watchers: Watchers
 
     def __post_init__(self) -> None:
-        self.source, self.job = self.results.source, self.results.job
         self.series = self.source.series
+
+    def _with_kernel(self, index: int, y: Tensor | None = None) -> Job:
+        if self.kernels is None:
+            return self.job
+        return replace(self.job, kernel=self.kernels.at(index, y), is_volumetric=y is None)
 
     def _units(self, planes: list[NDArray[Any]], indices: list[int]) -> Units | None:
         """None if nothing in the planes is known, which then stay as they are."""
@@ -102,32 +112,43 @@ class SeriesWork:
         return None
 
     def _plane(self, index: int) -> Done | None:
-        job, pixels = self.job, self.series.plane(index).pixels
-        if (units := self._units([pixels], [index])) is None:
+        original = self.series.plane(index).pixels
+        if (units := self._units([original], [index])) is None:
             return None
-        y = self.source.tensor(pixels, units).to(job.device)
-        physics, nominal = job.physics(y.isfinite()), full_scale(pixels.dtype)
+        pixels = original if self.source.values is None else self.source.pixels(index)
+        y = self.source.tensor(pixels, units).to(self.job.device)
+        job, watchers = self._with_kernel(index, y), self.watchers
+        physics, nominal = job.physics(y.isfinite()), full_scale(original.dtype)
         if job.task == "demosaic" and y.shape[1] != 1:  # grey saved as RGB, or one colour per pixel
             y = physics(y)
-        noise, watchers = job.chosen_noise(y, physics, units, nominal), self.watchers
+        noise = job.chosen_noise(y, physics, units, nominal)
         result = job.solve(
             y, physics, noise, callback=watchers.callback, progress=watchers.progress
         )
-        piece = Solved(y, physics, result)
-        self.results.write(index, 0, piece.layers(), units)
-        label, place = self.source.label(index), (index, self.series.count)
+        layers = self.finish(Solved(y, physics, result).layers(), index, 0, units)
+        self.results.write(index, 0, layers, units)
+        result = replace(result, x=layers[:1], uncertainty=layers[1:] if job.uncertainty else None)
+        if pixels is not original and y.shape[1] == original.shape[2]:
+            y = self.source.tensor(original, units).to(y)
         return Done.of_plane(
-            piece, units, nominal=nominal, kernel=job.kernel, label=label, place=place
+            Solved(y, physics, result),
+            units,
+            nominal=nominal,
+            kernel=job.kernel,
+            label=self.source.label(index),
+            place=(index, self.series.count),
         )
 
     def _volume(self, indices: list[int], axis: int, place: tuple[int, int]) -> Done | None:
         first, depth = self.series.plane(indices[0]).pixels, len(indices)
-        with closing(PlaneStore(depth, first.shape, first.dtype, self.folder)) as store:
+        sampled = range(0, depth, -(-depth // _SAMPLED_PLANES))
+        units = self._units([self.series.plane(indices[d]).pixels for d in sampled], indices)
+        if units is None:
+            return None
+        dtype = self.source.pixels(indices[0]).dtype
+        with closing(PlaneStore(depth, first.shape, dtype, self.folder)) as store:
             for plane, index in enumerate(indices):
-                store.write(plane, 0, self.series.plane(index).pixels)
-            sampled = [store.read(d) for d in range(0, depth, -(-depth // _SAMPLED_PLANES))]
-            if (units := self._units(sampled, indices)) is None:
-                return None
+                store.write(plane, 0, self.source.pixels(index))
             variances = []
 
             def read(rows: NDArray[np.intp]) -> Tensor:
@@ -136,12 +157,14 @@ class SeriesWork:
                 return torch.stack([self.source.tensor(band, units, rows) for band in bands], 2)
 
             def write(top: int, layers: Tensor) -> None:
-                variances.append(float(layers[1:].square().sum()))
                 for plane, index in enumerate(indices):
-                    self.results.write(index, top, layers[:, :, plane], units)
+                    rows = self.finish(layers[:, :, plane], index, top, units)
+                    variances.append(float(rows[1:].square().sum()))
+                    self.results.write(index, top, rows, units)
 
-            sample = torch.stack([self.source.tensor(plane, units) for plane in sampled], 2)
-            job = replace(self.job, spacing=self.job.spacing or self.series.metadata.spacing)
+            sample = torch.stack([self.source.tensor(store.read(d), units) for d in sampled], 2)
+            job = self._with_kernel(indices[0])
+            job = replace(job, spacing=job.spacing or self.series.metadata.spacing)
             shape, nominal = (1, first.shape[2], depth, *first.shape[:2]), full_scale(first.dtype)
             result, piece = restore_volume(
                 job,
@@ -168,9 +191,9 @@ class SeriesWork:
         )
 
     def run(self) -> Iterator[Done]:
-        job, axis = self.job, None
-        if job.is_volumetric or job.task == "denoise":
-            axis = depth_axis(self.series, job.is_volumetric)
+        axis = None if self.kernels is None else self.kernels.depth
+        if self.job.task == "denoise":
+            axis = depth_axis(self.series, False)
         if axis is None:
             return filter(None, map(self._plane, range(self.series.count)))
         groups = volumes(self.series, axis)

@@ -7,15 +7,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 import torch
 
 from torchfp import _parameters
 from torchfp._devices import choose_device
-from torchfp.files.kernels import NAMES, read_kernel
 from torchfp.files.masks import read_mask
 from torchfp.files.models import load
+from torchfp.files.optics import IMMERSIONS, Channel, Optics, refractive_index
 from torchfp.files.text import parse_sigma
 from torchfp.jobs.job import Job
+from torchfp.jobs.kernels import MICROSCOPES, KernelChoice
 from torchfp.priors.choice import Model
 from torchfp.priors.learned import FAMILIES, SHIPPED, TASKS
 
@@ -40,6 +42,11 @@ class Settings:
 
     task: str | None = None
     kernel: str | os.PathLike[str] | None = None
+    kernel_size: int | None = None
+    na: float | None = None
+    wavelength: float | Sequence[float] | None = None
+    immersion: float | str | None = None
+    across_time: bool = False
     boundary: Literal["open", "circular"] = "open"
     mask: str | os.PathLike[str] | None = None
     scale: int | None = None
@@ -62,13 +69,13 @@ class Settings:
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in (None, *choices):
                 raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")
-        for name in ("gain", "range", "tol"):
+        for name in ("gain", "range", "tol", "na"):
             if (value := getattr(self, name)) is not None:
                 _parameters.positive(value, name)
         if self.offset is not None and not math.isfinite(self.offset):
             raise ValueError(f"offset must be finite, got {self.offset}")
-        if self.spacing is not None and len(self.spacing) != 3:
-            raise ValueError(f"spacing is (z, y, x), got {self.spacing}")
+        if self.spacing is not None and len(self.spacing) not in (2, 3):
+            raise ValueError(f"spacing is (z, y, x) or (y, x), got {self.spacing}")
         if self.scale is not None and _parameters.count(self.scale, "scale") > LARGEST_SCALE:
             raise ValueError(f"--scale {self.scale} is too large; the limit is {LARGEST_SCALE}")
         _parameters.at_least_zero(self.strength, "strength")
@@ -76,7 +83,11 @@ class Settings:
     def files_read(self) -> list[Path]:
         """Those that no output may replace, besides the images."""
         names = self.kernel, self.mask, self.model
-        return [Path(name) for name in names if isinstance(name, str | os.PathLike)]
+        return [
+            Path(os.fspath(name).removeprefix("beads:"))
+            for name in names
+            if isinstance(name, str | os.PathLike)
+        ]
 
 
 def _task(settings: Settings) -> str:
@@ -85,9 +96,42 @@ def _task(settings: Settings) -> str:
     for option in given:
         if task not in _TASKS_OF[option]:
             raise ValueError(f"--{option} does not apply to the task {task}")
-    if task == "deblur" and settings.kernel is None:
-        raise ValueError(f"deblurring needs --kernel: a file, or {NAMES}")
+    if settings.across_time and task == "demosaic":
+        raise ValueError("--across-time cannot demosaic; demosaic the frames first")
     return task
+
+
+def _optics(settings: Settings) -> Optics:
+    """A wavelength above 20 is in nm, since no microscope works at 20 µm."""
+    given = () if settings.wavelength is None else settings.wavelength
+    lengths = [_parameters.positive(w, "wavelength") for w in np.atleast_1d(given)]
+    immersion = refractive_index(settings.immersion)
+    if settings.immersion is not None and immersion is None:
+        names = ", ".join(IMMERSIONS)
+        raise ValueError(f"--immersion is a refractive index, or {names}; got {settings.immersion}")
+    z, y, x = (None, None, None, *(settings.spacing or ()))[-3:]
+    return Optics(
+        voxel=(z, y, x),
+        na=settings.na,
+        immersion=immersion,
+        channels=tuple(Channel(emission=w / 1000 if w > 20 else w) for w in lengths),
+    )
+
+
+def _kernels(settings: Settings, task: str, notes: list[str]) -> KernelChoice | None:
+    name = os.fspath(settings.kernel or ("auto" if task == "deblur" else ""))
+    uses = {"kernel_size": ("auto",)} | dict.fromkeys(
+        ("na", "wavelength", "immersion"), MICROSCOPES
+    )
+    for option, names in uses.items():
+        if getattr(settings, option) is not None and name not in names:
+            raise ValueError(f"--{option.replace('_', '-')} needs --kernel {' or '.join(names)}")
+    if not name:
+        return None
+    choice = KernelChoice.named(name, _optics(settings), settings.kernel_size or 31, notes)
+    if task != "deblur" and (choice.given is None or choice.may_be_3d):
+        raise ValueError(f"{name}: a 3-D, estimated or computed kernel can only deblur, not {task}")
+    return choice
 
 
 def _noise(settings: Settings) -> str:
@@ -109,9 +153,6 @@ def _model(name: Model, device: torch.device) -> Model:
 
 def job_from(settings: Settings, uncertainty: bool = False) -> Job:
     task, notes, device = _task(settings), list[str](), choose_device(settings.device)
-    kernel = None if settings.kernel is None else read_kernel(str(settings.kernel), notes.append)
-    if kernel is not None and kernel.dim() == 3 and task != "deblur":
-        raise ValueError(f"{settings.kernel}: a 3-D kernel can only deblur, not {task}")
     return Job(
         task=task,
         model=_model(settings.model, device),
@@ -120,14 +161,15 @@ def job_from(settings: Settings, uncertainty: bool = False) -> Job:
         noise=_noise(settings),
         gain=settings.gain,
         offset=settings.offset,
-        kernel=kernel,
+        kernels=_kernels(settings, task, notes),
+        across_time=settings.across_time,
         boundary=settings.boundary,
         missing=None if settings.mask is None else read_mask(Path(settings.mask), notes.append),
         mask_name=str(settings.mask),
         scale=(settings.scale or 2) if task == "upscale" else 1,
         pattern=settings.pattern or "RGGB",
         white=settings.range,
-        spacing=None if settings.spacing is None else tuple(settings.spacing),
+        spacing=_optics(settings).spacing,
         tol=settings.tol,
         max_error=None if settings.max_error is None else parse_sigma(settings.max_error),
         max_iter=settings.max_iter,

@@ -1,5 +1,6 @@
 """A series as tensors: which of its values are data, and in what units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +9,25 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchfp.files.picture import Series
+from torchfp.files.picture import Picture, Series
 from torchfp.files.units import Units, infer_units
 
 
 @dataclass(frozen=True)
 class Source:
-    """`masked` is (H, W), and true where the user says that there are no data."""
+    """What there is to restore.
+
+    Attributes:
+        masked: (H, W), true where the user says that there are no data.
+        values: the planes to restore, if they are not those of `series`.
+    """
 
     series: Series
     masked: Tensor | None
+    values: Callable[[int], Picture] | None = None
+
+    def pixels(self, index: int) -> NDArray[Any]:
+        return (self.values or self.series.plane)(index).pixels
 
     def absent(self, pixels: NDArray[Any]) -> NDArray[np.bool_]:
         """What the file itself marks as no data."""

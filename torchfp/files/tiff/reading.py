@@ -107,6 +107,7 @@ def _metadata(page: Any, series: Any, index: int, is_ome: bool) -> Metadata:
         },
     )
     per_inch, no_data = _PER_INCH.get(page.resolutionunit), page.tags.valueof(tags.NO_DATA)
+    optics = tags.optics(own, index)
     dropped = tags.lost_tags(page) + ["the OME metadata"] * (file.is_ome and not is_ome)
     dropped += ["the palette, as its indices are no measurements"] * (palette is not None)
     return Metadata(
@@ -119,7 +120,8 @@ def _metadata(page: Any, series: Any, index: int, is_ome: bool) -> Metadata:
         else None,
         table=table,
         inverted=kind == PHOTOMETRIC.MINISWHITE,
-        spacing=tags.voxel_sides(own, index),
+        spacing=optics.spacing or tags.imagej_sides(own),
+        optics=optics,
         no_data=None if no_data is None else float(str(no_data).replace(",", ".")),
         source="TIFF",
         own=own,

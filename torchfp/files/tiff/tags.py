@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
-from xml.etree import ElementTree
 
 from tifffile import DATATYPE, PHOTOMETRIC
 
 from torchfp.files import exif
+from torchfp.files.optics import Optics, microns
 from torchfp.files.picture import Metadata
+from torchfp.files.tiff import ome
 
 PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, GEO_KEYS, NO_DATA = 33550, 33922, 34264, 34735, 42113
 DESCRIPTION, SOFTWARE, XMP = 270, 305, 700
@@ -17,8 +18,6 @@ _REWRITTEN = (XMP, 34675, 50838, 50839, 32995, 32996, 32997, 32998)
 _FIRST_PRIVATE = 32768
 _IMAGEJ_STRUCTURE = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
 _IMAGEJ_DISPLAY = ("min", "max", "Ranges", "LUTs", "cf", "c0", "c1", "vunit")
-_OME_TYPES = {"float32": "float", "float64": "double"}
-_MICRONS = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
 
 
 class Tag(NamedTuple):
@@ -130,45 +129,23 @@ def imagej_fields(metadata: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in metadata.items() if key not in _IMAGEJ_STRUCTURE}
 
 
-def _pixels_elements(root: ElementTree.Element) -> list[ElementTree.Element]:
-    return root.findall("{*}Image/{*}Pixels")
+def imagej_sides(own: Own) -> tuple[float, float, float] | None:
+    """(z, y, x) in the file's unit. ImageJ leaves out a step of exactly 1."""
+    fields = own.imagej or {}
+    if own.resolution is None or not fields.keys() & {"spacing", "unit"}:
+        return None
+    return abs(float(fields.get("spacing", 1))) or 1.0, 1 / own.resolution[1], 1 / own.resolution[0]
 
 
-def voxel_sides(own: Own, index: int) -> tuple[float, float, float] | None:
-    """(z, y, x), if the file is calibrated."""
-    sides: list[Any] = []
-    if own.imagej is not None and "spacing" in own.imagej and own.resolution is not None:
-        sides = [abs(float(own.imagej["spacing"])), 1 / own.resolution[1], 1 / own.resolution[0]]
-    elif own.ome is not None:
-        for pixels in _pixels_elements(ElementTree.fromstring(own.ome))[index : index + 1]:
-            for name in ("PhysicalSizeZ", "PhysicalSizeY", "PhysicalSizeX"):
-                sides.append(
-                    float(pixels.get(name, 0)) * _MICRONS.get(pixels.get(f"{name}Unit", "µm"), 0)
-                )
-    return (sides[0], sides[1], sides[2]) if sides and min(sides) > 0 else None
-
-
-def rewritten_ome(xml: str, counts: list[int], types: list[str], scale: int) -> bytes:
-    """For planes in this one file, in their dimension order. The old file's name must not stay."""
-    root = ElementTree.fromstring(xml)
-    namespace = root.tag.removesuffix("OME")
-    ElementTree.register_namespace("", namespace.strip("{}"))
-    root.attrib.pop("UUID", None)
-    for index, (pixels, count) in enumerate(zip(_pixels_elements(root), counts, strict=False)):
-        if pixels.get("Type") != (kind := _OME_TYPES.get(types[index], types[index])):
-            pixels.set("Type", kind)
-            pixels.attrib.pop("SignificantBits", None)
-        for axis in "XY":
-            pixels.set(f"Size{axis}", str(int(pixels.get(f"Size{axis}", 0)) * scale))
-            if scale > 1 and (side := pixels.get(f"PhysicalSize{axis}")):
-                pixels.set(f"PhysicalSize{axis}", str(float(side) / scale))
-        for old in pixels.findall("{*}TiffData"):
-            pixels.remove(old)
-        place = {"IFD": str(sum(counts[:index])), "PlaneCount": str(count)}
-        pixels.insert(
-            len(pixels.findall("{*}Channel")), ElementTree.Element(f"{namespace}TiffData", place)
-        )
-    return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, "utf-8")
+def optics(own: Own, index: int) -> Optics:
+    if own.ome is not None:
+        return ome.optics(own.ome, index)
+    fields, sides = own.imagej or {}, imagej_sides(own)
+    if sides is None:
+        return Optics()
+    units = (fields.get(key, fields.get("unit")) for key in ("zunit", "yunit", "unit"))
+    z, y, x = map(microns, sides, units)
+    return Optics(voxel=(z, y, x), interval=fields.get("finterval"))
 
 
 def enlarged(tags: dict[int, Tag], scale: int) -> dict[int, Tag]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
 from torchfp.files.picture import Picture, Series
-from torchfp.files.tiff import tags
+from torchfp.files.tiff import ome, tags
 
 _CLASSIC_BYTES = 2**31
 
@@ -64,7 +64,8 @@ def _write_series(writer: Any, series: Series, flavour: str, description: bytes 
     software, text = (extra.pop(code, None) for code in (tags.SOFTWARE, tags.DESCRIPTION))
     metadata = None
     if flavour == "imagej":
-        metadata = own.imagej | {"axes": axes}
+        # ImageJ has no name for pages that are neither slices, frames nor channels.
+        metadata = own.imagej | ({"axes": axes} if set(series.axes) <= set("TZC") else {})
     elif flavour == "plain" and (series.shape or (own is not None and own.shaped)):
         unnamed = set(series.axes) <= set("QI")
         metadata = (own.shaped if own is not None else {}) | ({} if unnamed else {"axes": axes})
@@ -103,7 +104,7 @@ def write(file: IO[bytes], contents: Sequence[Series]) -> None:
     if flavour == "ome":
         counts = [series.count for series in contents]
         types = [series.plane(0).pixels.dtype.name for series in contents]
-        xml = tags.rewritten_ome(own.ome, counts, types, contents[0].scale)
+        xml = ome.rewritten(own.ome, counts, types, contents[0].scale)
     options = {
         "bigtiff": large and flavour != "imagej",
         "imagej": flavour == "imagej",

@@ -123,13 +123,13 @@ class Report:
         if index not in (0, count // 2, count - 1) or len(self._shown) == _MOST_SHOWN:
             return
         part = "" if done.piece.result.x.numel() == done.values else " one tile,"
-        title = f"{done.label}{part}".strip()
+        title, kernel = f"{done.label}{part}".strip(), done.kernel
         self._shown.append(
             _Shown(
-                views=views_of(done.piece, title, done.spacing, done.depth),
+                views=views_of(done.piece, title, done.spacing),
                 facts=described(done, self.job),
                 units=done.units,
-                kernel=done.kernel,
+                kernel=kernel[0, 0] if kernel is not None and kernel.dim() > 3 else kernel,
                 residuals=[float(r) for r in residuals] * done.result.certificate.iterated,
             )
         )

@@ -81,10 +81,10 @@ def _whole(piece: Solved, title: str) -> View:
     )
 
 
-def _slices(volume: View, spacing: tuple[float, ...], depth_name: str) -> Iterator[View]:
+def _slices(volume: View, spacing: tuple[float, ...]) -> Iterator[View]:
     """Through the middle, along each axis."""
     everything = slice(None)
-    for axis, (name, down, across) in enumerate(((depth_name, 1, 2), ("y", 0, 2), ("x", 0, 1))):
+    for axis, (name, down, across) in enumerate((("z", 1, 2), ("y", 0, 2), ("x", 0, 1))):
         middle = volume.after.shape[axis + 1] // 2
         index = tuple(middle if other == axis else everything for other in range(3))
         title = f"{volume.title} slice at {name} = {middle}".strip()
@@ -112,11 +112,8 @@ def _of_any_size(view: View) -> Iterator[View]:
     yield view.cut(title, (slice(top, top + sides[0]), slice(left, left + sides[1])), view.stretch)
 
 
-def views_of(
-    piece: Solved, title: str, spacing: tuple[float, ...] | None, depth: str
-) -> list[View]:
-    """`depth` names the axis through a volume."""
+def views_of(piece: Solved, title: str, spacing: tuple[float, ...] | None) -> list[View]:
     whole = _whole(piece, title)
-    flat = [whole] if piece.y.dim() == 4 else _slices(whole, spacing or (1.0, 1.0, 1.0), depth)
+    flat = [whole] if piece.y.dim() == 4 else _slices(whole, spacing or (1.0, 1.0, 1.0))
     found = [view for plane in flat for view in _of_any_size(plane)]
     return [replace(v, **{n: p.clone() for n, p in v.pictures().items()}) for v in found]  # type: ignore[arg-type]
