@@ -7,6 +7,7 @@ from torchfp.physics.general import Composition, LinearFunction
 from torchfp.physics.kernels import disk_kernel, gaussian_kernel, motion_kernel
 from torchfp.physics.optics import microscope_psf
 from torchfp.physics.sampling import Fourier, Identity, Inpainting, Mosaic
+from torchfp.physics.shake.estimate import estimate_kernel
 
 __all__ = [
     "Blur",
@@ -23,6 +24,7 @@ __all__ = [
     "Mosaic",
     "Physics",
     "disk_kernel",
+    "estimate_kernel",
     "gaussian_kernel",
     "microscope_psf",
     "motion_kernel",

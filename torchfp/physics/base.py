@@ -77,12 +77,14 @@ class Physics(nn.Module):
         pointwise: each measured value is one value of the image, or nothing.
         smooths: it is a blur, so no scene can put a spike into one measured pixel.
         period: the distance between measured pixels of the same colour.
+        estimated: it was found from the measurement itself.
     """
 
     task = "deblur"
     pointwise = False
     smooths = False
     period = 1
+    estimated = False
 
     def bind(self, x: Tensor) -> BoundPhysics:
         """A for images with the shape, device and dtype of `x`. The values of `x` are not read."""

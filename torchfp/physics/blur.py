@@ -38,6 +38,12 @@ def _sizes(shape: Sequence[int]) -> str:
     return "×".join(map(str, shape))
 
 
+def mark_estimated(kernel: Tensor) -> Tensor:
+    """A blur by this very tensor then says in its certificates that the kernel was estimated."""
+    kernel._estimated = True  # type: ignore[attr-defined]
+    return kernel
+
+
 class _Convolution(Physics):
     """Blur along the last `axes` axes, then keep every `scale`-th pixel."""
 
@@ -51,6 +57,7 @@ class _Convolution(Physics):
         if _state.has_values(kernel) and not kernel.flatten(-self.axes).any(-1).all():
             raise ValueError("the kernel is all zeros")
         self.scale, self.boundary = scale, boundary
+        self.estimated = getattr(kernel, "_estimated", False)
         self.smooths = scale == 1 and kernel.shape[-2:].numel() >= 9
         self._slack = (0,) * self.axes  # further unmeasured pixels, which make the FFTs fast
         store(self, "kernel", kernel)

@@ -87,11 +87,11 @@ def microscope_psf(
     wide = 6 * airy + min(na / cosine, 1.2) * deep if kind == "widefield" else (2 + pinhole) * airy
     sides = [axial, *sides][-3:]
     radii, reaches, fine = (axial, airy, airy), [], []
-    for side, radius, span, most in zip(
+    for side, zero, span, most in zip(
         sides, radii, (deep, wide, wide), (*_MOST_REACH, _MOST_REACH[1]), strict=True
     ):
-        reaches.append(min(math.ceil(span / side), max(most, math.ceil(2 * radius / side))))
-        fine.append(min(math.ceil(_SAMPLES * side / radius) // 2 * 2 + 1, 31) if span else 1)
+        reaches.append(min(math.ceil(span / side), max(most, math.ceil(2 * zero / side))))
+        fine.append(min(math.ceil(_SAMPLES * side / zero) // 2 * 2 + 1, 31) if span else 1)
     if max(reaches) > _LARGEST_REACH:
         raise ValueError(f"voxels of {tuple(spacing)} µm are too fine for a PSF of {airy:.2g} µm")
 

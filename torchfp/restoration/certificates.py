@@ -11,6 +11,7 @@ _GUIDE = (
     "the guide. {}, and nearly all of the gain over the measurement comes from it. The proved "
     "solve only refines it"
 )
+_ESTIMATED = "the kernel, which was estimated from the measurement and may be wrong"
 _UNCONSTRAINED = "An unconstrained network makes it"
 _IN_ROUNDS = "Many passes of the network make it, whose sensitivities multiply"
 _STABILISED = ". Here that holds between the stabilised images, not between the counts"
@@ -31,6 +32,7 @@ class Circumstances:
         preparation: a Lipschitz constant of the steps before and after it. There is none for
             clipped values, or for a result that is matched to the measured light.
         returned: the share of what the solve removed that was then given back.
+        estimated: the kernel was found from the measurement.
     """
 
     stabilised: bool
@@ -38,6 +40,7 @@ class Circumstances:
     unrolled: bool
     held_fixed: tuple[str, ...]
     returned: float
+    estimated: bool
 
 
 def _of_one_pass(reason: str, method: Method, prior: Prior, stabilised: bool) -> Certificate:
@@ -65,6 +68,8 @@ def of_restoration(
     elif prior.needs_guide:
         maker = _UNCONSTRAINED if prior._pass_constant() is None else _IN_ROUNDS
         found = replace(found, not_covered=(_GUIDE.format(maker),))
+    if around.estimated:
+        found = replace(found, not_covered=(*found.not_covered, _ESTIMATED))
     constant = method.sensitivity and around.preparation and method.sensitivity * around.preparation
     lost = around.stabilised or (around.unrolled and found.iterated)
     if lost or constant is None or found.evidence not in ("proved", "declared"):

@@ -258,6 +258,7 @@ class TileSolve:
             unrolled=context.options.mode == "unrolled",
             held_fixed=context.held_fixed,
             returned=context.strength.returned,
+            estimated=self.physics.estimated,
         )
 
     @torch.no_grad()

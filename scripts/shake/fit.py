@@ -1,0 +1,108 @@
+"""Fit models/shake.safetensors. Each round learns to improve on the kernel of the round before."""
+
+import argparse
+import math
+import random
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from photographs import photograph
+from torch import Tensor
+from tqdm import tqdm
+
+import torchfp as fp
+from torchfp.physics.fourier_filters import from_spectrum, spectrum
+from torchfp.physics.shake import pyramid
+from torchfp.physics.shake.network import KernelNetwork, Round, gradient
+from torchfp.training.folders import ImageFolder
+from torchfp.training.optimiser import Muon
+
+POOL, BATCH, RATE = 48, 4, 4e-3
+FREQUENCIES = torch.fft.fftfreq(48)
+ROUGHNESS = 4 * (math.pi * FREQUENCIES).sin().square()
+ROUGHNESS = ROUGHNESS + ROUGHNESS[:, None]
+
+
+def waves(places: Tensor) -> Tensor:
+    return torch.exp(-2j * math.pi * FREQUENCIES[:, None] * places)
+
+
+def response(kernel: Tensor, factor: float = 1.0) -> Tensor:
+    """On a picture that is reduced by `factor`."""
+    taps = waves(factor * (torch.arange(kernel.shape[-1]) - kernel.shape[-1] // 2))
+    return taps @ (kernel.reshape(kernel.shape[-2:]) + 0j) @ taps.T
+
+
+@torch.no_grad()
+def offset(found: Tensor, true: Tensor, weights: Tensor) -> Tensor:
+    """The shift of the `true` response that suits `found` best, to a tenth of a pixel."""
+    places = torch.arange(-50, 51) / 10
+    match = (waves(places).T @ (weights * true * found.conj()) @ waves(places)).real
+    return places[torch.stack(torch.unravel_index(match.argmax(), match.shape))]
+
+
+def loss_of(found: Round, start: Tensor, true: Tensor, sharp: Tensor) -> tuple[Tensor, Tensor]:
+    """The log of the error that the kernel leaves in a deblurred picture, and the edges' error."""
+    weights = 0.0025 / (ROUGHNESS + 0.01) / (true.abs().square() + 0.01 * ROUGHNESS + 0.01)
+    own = response(found.kernel)
+    down, across = waves(offset(own, true, weights)).T
+    miss = torch.view_as_real(own - true * down[:, None] * across).square().sum(-1)
+    shape, shift = found.edges.shape[2:], offset(response(start), true, weights)
+    room = 0, shape[1] - sharp.shape[3], 0, shape[0] - sharp.shape[2]
+    angle = (
+        torch.fft.fftfreq(shape[0])[:, None] * shift[0] + torch.fft.rfftfreq(shape[1]) * shift[1]
+    )
+    moved = spectrum(F.pad(sharp, room, "replicate")) * torch.exp(2j * math.pi * angle)
+    errors = (found.edges - gradient(from_spectrum(moved, shape))) / (found.scale + 0.02)
+    errors = errors[..., 6 : sharp.shape[2] - 6, 6 : sharp.shape[3] - 6]
+    return ((weights * miss).mean() + 5e-5).log(), (errors.square().mean() + 0.02).log()
+
+
+def rounds(folder: ImageFolder, model: KernelNetwork, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """The losses of one search after another."""
+    rng = random.Random(seed)
+    while True:
+        side = rng.choice([21, 31, 31, 31, 41])
+        frame = round(rng.uniform(4.5, 7.5) * side) + 16
+        shot = photograph(lambda size: folder.example(rng, size, rng).clean, frame, side, rng)
+        sharp = shot.truth * pyramid.normalising_gain(shot.y)
+        if shot.y.std() > 0.04:
+            for factor, start, found in pyramid.search(shot.y, (shot.y == 1).float(), side, model):
+                true = response(shot.kernel, factor)
+                yield loss_of(found, start, true, pyramid.reduced(sharp, factor))
+
+
+def fit(model: KernelNetwork, folder: ImageFolder, steps: int, out: Path, rate: float) -> None:
+    """`out` is written every 500 steps."""
+    rng, named = random.Random(steps), dict(model.named_parameters())
+    hidden = [name for name, w in named.items() if w.dim() == 4 and "head" not in name]
+    muon = Muon([named.pop(name) for name in hidden], torch.float32)
+    adam = torch.optim.Adam(named.values(), betas=(0.9, 0.98))
+    searches, mean = [rounds(folder, model, rng.getrandbits(32)) for _ in range(POOL)], 0.0
+    for step in (bar := tqdm(range(steps), mininterval=30)):
+        share = min((step + 1) / 50, 1.4 * (1 - step / steps), 1)
+        muon.param_groups[0]["lr"], adam.param_groups[0]["lr"] = rate * share, 0.3 * rate * share
+        model.zero_grad()
+        for search in rng.sample(searches, BATCH):
+            of_kernel, of_edges = next(search)
+            (of_kernel + 0.2 * of_edges).backward()
+            mean += (of_kernel.item() - mean) / min(BATCH * step + BATCH, 2000)
+        if torch.nn.utils.clip_grad_norm_(model.parameters(), 10.0).isfinite():
+            muon.step()
+            adam.step()
+        bar.set_postfix_str(f"{mean:.3f}", refresh=False)
+        if (step + 1) % 500 == 0 or step + 1 == steps:
+            fp.save(model, out)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="a folder of sharp photographs")
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--steps", type=int, default=10000)
+    arguments = parser.parse_args()
+    torch.manual_seed(0)
+    torch.set_flush_denormal(True)
+    fit(KernelNetwork(), ImageFolder(arguments.data, 1, 16), arguments.steps, arguments.out, RATE)

@@ -1,0 +1,1 @@
+"""Finding the one kernel that blurred a photograph, from the photograph alone."""

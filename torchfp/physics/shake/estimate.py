@@ -1,0 +1,64 @@
+"""`estimate_kernel`."""
+
+import torch
+from torch import Tensor
+
+from torchfp import _parameters, _precision, _shipped
+from torchfp._neighbourhoods import box_sum, filled
+from torchfp.physics.blur import mark_estimated
+from torchfp.physics.shake import pyramid
+from torchfp.physics.shake.network import KernelNetwork
+from torchfp.physics.shake.regions import best_patches
+
+_LARGEST_SIZE = 127
+_PATCH = 8  # kernel sides
+_FAINT = 0.004  # of the peak. Fainter taps are the network's haze
+
+
+def _one_picture(y: Tensor) -> Tensor:
+    if not isinstance(y, Tensor) or not y.is_floating_point():
+        raise TypeError(
+            f"y must be a real floating-point tensor, got {getattr(y, 'dtype', type(y))}"
+        )
+    if not 2 <= y.dim() <= 4 or (y.dim() == 4 and len(y) != 1):
+        raise ValueError(f"a kernel is estimated from one (1, C, H, W) image, got {tuple(y.shape)}")
+    return y.detach().reshape(1, -1, *y.shape[-2:])
+
+
+def _grey(y: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of the channels in about [−1, 1], and 1 where any is clipped or missing."""
+    known = y.isfinite()
+    if not known.any():
+        raise ValueError("the image has no data: all of its values are NaN or infinite")
+    y = y if known.all() else filled(y, known)
+    at_top = y == y.amax()
+    solid = (box_sum(at_top.to(torch.uint8), 1) >= 5).any() & ~at_top.all()
+    grey = y.to(torch.promote_types(y.dtype, torch.float32)).mean(1, keepdim=True)
+    grey = grey - grey.mean()
+    grey = grey / grey.abs().amax().clamp_min(torch.finfo(grey.dtype).tiny)
+    return grey.float(), ((at_top & solid) | ~known).any(1, keepdim=True).float()
+
+
+@torch.no_grad()
+def estimate_kernel(y: Tensor, size: int = 31) -> Tensor:
+    """The camera shake or defocus of one photograph, as a (size, size) kernel for `Blur`.
+
+    Args:
+        y: a (1, C, H, W) image in any units. NaN marks a missing value.
+        size: an odd side that holds all of the blur.
+    """
+    grey, clipped = _grey(_one_picture(y))
+    if _parameters.count(size, "size", 3) % 2 == 0 or size > _LARGEST_SIZE:
+        raise ValueError(f"the kernel's size must be odd, and at most {_LARGEST_SIZE}, got {size}")
+    if min(grey.shape[2:]) < 2 * size:
+        raise ValueError(
+            f"a kernel of {size} pixels cannot be estimated from a {grey.shape[3]}×{grey.shape[2]} "
+            "image, whose sides must be twice that; choose a smaller kernel size"
+        )
+    windows = best_patches(grey, clipped, max(_PATCH * size, 192))
+    grey, clipped = (torch.cat([v[..., *window] for window in windows]) for v in (grey, clipped))
+    network = _shipped.by_name("shake", grey, KernelNetwork)
+    with _precision.no_tf32(grey):
+        kernel = pyramid.best_kernel(grey, clipped, size, network)[0, 0]
+    kernel = kernel * (kernel > _FAINT * kernel.max())
+    return mark_estimated((kernel / kernel.sum()).to(torch.promote_types(y.dtype, torch.float32)))
