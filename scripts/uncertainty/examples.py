@@ -1,6 +1,5 @@
 """Simulated problems of every task, each a pure function of its `random.Random`."""
 
-import math
 import random
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from torchfp._random_fields import log_uniform, normal, soften, source_of, unifo
 from torchfp.noise import family
 from torchfp.training import any_noise, damage, scenes
 from torchfp.training.any_noise import Crop
+from torchfp.training.specimens import microscopy, specimen
 
 SIDE = 96
 _SYNTHETIC = 0.3  # of the scenes
@@ -128,31 +128,6 @@ def scanning(crop: Crop, channels: int, rng: random.Random) -> Case:
     return Case(y, scene, physics, {"sigma": sigma})
 
 
-def specimen(shape: tuple[int, ...], rng: random.Random) -> Tensor:
-    """A (1, 1, D, H, W) volume of bodies, shells, threads and spots, up to 1."""
-    grid = torch.stack(torch.meshgrid(*map(torch.arange, shape), indexing="ij"), -1).float()
-    stretch = torch.tensor([rng.choice([1, rng.uniform(1, 3)]), 1, 1])
-    scene, size = torch.zeros(shape), torch.tensor(shape)
-    for _ in range(math.ceil(size.prod() * log_uniform(rng, 1e-5, 2e-4))):
-        radii = log_uniform(rng, 3, 14) * (0.6 + 0.8 * uniform((3,), rng))
-        depth = (1 - ((grid - size * uniform((3,), rng)) * stretch / radii).norm(dim=-1)) * radii[1]
-        shell = torch.exp(-0.5 * (depth / rng.uniform(0.5, 1.2)).square().clamp(max=60))
-        body = torch.sigmoid(depth * rng.uniform(1, 4))
-        scene += rng.choice([0, 1, 1]) * rng.random() * body + rng.choice([0, rng.random()]) * shell
-    points = (uniform(shape, rng) < log_uniform(rng, 2e-5, 2e-3)) * uniform(shape, rng) * 12
-    for _ in range(rng.choice([0, 0, 3, 12])):
-        heading = F.normalize(normal((3,), rng) + 0.1 * normal((80, 3), rng).cumsum(0), dim=1)
-        path = (size * uniform((3,), rng) + heading.cumsum(0) / stretch).long() % size
-        points[tuple(path.T)] += 4 * rng.random()
-    points = soften(soften(points, width := rng.uniform(0.4, 1)).transpose(0, 1), width)
-    scene = (scene + points.transpose(0, 1)) * (
-        rng.uniform(0, 2) * soften(normal(shape, rng), 2)
-    ).exp()
-    return (scene / scene.max().clamp_min(1e-6)).lerp(torch.ones(1), log_uniform(rng, 0.003, 0.2))[
-        None, None
-    ]
-
-
 def stack_denoising(crop: Crop, channels: int, rng: random.Random) -> Case:
     """A specimen, or a picture that drifts from plane to plane."""
     depth = rng.choice([4, 6, 10])
@@ -167,16 +142,7 @@ def stack_denoising(crop: Crop, channels: int, rng: random.Random) -> Case:
 
 
 def stack_deblurring(crop: Crop, channels: int, rng: random.Random) -> Case:
-    """Under a confocal blur, or one that widens into a cone."""
-    z, rows, columns = torch.meshgrid(*(torch.arange(-n, n + 1) for n in (5, 7, 7)), indexing="ij")
-    width, cone = rng.uniform(0.7, 1.6), rng.choice([0, rng.uniform(0.3, 0.8)])
-    spread = width**2 + (cone * z) ** 2
-    psf = torch.exp(-(rows**2 + columns**2) / (2 * spread)) / spread
-    psf = psf if cone else psf * torch.exp(-0.5 * (z / (width * rng.uniform(1, 2.2))) ** 2)
-    blur = fp.physics.Blur3d(psf / psf.sum())
-    scene = specimen(blur.blank(torch.empty(1, 1, 12, SIDE // 2, SIDE // 2)).shape[2:], rng)
-    y, options = _noisy(blur(scene).clamp_min(0), rng, (0.005, 0.1), 0.4)
-    return Case(y, blur.frame(scene), blur, options)
+    return Case(*microscopy((rng.choice([8, 12, 20]), SIDE // 2, SIDE // 2), rng))
 
 
 SHARES: dict[Callable[[Crop, int, random.Random], Case], float] = {

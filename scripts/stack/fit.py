@@ -1,0 +1,106 @@
+"""Fit models/stack.safetensors on simulated specimens under simulated microscopes."""
+
+import argparse
+import random
+import warnings
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from safetensors.torch import load_file, save
+from torch import Tensor
+from tqdm import tqdm
+
+import torchfp as fp
+from torchfp import _shipped
+from torchfp.files.atomic import write_atomically
+from torchfp.priors.stack import StackNetwork
+from torchfp.training.optimiser import Muon
+from torchfp.training.specimens import microscopy
+
+FRAME, CROP, BATCH, RATE = (24, 48, 48), (16, 32, 32), 3, 5e-3
+
+
+class Seen(Exception):
+    """Carries the network's inputs out of `restore`."""
+
+
+def _interrupt(network: StackNetwork, inputs: tuple[Tensor, Tensor]) -> None:
+    raise Seen(*inputs)
+
+
+@torch.no_grad()
+def simulate(index: int, path: Path) -> None:
+    """Keep what `restore` shows the network, with the truth in the same units."""
+    y, truth, blur = microscopy(FRAME, random.Random(index))
+    hook = _shipped.by_name("stack", y, StackNetwork).register_forward_pre_hook(_interrupt)
+    try:
+        with hook:
+            fp.restore(y, blur)
+    except Seen as seen:
+        light, figures = seen.args
+    lit = light[:, :1] > 0
+    slope = light[:, :1][lit].std() / y[lit].std()
+    truth = (truth - y[lit].mean()) * slope + light[:, :1][lit].mean()
+    values = torch.cat([light, truth], 1)
+    if values.isfinite().all():
+        write_atomically(path, save({"values": values[0], "figures": figures[0]}))
+
+
+def _crop(values: Tensor, rng: random.Random) -> Tensor:
+    """Of two crops the busier, flipped at random. It often touches a face of the stack."""
+    crops = []
+    for _ in range(2):
+        spare = [size - side for size, side in zip(values.shape[1:], CROP, strict=True)]
+        starts = [rng.choice([0, room, rng.randint(0, room)]) for room in spare]
+        crops.append(values[:, *(slice(s, s + n) for s, n in zip(starts, CROP, strict=True))])
+    crop = max(crops, key=lambda found: float(found[-1].std()))
+    crop = crop.flip([dim for dim in (1, 2, 3) if rng.random() < 0.5])
+    return crop.mT if rng.random() < 0.5 else crop
+
+
+def loss_of(error: Tensor, truth: Tensor) -> Tensor:
+    """The log of each sample's squared error, and of that in blocks, which keeps spots' flux."""
+    least = 3e-4 * truth.square().mean((1, 2, 3, 4))
+    fine, coarse = (e.square().mean((1, 2, 3, 4)) for e in (error, F.avg_pool3d(error, 4)))
+    return ((fine + least).log() + 0.3 * (coarse + least).log()).mean()
+
+
+def fit(model: StackNetwork, cache: Path, steps: int, out: Path) -> None:
+    examples = [load_file(path) for path in sorted(cache.glob("*.safetensors"))]
+    rng, named, mean = random.Random(0), dict(model.named_parameters()), 0.0
+    hidden = [name for name, w in named.items() if w.dim() == 5 and "head" not in name]
+    muon = Muon([named.pop(name) for name in hidden], torch.float32)
+    adam = torch.optim.Adam(named.values(), betas=(0.9, 0.98))
+    for step in (bar := tqdm(range(steps), "fitting", mininterval=30)):
+        rate = RATE * min((step + 1) / 50, 1.3 * (1 - step / steps), 1)
+        muon.param_groups[0]["lr"], adam.param_groups[0]["lr"] = rate, 0.4 * rate
+        drawn = rng.choices(examples, k=BATCH)
+        values = torch.stack([_crop(example["values"], rng) for example in drawn])
+        x = model(values[:, :-1], torch.stack([example["figures"] for example in drawn]))
+        model.zero_grad()
+        (loss := loss_of(x - values[:, -1:], values[:, -1:])).backward()
+        if torch.nn.utils.clip_grad_norm_(model.parameters(), 3.0).isfinite():
+            muon.step()
+            adam.step()
+        mean += (loss.item() - mean) / min(step + 1, 500)
+        bar.set_postfix_str(f"{mean:.3f}", refresh=False)
+        if (step + 1) % 500 == 0 or step + 1 == steps:
+            fp.save(model, out)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cache", type=Path, required=True, help="takes 1.3 MB a stack")
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--stacks", type=int, default=650)
+    parser.add_argument("--steps", type=int, default=6500)
+    arguments = parser.parse_args()
+    arguments.cache.mkdir(parents=True, exist_ok=True)
+    torch.set_flush_denormal(True)
+    with warnings.catch_warnings(action="ignore"):
+        for index in tqdm(range(arguments.stacks), "simulating", mininterval=30):
+            if not (path := arguments.cache / f"{index}.safetensors").exists():
+                simulate(index, path)
+    torch.manual_seed(0)
+    fit(StackNetwork(), arguments.cache, arguments.steps, arguments.out)
