@@ -29,9 +29,10 @@ if TYPE_CHECKING:
     from torchfp.lipschitz.freezing import freeze
     from torchfp.lipschitz.parametrization import spectral_norm
     from torchfp.operators import Averaged, GradientStep, LearnedProx, Operator, Projection, Prox
+    from torchfp.physics.base import MismatchWarning
     from torchfp.restoration.metrics import psnr, ssim
     from torchfp.restoration.restore import restore
-    from torchfp.restoration.result import MismatchWarning, Restoration
+    from torchfp.restoration.result import Restoration
     from torchfp.training.api import train
 
 __version__ = "1.2.0"
@@ -78,7 +79,8 @@ _HOMES = {
     "restoration.metrics": ("psnr", "ssim"),
     "files.models": ("load", "save"),
     "restoration.restore": ("restore",),
-    "restoration.result": ("MismatchWarning", "Restoration"),
+    "restoration.result": ("Restoration",),
+    "physics.base": ("MismatchWarning",),
     "jobs.api": ("restore_file",),
     "training.api": ("train",),
     "iteration.certificate": ("Certificate",),

@@ -4,6 +4,7 @@ import argparse
 import gzip
 import statistics
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -70,22 +71,47 @@ def widefield(folder: Path) -> None:
     show("widefield", rows, "input as it is", "input fitted", "result")
 
 
+def aligned(x: Tensor, truth: Tensor, reach: int) -> float:
+    """Without a border of 15 pixels, at the best shift within `reach` pixels in quarter steps."""
+    truth, fine = truth[..., 15:-15, 15:-15], [4 * (size - 1) + 1 for size in x.shape[2:]]
+    x = F.interpolate(x.clamp(0, 1), fine, mode="bilinear", align_corners=True)
+    height, width = truth.shape[2:]
+    starts = range(60 - 4 * reach, 61 + 4 * reach)
+    return max(
+        score(x[..., i::4, j::4][..., :height, :width], truth) for i in starts for j in starts
+    )
+
+
 def shaken(folder: Path) -> None:
-    """Without a border of 15 pixels, at the best shift within 5 pixels in quarter steps."""
-
-    def aligned(x: Tensor, truth: Tensor) -> float:
-        truth, fine = truth[..., 15:-15, 15:-15], [4 * (size - 1) + 1 for size in x.shape[2:]]
-        x = F.interpolate(x.clamp(0, 1), fine, mode="bilinear", align_corners=True)
-        height, width = truth.shape[2:]
-        shifts = [(i, j) for i in range(40, 81) for j in range(40, 81)]
-        return max(score(x[..., i::4, j::4][..., :height, :width], truth) for i, j in shifts)
-
     rows = []
     for path in list_images(folder / "blurred"):
         kernel = read_kernel(str(folder / f"{path.stem.split('_')[1]}.csv"))
         x = fp.restore(read_tensor(path), fp.physics.Blur(kernel, "open")).x
-        rows.append((aligned(x, read_tensor(folder / "sharp" / path.name)),))
+        rows.append((aligned(x, read_tensor(folder / "sharp" / path.name), 5),))
     show("shaken", rows, "result")
+
+
+def unknown_kernel(folder: Path) -> None:
+    """The same photographs, with their kernels estimated."""
+    rows = []
+    for path in list_images(folder / "blurred"):
+        y, start = read_tensor(path), time.perf_counter()
+        with warnings.catch_warnings(record=True, action="always") as said:
+            kernel = fp.physics.estimate_kernel(y)
+        middle, x = time.perf_counter(), fp.restore(y, fp.physics.Blur(kernel, "open")).x
+        ratio = (middle - start) / (time.perf_counter() - middle)
+        rows.append((aligned(x, read_tensor(folder / "sharp" / path.name), 7), ratio, len(said)))
+    show("unknown kernel", rows, "result", "estimate over solve", "warnings")
+    print(f"least {min(rows)[0]:.2f}")
+
+
+def already_sharp(folder: Path) -> None:
+    """Sharp pictures, deblurred with an estimated kernel, against themselves."""
+    scores = []
+    for x in map(read_tensor, list_images(folder)):
+        blur = fp.physics.Blur(fp.physics.estimate_kernel(x), "open")
+        scores.append(score(fp.restore(x, blur).x, x))
+    print("already sharp: " + ", ".join(f"{value:.1f}" for value in sorted(scores)))
 
 
 def blind(folder: Path) -> None:
@@ -141,7 +167,16 @@ def open_boundary(folder: Path) -> None:
 if __name__ == "__main__":
     checks = {
         check.__name__: check
-        for check in (photons, widefield, shaken, blind, scanner, open_boundary)
+        for check in (
+            photons,
+            widefield,
+            shaken,
+            unknown_kernel,
+            already_sharp,
+            blind,
+            scanner,
+            open_boundary,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=checks)

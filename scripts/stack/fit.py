@@ -1,4 +1,8 @@
-"""Fit models/stack.safetensors on simulated specimens under simulated microscopes."""
+"""Fit models/stack.safetensors on simulated specimens under simulated microscopes.
+
+The second network learns from what the first makes of other specimens. Each stage is kept in the
+cache, and is not fitted again.
+"""
 
 import argparse
 import random
@@ -14,7 +18,7 @@ from tqdm import tqdm
 import torchfp as fp
 from torchfp import _shipped
 from torchfp.files.atomic import write_atomically
-from torchfp.priors.stack import StackNetwork
+from torchfp.priors.stack import StackNetwork, StackNetworks
 from torchfp.training.optimiser import Muon
 from torchfp.training.specimens import microscopy
 
@@ -30,12 +34,11 @@ def _interrupt(network: StackNetwork, inputs: tuple[Tensor, Tensor]) -> None:
 
 
 @torch.no_grad()
-def simulate(index: int, path: Path) -> None:
+def simulate(index: int, network: StackNetwork, path: Path) -> None:
     """Keep what `restore` shows the network, with the truth in the same units."""
     y, truth, blur = microscopy(FRAME, random.Random(index))
-    hook = _shipped.by_name("stack", y, StackNetwork).register_forward_pre_hook(_interrupt)
     try:
-        with hook:
+        with network.register_forward_pre_hook(_interrupt):
             fp.restore(y, blur)
     except Seen as seen:
         light, figures = seen.args
@@ -66,7 +69,7 @@ def loss_of(error: Tensor, truth: Tensor) -> Tensor:
     return ((fine + least).log() + 0.3 * (coarse + least).log()).mean()
 
 
-def fit(model: StackNetwork, cache: Path, steps: int, out: Path) -> None:
+def fit(model: StackNetwork, cache: Path, steps: int) -> None:
     examples = [load_file(path) for path in sorted(cache.glob("*.safetensors"))]
     rng, named, mean = random.Random(0), dict(model.named_parameters()), 0.0
     hidden = [name for name, w in named.items() if w.dim() == 5 and "head" not in name]
@@ -85,22 +88,38 @@ def fit(model: StackNetwork, cache: Path, steps: int, out: Path) -> None:
             adam.step()
         mean += (loss.item() - mean) / min(step + 1, 500)
         bar.set_postfix_str(f"{mean:.3f}", refresh=False)
-        if (step + 1) % 500 == 0 or step + 1 == steps:
-            fp.save(model, out)
+
+
+@torch.no_grad()
+def start_from_first(model: StackNetworks) -> None:
+    """The second network gets the first one's features, and at first returns its stack."""
+    model.second.load_state_dict(model.first.state_dict())
+    model.second.head.weight.zero_()
+    model.second.head.bias.zero_()[4:8] = 2
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cache", type=Path, required=True, help="takes 1.3 MB a stack")
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--stacks", type=int, default=650)
-    parser.add_argument("--steps", type=int, default=6500)
+    parser.add_argument("--stacks", type=int, default=650, help="for each network")
+    parser.add_argument("--steps", type=int, default=6500, help="likewise")
     arguments = parser.parse_args()
-    arguments.cache.mkdir(parents=True, exist_ok=True)
     torch.set_flush_denormal(True)
-    with warnings.catch_warnings(action="ignore"):
-        for index in tqdm(range(arguments.stacks), "simulating", mininterval=30):
-            if not (path := arguments.cache / f"{index}.safetensors").exists():
-                simulate(index, path)
     torch.manual_seed(0)
-    fit(StackNetwork(), arguments.cache, arguments.steps, arguments.out)
+    model, in_use = StackNetworks(), _shipped.by_name("stack", torch.empty(0), StackNetworks)
+    for stage, name in enumerate(("first", "second")):
+        (cache := arguments.cache / name).mkdir(parents=True, exist_ok=True)
+        if (fitted := arguments.cache / f"{name}.safetensors").exists():
+            fp.load(fitted, into=getattr(model, name))
+        else:
+            for index in tqdm(range(arguments.stacks), "simulating", mininterval=30):
+                if not (path := cache / f"{index}.safetensors").exists():
+                    with warnings.catch_warnings(action="ignore"):
+                        simulate(10**6 * stage + index, getattr(in_use, name), path)
+            if name == "second":
+                start_from_first(model)
+            fit(getattr(model, name), cache, arguments.steps)
+            fp.save(getattr(model, name), fitted)
+        in_use.load_state_dict(model.state_dict())
+    fp.save(model, arguments.out)

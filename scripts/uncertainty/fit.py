@@ -20,8 +20,9 @@ import torchfp as fp
 from torchfp.files.atomic import write_atomically
 from torchfp.restoration.uncertainty import network
 from torchfp.training.folders import ImageFolder
+from torchfp.training.optimiser import Muon
 
-COLOUR, BATCH, RATE = 0.3, 10, 3e-3
+COLOUR, BATCH, RATE = 0.3, 10, 4e-3
 KEPT = 3 * SIDE**2  # pixels of each problem
 UNSEEN = 3e-4  # of the range. Errors below it are not worth telling apart
 
@@ -62,22 +63,24 @@ def fit(cache: Path, steps: int, model: network.ErrorNetwork, rate: float) -> No
         planes = load_file(path)
         by_size[planes["maps"].shape[-1]].append((planes["maps"], planes["summary"]))
     rng, groups = random.Random(0), list(by_size.values())
-    optimiser = torch.optim.AdamW(model.parameters(), rate, (0.9, 0.98), weight_decay=0.02)
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimiser, lambda step: min((step + 1) / 100, 1 - step / steps)
-    )
-    for _ in tqdm(range(steps), "fitting"):
+    named = dict(model.named_parameters())
+    hidden = [name for name, w in named.items() if w.dim() == 4 and "head" not in name]
+    muon = Muon([named.pop(name) for name in hidden], torch.float32)
+    adam = torch.optim.Adam(named.values(), betas=(0.9, 0.98))
+    for step in tqdm(range(steps), "fitting", mininterval=30):
+        share = min((step + 1) / 100, 1.3 * (1 - step / steps), 1)
+        muon.param_groups[0]["lr"], adam.param_groups[0]["lr"] = rate * share, 0.4 * rate * share
         # Small planes are those of stacks, which are costly to make, so they are drawn more often.
         group = rng.choices(groups, [len(g) ** 0.7 for g in groups])[0]
         drawn = [(pair, rng.randrange(len(pair[0]))) for pair in rng.choices(group, k=BATCH)]
         maps = torch.stack([pair[0][i].rot90(rng.randrange(4), (1, 2)) for pair, i in drawn])
         maps = maps.flip(3) if rng.random() < 0.5 else maps
         summary = torch.stack([pair[1][i] for pair, i in drawn])
-        optimiser.zero_grad()
+        model.zero_grad()
         loss_of(model.log_variance(maps[:, :-1], summary), maps[:, -1:]).backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        optimiser.step()
-        schedule.step()
+        if torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
+            muon.step()
+            adam.step()
 
 
 if __name__ == "__main__":
@@ -86,7 +89,7 @@ if __name__ == "__main__":
     parser.add_argument("--cache", type=Path, required=True, help="takes 0.5 MB a problem")
     parser.add_argument("--out", type=Path, help="without it, only fill the cache")
     parser.add_argument("--problems", type=int, default=6000)
-    parser.add_argument("--steps", type=int, default=8000)
+    parser.add_argument("--steps", type=int, default=5000)
     arguments = parser.parse_args()
     arguments.cache.mkdir(parents=True, exist_ok=True)
     folders = {channels: ImageFolder(arguments.data, channels, 16) for channels in (1, 3)}
@@ -95,5 +98,6 @@ if __name__ == "__main__":
             simulate(index, folders, arguments.cache)
     if arguments.out is not None:
         torch.manual_seed(0)
+        torch.set_flush_denormal(True)
         fit(arguments.cache, arguments.steps, model := network.ErrorNetwork(), RATE)
         fp.save(model, arguments.out)

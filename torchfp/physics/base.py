@@ -13,6 +13,10 @@ from torchfp.operators.facts import Facts, proved_if_ours
 Linear: TypeAlias = Callable[[Tensor], Tensor]
 
 
+class MismatchWarning(UserWarning):
+    """The measurement disagrees with the physics or the noise that `restore` was given."""
+
+
 @dataclass(frozen=True)
 class BoundPhysics:
     """A at one image shape, with its per-solve work done.

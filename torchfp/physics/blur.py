@@ -203,7 +203,9 @@ class _Convolution(Physics):
             return super().model_error(y)
         coarse = F.avg_pool2d(y.flatten(1, -3), 2)  # so that noise is not taken for detail
         detail = _state.norm((coarse.diff(dim=2), coarse.diff(dim=3)))
-        return _KERNEL_ERROR * detail / (2 * coarse[0].numel()) ** 0.5
+        taps = aligned(self.kernel, y, "kernel", self.axes).abs().flatten(2)
+        blurs = (taps.amax(2) < taps.sum(2)).any(1)  # a single tap has no shape to get wrong
+        return _KERNEL_ERROR * blurs * detail / (2 * coarse[0].numel()) ** 0.5
 
     def extra_repr(self) -> str:
         scale = f"scale={self.scale}, " * (self.scale > 1)

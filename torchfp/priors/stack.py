@@ -11,6 +11,9 @@ from torchfp._padding import mirror_axes
 STEPS = (5, 10, 20, 45)
 """The accelerated steps whose iterates the network sees: from smooth, to sharp and noisy."""
 
+FURTHER_STEPS = (4, 14)
+"""Likewise from the first network's stack on, which show the second where that misses the data."""
+
 BLUR_FIGURES = 5
 _WIDTHS = (24, 40, 48)
 
@@ -97,3 +100,11 @@ class StackNetwork(nn.Module):
         shares, change = found.to(light.dtype).split([len(STEPS), 1], 1)
         x = base + (shares * (light[:, 1:] - base)).sum(1, keepdim=True) / 2 + unit * change
         return x[..., : shape[0], : shape[1], : shape[2]]
+
+
+class StackNetworks(nn.Module):
+    """`second` sees the third iterate, the stack that `first` made, and the iterates from there."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.first, self.second = StackNetwork(), StackNetwork()

@@ -1,7 +1,6 @@
 """A prior for images, applied to the slices of a volume along its three axes."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -18,14 +17,9 @@ from torchfp.priors.guided import pulled
 _CHUNK = 1 << 18  # pixels that one call of the prior sees
 _THINNEST = 4  # a slice with a shorter side tells the prior nothing
 _PULL = 0.3
-# A 3-D blur leaves noise that is smooth within any slice, where a denoiser takes it for structure.
-# So deconvolution works at a higher level than in 2-D.
-_LEVEL_PER_SIGMA, _LEAST_LEVEL, _FIRST_LEVEL, _GAIN, _ROUNDS = 2.0, 3 / 255, 60 / 255, 3.5, 5
-# Those suit a confocal blur, which passes this share of white noise. A widefield one passes far
-# less, by a factor that is called its haze. The first level and the gain rise by powers of it.
-_CONFOCAL_PASSBAND, _MOST_HAZE = 6e-3, 30.0
-_FIRST_POWER, _GAIN_POWER = 0.55, 0.3
-_MOST_ROUNDS = _ROUNDS + round(2 * math.log(_MOST_HAZE))
+# A blurred stack comes with its guide, which the prior only polishes, at this level and data gain.
+_LEAST_LEVEL, _GAIN = 3 / 255, 4.0
+_MOST_CHANGE = 1.0  # levels. Deconvolved peaks lie far above the range that a denoiser has seen
 _MARGIN = 4  # voxels beyond the frame that still get the learned prior
 
 
@@ -63,17 +57,17 @@ class AlongThreeAxes(Prior):
         spacing: the voxel's sides (z, y, x). Slices with square pixels weigh most.
         frame: the part of the volume that is returned. With a large PSF most voxels lie beyond it,
             and there a guided prior only smooths.
-        passband: per sample, the share of white noise's energy that the blur passes.
+        polishes: the guide is already deconvolved.
     """
 
     def __init__(
-        self, prior: Prior, spacing: Sequence[float], frame: Sequence[slice], passband: Tensor
+        self, prior: Prior, spacing: Sequence[float], frame: Sequence[slice], polishes: bool
     ):
         super().__init__()
         self.prior, self.spacing = prior, tuple(spacing)
         near = (slice(max(part.start - _MARGIN, 0), part.stop + _MARGIN) for part in frame)
         self.near = (slice(None), slice(None), *near)
-        self.haze = (_CONFOCAL_PASSBAND / passband).clamp(1, _MOST_HAZE)
+        self.polishes = polishes
         self.needs_guide, self.ignores_offsets = prior.needs_guide, prior.ignores_offsets
         self.single_pass = prior.single_pass
 
@@ -85,22 +79,9 @@ class AlongThreeAxes(Prior):
         return self.needs_guide and self.prior.facts().evidence == "proved"
 
     def schedule(self, task: str, sigma: Tensor) -> tuple[list[Tensor], Tensor | float]:
-        if task != "deblur" or not self._pulls():
+        if not (self.polishes and self._pulls()):
             return self.prior.schedule(task, sigma)
-        haze = _state.per_sample(self.haze, sigma)
-        last = torch.hypot(_LEVEL_PER_SIGMA * sigma, torch.full_like(sigma, _LEAST_LEVEL))
-        first = (last * haze**_FIRST_POWER).clamp_min(_FIRST_LEVEL)
-        idle = _state.per_sample(self.idle_rounds(task), sigma)
-        shares = [
-            ((n - idle) / (_MOST_ROUNDS - 1 - idle)).clamp_min(0) for n in range(_MOST_ROUNDS)
-        ]
-        return [first * (last / first) ** share for share in shares], _GAIN * haze**_GAIN_POWER
-
-    def idle_rounds(self, task: str) -> Tensor:
-        """Per sample, how many of the schedule's first levels to skip. Haze takes more rounds."""
-        if task != "deblur" or not self._pulls():
-            return torch.zeros_like(self.haze)
-        return _MOST_ROUNDS - _ROUNDS - (2 * self.haze.log()).round()
+        return [torch.hypot(sigma, torch.full_like(sigma, _LEAST_LEVEL))], _GAIN
 
     def _one_pass(self, noisy: Noisy) -> Tensor:
         y, result = noisy.y, torch.zeros_like(noisy.y)
@@ -181,7 +162,11 @@ class AlongThreeAxes(Prior):
                 return self._pasted(planes.map(jacobians, u[self.near]), u, torch.clone)
 
             affine = Bound(lambda x, n: x, linearize=lambda x, n: in_plane)
-            return pulled(affine, guide, self._pasted(mean(images), guide, _smoothed), _PULL)
+            target = mean(images)
+            if self.polishes:
+                most = _MOST_CHANGE * _state.per_sample(level.flatten(), near)
+                target = near + (target - near).clamp(-most, most)
+            return pulled(affine, guide, self._pasted(target, guide, _smoothed), _PULL)
 
         return guided if self._pulls() else unguided
 

@@ -10,8 +10,9 @@ from torchfp._neighbourhoods import planes, wide_mean
 from torchfp.noise import Noise
 from torchfp.noise.measured import Measured
 from torchfp.physics import Physics
+from torchfp.physics.base import MismatchWarning
 from torchfp.priors import Prior
-from torchfp.restoration.result import MismatchWarning, Restoration
+from torchfp.restoration.result import Restoration
 from torchfp.restoration.units import spread
 
 _LARGEST_MISFIT = 1.6

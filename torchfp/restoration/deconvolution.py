@@ -1,4 +1,4 @@
-"""The guide for a blurred stack: Richardson–Lucy, and a network that reads its iterates.
+"""The guide for a blurred stack: Richardson–Lucy, and two networks that read its iterates.
 
 Being multiplicative, their steps keep light above black and gather it into spots and shells. That
 fills in the cone of frequencies which a microscope does not pass.
@@ -11,10 +11,11 @@ from torch import Tensor
 from torchfp import _precision, _shipped
 from torchfp._neighbourhoods import planes
 from torchfp.physics import BoundPhysics
-from torchfp.priors.stack import STEPS, StackNetwork
+from torchfp.priors.stack import FURTHER_STEPS, STEPS, StackNetwork, StackNetworks
 from torchfp.restoration.problem import Problem
 
 _TINY = 1e-4  # of the mean light
+_LEAST_LIGHT = 0.02  # of the mean. A voxel that is black could never brighten again
 _LEAST_EXPOSURE = 0.03  # a voxel that is seen less than this moves more slowly
 
 
@@ -31,17 +32,18 @@ def _black(problem: Problem) -> Tensor:
     return black if problem.floor is None else black.maximum(problem.floor)
 
 
-def _iterates(bound: BoundPhysics, light: Tensor, counted: Tensor) -> list[Tensor]:
-    """At `STEPS`, with Nesterov's momentum. `light` has a mean of 1, and `bound` a gain of 1."""
-    exposure = bound.adjoint(counted)
-    rate = 1 / (exposure.clamp_min(0) + _LEAST_EXPOSURE)
-    x = ahead = torch.ones_like(exposure)
+def _iterates(
+    bound: BoundPhysics, light: Tensor, counted: Tensor, start: Tensor, steps: tuple[int, ...]
+) -> list[Tensor]:
+    """At `steps`, with Nesterov's momentum. `light` has a mean of 1, and `bound` a gain of 1."""
+    rate = 1 / (bound.adjoint(counted).clamp_min(0) + _LEAST_EXPOSURE)
+    x = ahead = start
     found = []
-    for n in range(STEPS[-1]):
+    for n in range(steps[-1]):
         ratio = counted * (light / bound.forward(ahead).clamp_min(_TINY) - 1)
         x, last = ahead * (bound.adjoint(ratio) * rate + 1).clamp_min(_TINY) + _TINY**2, x
         ahead = last.lerp(x, 1 + n / (n + 3)).maximum(x / 2)
-        if n + 1 in STEPS:
+        if n + 1 in steps:
             found.append(x)
     return found
 
@@ -62,7 +64,7 @@ def _blur_figures(bound: BoundPhysics, like: Tensor) -> Tensor:
 
 
 def deconvolved(problem: Problem) -> Tensor:
-    """The whole scene. Beyond the frame it is an early iterate."""
+    """The whole scene. Beyond the frame it is an iterate."""
     physics, start = problem.physics, problem.start
     raw, black = physics.bind(start), _black(problem)
     gain = _means(raw.forward(torch.ones_like(start)))
@@ -77,10 +79,16 @@ def deconvolved(problem: Problem) -> Tensor:
     light = (physics.frame(start) - black).clamp_min(0)
     unit = _means(light).clamp_min(1e-12)
     counted = torch.ones_like(light) if problem.root is None else (problem.root > 0).to(light)
-    iterates = _iterates(bound, light / unit, counted.expand_as(light))
-    seen = torch.stack([light / unit, *map(physics.frame, iterates)], 2).flatten(0, 1)
-    network = _shipped.by_name("stack", start, StackNetwork)
-    inside = _precision.call_like(network, seen, _blur_figures(bound, start)).reshape(light.shape)
-    scene = iterates[1].clone()
-    physics.frame(scene).copy_(inside.clamp_min(0))
-    return black + unit * scene
+    light, counted, figures = light / unit, counted.expand_as(light), _blur_figures(bound, start)
+
+    def read(network: StackNetwork, iterates: list[Tensor], beyond: Tensor) -> Tensor:
+        seen = torch.stack([light, *map(physics.frame, iterates)], 2).flatten(0, 1)
+        scene, inside = beyond.clone(), _precision.call_like(network, seen, figures)
+        physics.frame(scene).copy_(inside.reshape(light.shape).clamp_min(0))
+        return scene
+
+    networks = _shipped.by_name("stack", start, StackNetworks)
+    early = _iterates(bound, light, counted, torch.ones_like(start), STEPS)
+    first = read(networks.first, early, early[1])
+    later = _iterates(bound, light, counted, first.clamp_min(_LEAST_LIGHT), FURTHER_STEPS)
+    return black + unit * read(networks.second, [early[2], first, *later], later[0])

@@ -7,7 +7,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfp import _state
 from torchfp.hulls import Memoryless
 from torchfp.iteration.loop import iterate
 from torchfp.iteration.plan import Plan
@@ -15,7 +14,6 @@ from torchfp.physics.base import Uncropped
 from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
 from torchfp.physics.data import data_step
 from torchfp.priors.base import Binder, Prior
-from torchfp.priors.volumes import AlongThreeAxes
 from torchfp.restoration.problem import Problem
 
 ACCURACY = 0.04
@@ -104,32 +102,25 @@ def make_guide(
     pixels = math.sqrt(problem.start[0].numel())
     current, solve = problem, DataSolver(problem)
     sigma = problem.per_image(problem.sigma).maximum(1e-6 * problem.norm)
-    idle = prior.idle_rounds(problem.task) if isinstance(prior, AlongThreeAxes) else None
-    skipped = int(idle.min()) if idle is not None and problem.reads else 0
 
     def refresh(z: Tensor, n: int) -> Tensor:
         nonlocal current
         x = z
         if n:
-            x = _denoised(z, bind, levels[skipped + n - 1], problem.task, n * prior.turns_guides)
+            x = _denoised(z, bind, levels[n - 1], problem.task, n * prior.turns_guides)
             x = x if problem.floor is None else x.maximum(problem.floor)
-            x = x if idle is None else _state.where(skipped + n > idle, x, z)
             current = with_clipping_undone(problem, x)
-        level = levels[skipped + n]
         effort = Effort(
-            accuracy=ACCURACY * pixels * level.detach().flatten(),
+            accuracy=ACCURACY * pixels * levels[n].detach().flatten(),
             most_steps=_MOST_STEPS if problem.reads else _BLIND_STEPS,
             reads=problem.reads,
         )
-        gamma = problem.data_weight(level, gain, solved=problem.physics.smooths)
-        # The solve amplifies noise by up to √γ/2. A stack's schedule allows for its own passband.
-        if problem.physics.smooths and idle is None:
+        gamma = problem.data_weight(levels[n], gain, solved=problem.physics.smooths)
+        if problem.physics.smooths:  # the solve amplifies noise by up to √γ/2
             gamma = gamma.minimum((2 * _MOST_NOISE / sigma).square())
-        solved = solve(current.y, gamma, x, start=z, effort=effort)
-        return solved if idle is None else _state.where(skipped + n >= idle, solved, z)
+        return solve(current.y, gamma, x, start=z, effort=effort)
 
-    rounds = len(levels) - skipped
     plan = Plan(
-        hull=Memoryless(), relaxation=lambda _: 1.0, alpha=0.5, max_iter=rounds, early=False
+        hull=Memoryless(), relaxation=lambda _: 1.0, alpha=0.5, max_iter=len(levels), early=False
     )
     return iterate(refresh, problem.start, plan).state, current

@@ -1,4 +1,4 @@
-"""What `restore` returns, and what it may say on the way."""
+"""What `restore` returns."""
 
 from dataclasses import dataclass, field
 
@@ -7,10 +7,6 @@ from torch import Tensor
 from torchfp.iteration.solution import Solution
 from torchfp.noise import Noise
 from torchfp.noise.measured import Measured
-
-
-class MismatchWarning(UserWarning):
-    """The measurement disagrees with the physics or the noise that `restore` was given."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import torch
 
-from torchfp import _state
 from torchfp.priors import Prior
 from torchfp.priors.volumes import AlongThreeAxes
 from torchfp.restoration.deconvolution import deconvolved
@@ -14,19 +13,14 @@ from torchfp.restoration.problem import Problem
 
 @torch.no_grad()
 def along_three_axes(prior: Prior, problem: Problem) -> AlongThreeAxes:
-    """Where the frame lies, and how much the physics passes, are read off its own maps."""
+    """Where the frame lies is read off the physics' own maps."""
     physics, start, frame = problem.physics, problem.start, []
     for dim, size in enumerate(start.shape[2:], 2):
         places = torch.arange(float(size), device="cpu").view(-1, *[1] * (4 - dim))
         inside = physics.frame(places.expand(1, *start.shape[1:])).real
         first = int(inside[0, 0, 0, 0, 0].long())
         frame.append(slice(first, first + inside.shape[dim]))
-    point = torch.zeros_like(start)
-    depth, row, column = ((part.start + part.stop) // 2 for part in frame)
-    point[..., depth, row, column] = 1
-    bound = physics.bind(start)
-    passed = (_state.norm(bound.forward(point)) / bound.norm).square() / start.shape[1]
-    return AlongThreeAxes(prior, problem.spacing or (1.0, 1.0, 1.0), frame, passed)
+    return AlongThreeAxes(prior, problem.spacing or (1.0, 1.0, 1.0), frame, physics.smooths)
 
 
 def with_first_guess(problem: Problem) -> Problem:

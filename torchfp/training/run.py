@@ -19,8 +19,8 @@ from torchfp.files.atomic import check_writable, remove_leftovers
 from torchfp.files.models import describe, fill, save, weights_of
 from torchfp.iteration.solution import ConvergenceWarning
 from torchfp.physics import Physics
+from torchfp.physics.base import MismatchWarning
 from torchfp.priors import GuidedDenoiser
-from torchfp.restoration.result import MismatchWarning
 from torchfp.training.batches import Batch, Batches, stream
 from torchfp.training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from torchfp.training.objective import Objective

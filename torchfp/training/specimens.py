@@ -31,6 +31,8 @@ def _bodies(shape: _Shape, stretch: Tensor, density: float, rng: random.Random) 
         rng.choice([0, 0.3, 1]),
         log_uniform(rng, 0.1, 1),
     )
+    nuclei, organelles = rng.choice([0, 0.4, 1]), rng.choice([0, 0, 1])
+    inside = _spots(shape, stretch, log_uniform(rng, 1, 6), rng) * organelles * rng.uniform(1, 5)
     count = density * math.prod(shape) * float(stretch[0]) / (25 * typical**3)
     for _ in range(min(math.ceil(count), 200)):
         radius, centre = typical * log_uniform(rng, 0.5, 1.5), size * uniform((3,), rng)
@@ -46,12 +48,13 @@ def _bodies(shape: _Shape, stretch: Tensor, density: float, rng: random.Random) 
         depth = radius * (1 - (axes[0][:, None, None] + axes[1][:, None] + axes[2]).sqrt())
         depth, light = depth + ragged[box], rng.uniform(0.2, 1)
         body = torch.sigmoid(depth / edge)
-        if rng.random() < 0.4:
+        if rng.random() < nuclei:
             inner = torch.sigmoid((depth - radius * rng.uniform(0.25, 0.7)) / edge)
-            body = body + rng.choice([-1, rng.uniform(-1, 3)]) * inner
+            body = body + rng.choice([-1, rng.uniform(-1, 3), rng.uniform(0, 3)]) * inner
         if rng.random() < shells:
             shell = torch.exp(-0.5 * (depth / rng.uniform(0.4, 1.2)).square().clamp(max=60))
             body = shell + rng.choice([0, 0.6 * rng.random()]) * body
+        body = body + inside[box] * torch.sigmoid(depth - radius * 0.3)
         scene[box] = torch.maximum(scene[box], light * body.clamp_min(0))
     return scene
 
@@ -93,7 +96,7 @@ def specimen(shape: _Shape, rng: random.Random) -> Tensor:
     """A (1, 1, D, H, W) volume of one to three kinds of structure, with a peak of about 1."""
     stretch = torch.tensor([rng.choice([1, rng.uniform(1, 3)]), 1, 1])
     density, scene = rng.choice([1, log_uniform(rng, 0.03, 3)]), torch.zeros(shape)
-    kinds = {_bodies: 5, _spots: 3, _threads: 1.5, _tissue: 1.2}
+    kinds = {_bodies: 7, _spots: 3, _threads: 1.5, _tissue: 1.2}
     for index, kind in enumerate(
         rng.choices(list(kinds), list(kinds.values()), k=rng.randint(1, 3))
     ):

@@ -1,16 +1,19 @@
 """`estimate_kernel`."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp import _parameters, _precision, _shipped
+from torchfp import _parameters, _precision, _shipped, _warnings
 from torchfp._neighbourhoods import box_sum, filled
+from torchfp.physics.base import MismatchWarning
 from torchfp.physics.blur import mark_estimated
-from torchfp.physics.shake import pyramid
+from torchfp.physics.shake import checks, pyramid
 from torchfp.physics.shake.network import KernelNetwork
 from torchfp.physics.shake.regions import best_patches
 
 _LARGEST_SIZE = 127
+_SHARP = 0.7  # the share of the light in one pixel from which there is no blur to speak of
 _PATCH = 8  # kernel sides
 _FAINT = 0.004  # of the peak. Fainter taps are the network's haze
 
@@ -39,9 +42,37 @@ def _grey(y: Tensor) -> tuple[Tensor, Tensor]:
     return grey.float(), ((at_top & solid) | ~known).any(1, keepdim=True).float()
 
 
+def _believed(grey: Tensor, clipped: Tensor, corners: Tensor, size: int) -> Tensor:
+    network = _shipped.by_name("shake", grey, KernelNetwork)
+    sharp = F.pad(grey.new_ones(1, 1), (size // 2,) * 4)
+    if not grey.any():
+        return sharp
+    kernel = pyramid.best_kernel(grey, clipped, size, network, pyramid.THOROUGH)
+    if not kernel.isfinite().all() or checks.is_refuted(grey, clipped, kernel, sharp):
+        _warnings.warn(
+            "no single kernel explains the picture, so it is not deblurred: it is sharp at least "
+            "in parts, or too noisy or too plain to tell",
+            MismatchWarning,
+        )
+        return sharp
+    if checks.halves_disagree(grey, clipped, corners, size, network):
+        _warnings.warn(
+            "no single kernel explains the picture: its parts are blurred differently, so some may "
+            "ring or stay blurred; crop it to the part that matters, or try a larger kernel size",
+            MismatchWarning,
+        )
+    kernel = kernel * (kernel > _FAINT * kernel.max())
+    return sharp if kernel.max() > _SHARP * kernel.sum() else kernel / kernel.sum()
+
+
 @torch.no_grad()
 def estimate_kernel(y: Tensor, size: int = 31) -> Tensor:
     """The camera shake or defocus of one photograph, as a (size, size) kernel for `Blur`.
+
+    Two small networks search for it from coarse to fine, on the most telling patches of a large
+    picture. A sharp picture gets the kernel that changes nothing. If no single kernel explains the
+    picture, there is a `MismatchWarning`. A `Blur` of the returned tensor says in its certificates
+    that its kernel was estimated.
 
     Args:
         y: a (1, C, H, W) image in any units. NaN marks a missing value.
@@ -57,8 +88,7 @@ def estimate_kernel(y: Tensor, size: int = 31) -> Tensor:
         )
     windows = best_patches(grey, clipped, max(_PATCH * size, 192))
     grey, clipped = (torch.cat([v[..., *window] for window in windows]) for v in (grey, clipped))
-    network = _shipped.by_name("shake", grey, KernelNetwork)
+    corners = torch.tensor([[part.start or 0 for part in window] for window in windows])
     with _precision.no_tf32(grey):
-        kernel = pyramid.best_kernel(grey, clipped, size, network)[0, 0]
-    kernel = kernel * (kernel > _FAINT * kernel.max())
-    return mark_estimated((kernel / kernel.sum()).to(torch.promote_types(y.dtype, torch.float32)))
+        kernel = _believed(grey, clipped, corners.to(grey.device), size)
+    return mark_estimated(kernel.to(torch.promote_types(y.dtype, torch.float32)))

@@ -1,5 +1,6 @@
 """The search from coarse to fine: the picture and the kernel at each scale."""
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -13,8 +14,10 @@ from torchfp.physics.fourier_filters import fast_size
 from torchfp.physics.shake.network import Patches, Round
 
 _RATIO, _FIRST_SIDE = 1.5, 6
-_ROUNDS, _LAST_ROUNDS = 3, 6  # at each coarse scale, and at the finest
+QUICK, THOROUGH = (3, 6), (4, 10)  # rounds at each coarse scale, and at the finest
 _CONTRAST = 0.2  # the standard deviation at which the network sees a picture
+
+_Network = Callable[[Patches, Tensor], Round]
 
 
 def reduced(image: Tensor, factor: float) -> Tensor:
@@ -23,7 +26,7 @@ def reduced(image: Tensor, factor: float) -> Tensor:
     return F.interpolate(image, scale_factor=factor, mode="bicubic", antialias=True)
 
 
-def _on_torus(y: Tensor, clipped: Tensor, side: int, finest: bool) -> Patches:
+def on_torus(y: Tensor, clipped: Tensor, side: int, finest: bool) -> Patches:
     """Beyond its last row and column, each patch fades into its first."""
     inside = torch.ones_like(y)
     for dim in (2, 3):
@@ -54,7 +57,7 @@ def normalising_gain(y: Tensor) -> Tensor:
 
 
 def search(
-    y: Tensor, clipped: Tensor, side: int, network: Callable[[Patches, Tensor], Round]
+    y: Tensor, clipped: Tensor, side: int, network: _Network, rounds: tuple[int, int] = QUICK
 ) -> Iterator[tuple[float, Tensor, Round]]:
     """For each round its scale, the kernel that it began with, and what it found.
 
@@ -69,8 +72,8 @@ def search(
         factor = _RATIO**-level
         size = 2 * math.ceil((side * factor - 1) / 2) + 1 + 2 * (level > 0)
         blind = (reduced(clipped, factor) > 0.1).to(y)
-        patches = _on_torus(reduced(y, factor), blind, size, finest=level == 0)
-        for _ in range(_ROUNDS if level else _LAST_ROUNDS):
+        patches = on_torus(reduced(y, factor), blind, size, finest=level == 0)
+        for _ in range(rounds[level == 0]):
             start = _resampled(kernel, size, ratio)
             found = network(patches, start)
             yield factor, start, found
@@ -79,7 +82,22 @@ def search(
 
 
 def best_kernel(
-    y: Tensor, clipped: Tensor, side: int, network: Callable[[Patches, Tensor], Round]
+    y: Tensor, clipped: Tensor, side: int, network: _Network, rounds: tuple[int, int]
 ) -> Tensor:
-    """The (1, 1, side, side) kernel that `search` ends with."""
-    return centred(deque(search(y, clipped, side, network), 1)[0][2].kernel)
+    """The (side, side) kernel that `search` ends with.
+
+    Each round sees the picture turned another way, so that the network's own errors cancel.
+    """
+    turns = itertools.cycle(((True, ()), (False, (2, 3)), (True, (2, 3)), (False, ())))
+
+    def turning(patches: Patches, kernel: Tensor) -> Round:
+        transposed, flips = next(turns)
+
+        def turn(image: Tensor) -> Tensor:  # which is its own inverse
+            return (image.mT if transposed else image).flip(flips).contiguous()
+
+        maps = {name: turn(getattr(patches, name)) for name in ("y", "inside", "clipped")}
+        found = network(Patches(finest=patches.finest, **maps), turn(kernel))
+        return replace(found, kernel=turn(found.kernel), y=turn(found.y))
+
+    return centred(deque(search(y, clipped, side, turning, rounds), 1)[0][2].kernel)[0, 0]
