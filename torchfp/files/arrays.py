@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from torchfp.files.picture import Metadata, Picture, Series, check_size, upright
+from torchfp.files.picture import Metadata, Picture, Request, Series, check_size, upright
 
 _MOST_CHANNELS = 32
 
@@ -21,7 +22,7 @@ class Layout:
     channels_first: bool = False
 
 
-def _layout(shape: tuple[int, ...], volumetric: bool) -> Layout:
+def layout_of(shape: tuple[int, ...], volumetric: bool) -> Layout:
     if len(shape) == 2 or (volumetric and len(shape) == 3):
         return Layout()
     if len(shape) > 3:
@@ -31,7 +32,7 @@ def _layout(shape: tuple[int, ...], volumetric: bool) -> Layout:
     return Layout(channels_first=shape[0] == 3)
 
 
-def read(path: Path, volumetric: bool) -> list[Series]:
+def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     with path.open("rb") as file:
         first = np.lib.format.read_magic(file) == (1, 0)
         header = (
@@ -42,7 +43,7 @@ def read(path: Path, volumetric: bool) -> list[Series]:
             raise ValueError(f"the array holds {dtype}, not real numbers")
         if not 2 <= len(shape) <= 5:
             raise ValueError(f"an image array must have two to five axes, got shape {shape}")
-        layout = _layout(shape, volumetric)
+        layout = layout_of(shape, request.volumetric)
         leading = () if layout.channels_first else shape[: len(shape) - 2 - layout.channels_last]
         check_size(math.prod(shape[len(leading) + layout.channels_first :][:2]), math.prod(leading))
         if path.stat().st_size < file.tell() + math.prod(shape) * dtype.itemsize:
@@ -62,8 +63,12 @@ def read(path: Path, volumetric: bool) -> list[Series]:
     return [Series(plane=plane, axes="Q" * len(leading), shape=leading, metadata=metadata)]
 
 
-def write(file: IO[bytes], contents: Sequence[Series]) -> None:
-    (series,) = contents
+def write(path: Path, contents: Sequence[Series], name: str) -> None:
+    with path.open("xb") as file:
+        _write_series(file, contents[0])
+
+
+def _write_series(file: IO[bytes], series: Series) -> None:
     layout = series.metadata.own or Layout()
     for index in range(series.count):
         array = series.plane(index).with_alpha()

@@ -1,36 +1,64 @@
 """Writing a file whole or not at all."""
 
 import contextlib
+import hashlib
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
+from torchfp.files.formats import is_zarr
+
+
+def hidden_beside(path: Path, ending: str) -> Path:
+    """A name that belongs to `path`, however long that is."""
+    tag = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]
+    return path.with_name(f".torchfp-{tag}{ending}")
+
 
 def _beside(path: Path) -> Path:
-    return path.with_name(f".torchfp-{os.urandom(6).hex()}.partial")
+    return hidden_beside(path, f"-{os.urandom(4).hex()}.partial")
 
 
-def remove_leftovers(folder: Path) -> None:
-    """Delete the half-written files of a process that was killed."""
-    for path in folder.glob(".torchfp-*.partial"):
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
         path.unlink(missing_ok=True)
+
+
+def remove_leftovers(folder: Path, of: Path | None = None) -> None:
+    """Delete what a killed process left half-written: all of it, or that `of` one file."""
+    for path in folder.glob(hidden_beside(of, "-*.partial").name if of else ".torchfp-*.partial"):
+        _remove(path)
+
+
+@contextlib.contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """A free name for a file or a folder, which becomes `path` only once it is complete."""
+    temporary, old = _beside(path), _beside(path)
+    try:
+        yield temporary
+        if temporary.is_file():
+            with temporary.open("r+b") as file:
+                os.fsync(file.fileno())
+        elif path.is_dir():
+            path.rename(old)
+        temporary.replace(path)
+    except OSError as error:
+        if old.exists() and not path.exists():
+            old.rename(path)
+        raise OSError(f"{path}: cannot write: {error.strerror or error}") from error
+    finally:
+        _remove(temporary)
+        _remove(old)
 
 
 @contextlib.contextmanager
 def atomic_file(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the name `path` only once it is complete."""
-    temporary = _beside(path)
-    try:
-        with temporary.open("x+b") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    except OSError as error:
-        raise OSError(f"{path}: cannot write: {error.strerror or error}") from error
-    finally:
-        temporary.unlink(missing_ok=True)
+    with atomic_path(path) as temporary, temporary.open("x+b") as file:
+        yield file
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -41,11 +69,11 @@ def write_atomically(path: Path, content: bytes) -> None:
 def check_writable(path: Path) -> None:
     """Fail now if `path` could not be written later. It creates the folder."""
     try:
-        if path.is_dir():
+        if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr(path)):
             raise IsADirectoryError("it is a folder")
         probe = _beside(path)
         path.parent.mkdir(parents=True, exist_ok=True)
         probe.touch()
-        probe.unlink()
+        probe.unlink(missing_ok=True)
     except OSError as error:
         raise OSError(f"{path}: cannot write: {error.strerror or error}") from error

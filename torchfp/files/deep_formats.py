@@ -49,7 +49,9 @@ def read(path: Path, kind: Format) -> list[Series]:
     boxes = kind.name != "PPM" and any(
         box in content[:65536] for box in (b"Exif", b"xml ", b"uuid")
     )
-    metadata = Metadata(source=kind.name, dropped=("the file's metadata",) * boxes)
+    header = _BINARY_PNM.match(content)
+    white = int(header[4]) if header and int(header[4]) not in (255, 65535) else None
+    metadata = Metadata(source=kind.name, white=white, dropped=("the file's metadata",) * boxes)
     return single(split_alpha(array, array.shape[2] in (2, 4)), metadata)
 
 
@@ -57,7 +59,8 @@ def encode(picture: Picture, metadata: Metadata, kind: Format) -> bytes:
     array = np.ascontiguousarray(picture.with_alpha())
     height, width, channels = array.shape
     if kind.name == "PPM":
-        header = f"P{5 if channels == 1 else 6}\n{width} {height}\n{np.iinfo(array.dtype).max}\n"
+        white = metadata.white or np.iinfo(array.dtype).max
+        header = f"P{5 if channels == 1 else 6}\n{width} {height}\n{white}\n"
         return header.encode() + array.astype(array.dtype.newbyteorder(">")).tobytes()
     array = array[..., 0] if channels == 1 else array
     if kind.name == "JPEG2000":

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchfp.files.formats import FORMATS
+from torchfp.files.formats import FORMATS, by_suffix, is_dicom, is_zarr
 
 
 @dataclass(frozen=True)
 class Listing:
     """The images in and below a folder, in a fixed order, and what else is there.
 
-    Hidden files are sidecars, not pictures, and are in neither list.
+    A Zarr store counts as one image. Hidden files are sidecars, and are in neither list.
     """
 
     images: list[Path]
@@ -23,12 +23,15 @@ class Listing:
 def survey(folder: Path) -> Listing:
     if not folder.is_dir():
         raise FileNotFoundError(f"{folder}: no such folder")
-    files, linked = [], []
+    files, linked, zarrs = [], [], []
     for root, folders, names in os.walk(folder):
         folders[:] = [name for name in folders if not name.startswith(".")]
+        stores = [name for name in folders if is_zarr(Path(root, name))]
+        zarrs += [Path(root, name) for name in stores if not Path(root, name).is_symlink()]
         linked += [Path(root, name) for name in folders if Path(root, name).is_symlink()]
         files += [Path(root, name) for name in names if not name.startswith(".")]
-    images = sorted(path for path in files if path.suffix.lower() in FORMATS)
+        folders[:] = [name for name in folders if name not in stores]
+    images = sorted([path for path in files if by_suffix(path) or is_dicom(path)] + zarrs)
     if not images:
         raise ValueError(f"{folder}: no images here; looked for {', '.join(FORMATS)}")
     return Listing(images, sorted(set(files) - set(images)), sorted(linked))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfp.files import images
-from torchfp.files.formats import FORMATS
+from torchfp.files.formats import by_suffix, is_zarr
 from torchfp.files.kernel_repair import Note, Values, from_colours, repaired, trimmed
 from torchfp.files.optics import Optics
 from torchfp.files.picture import Picture, Series
@@ -135,7 +135,7 @@ class Kernels:
 
 
 def _from_file(path: Path, note: Note) -> Kernels:
-    is_image = path.suffix.lower() in FORMATS
+    is_image = by_suffix(path) is not None
     channels, optics = _from_image(path, note) if is_image else ([_from_numbers(path)], Optics())
     return Kernels([_normalised(values, note) for values in channels], optics)
 
@@ -150,7 +150,7 @@ def read_kernels(source: str, note: Note = lambda text: None) -> Kernels:
         except (TypeError, ValueError) as error:
             cause = f" ({error})" if isinstance(error, ValueError) else ""
             raise ValueError(f"{source}: write the kernel as {NAMES}{cause}") from None
-    elif path.is_file():
+    elif path.is_file() or is_zarr(path):
         with images.naming(path):
             found = _from_file(path, lambda text: note(f"{path}: {text}"))
     else:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,9 @@ class Metadata:
         table: (256 or 65536, 3) 16-bit colours, which only say how the values are shown.
         inverted: zero is shown as white.
         spacing: the sides (z, y, x) of a voxel, in one unit.
+        affine: from (x, y, z, 1) in voxels to a patient's right, front and top, in mm.
+        white: the value of white, if that is not the type's largest.
+        premultiplied: the colours are already multiplied by alpha.
         no_data: the value that marks a missing pixel.
         source: the format that `own` is for.
         own: what only that format can carry on.
@@ -53,6 +57,9 @@ class Metadata:
     inverted: bool = False
     spacing: tuple[float, float, float] | None = None
     optics: Optics = field(default_factory=Optics)
+    affine: NDArray[np.float64] | None = None
+    white: int | None = None
+    premultiplied: bool = False
     no_data: float | None = None
     source: str = ""
     own: Any = None
@@ -62,9 +69,23 @@ class Metadata:
     def geometry(self) -> "Metadata":
         """For a map of other values on the same grid: without what says how values look."""
         own = self.own.geometry() if hasattr(self.own, "geometry") else self.own
-        return Metadata(
-            dpi=self.dpi, spacing=self.spacing, optics=self.optics, source=self.source, own=own
-        )
+        kept = {name: getattr(self, name) for name in ("dpi", "spacing", "optics", "affine")}
+        return Metadata(source=self.source, own=own, **kept)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """How to open a file.
+
+    Attributes:
+        volumetric: read an ambiguous layout as a stack of planes.
+        array: which of a container's arrays to read.
+        members: all files of a DICOM series.
+    """
+
+    volumetric: bool = False
+    array: str | None = None
+    members: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,10 +103,21 @@ class Series:
     shape: tuple[int, ...] = ()
     metadata: Metadata = field(default_factory=Metadata)
     scale: int = 1
+    name: str | None = None
 
     @property
     def count(self) -> int:
         return math.prod(self.shape)
+
+
+def unravel(index: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(map(int, np.unravel_index(index, shape))) if shape else ()
+
+
+def native(array: Any) -> NDArray[Any]:
+    """(H, W) or (H, W, C) values as pixels, in this machine's byte order."""
+    array = np.asarray(array)
+    return upright(array.astype(array.dtype.newbyteorder("="), copy=False), None)
 
 
 def single(picture: Picture, metadata: Metadata) -> list[Series]:

@@ -3,6 +3,7 @@
 import importlib
 import io
 import struct
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +54,15 @@ def _bmp_alpha(content: bytes, image: Any) -> Any:
     return alpha if alpha.any() else None
 
 
+def _without_further_pictures(metadata: Metadata) -> Metadata:
+    """XMP that describes a gain map goes with it, or a viewer would look for the map."""
+    describes = any(word in (metadata.xmp or b"") for word in (b"hdrgm", b"Container:Directory"))
+    lost = "the HDR gain map or other embedded pictures" + ", and the XMP data" * describes
+    return replace(
+        metadata, xmp=None if describes else metadata.xmp, dropped=(*metadata.dropped, lost)
+    )
+
+
 def read(path: Path, kind: Format) -> list[Series]:
     content = path.read_bytes()
     image = open_header(io.BytesIO(content), _PLUGINS[kind.name])
@@ -80,6 +90,8 @@ def read(path: Path, kind: Format) -> list[Series]:
         own_names=("the comment",) * bool(comment),
         dropped=("the IPTC record",) * ("photoshop" in info),
     )
+    if "mp" in info or b"hdrgm" in (metadata.xmp or b"") or b"tmap" in content[:64]:
+        metadata = _without_further_pictures(metadata)
     return single(picture, metadata)
 
 

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchfp._neighbourhoods import is_unit_range, value_range
-from torchfp.files.images import naming, read_first
+from torchfp.files.formats import by_suffix
+from torchfp.files.images import naming, opened
 
 _USUAL_WHITES = (255.0, 1023.0, 4095.0, 16383.0, 65535.0)
 
@@ -30,17 +31,20 @@ class Units:
             result[0, channel] = torch.from_numpy(plane)
         return result
 
-    def to_array(self, x: Tensor, dtype: np.dtype[Any]) -> tuple[NDArray[Any], int]:
-        """The reverse, and how many values were clipped because `dtype` ends there."""
-        result, clipped = np.empty((*x.shape[2:], x.shape[1]), dtype), 0
+    def to_array(self, x: Tensor, dtype: np.dtype[Any]) -> NDArray[Any]:
+        """The reverse, rounded and clipped as `dtype` needs."""
+        result = np.empty((*x.shape[2:], x.shape[1]), dtype)
         for channel in range(x.shape[1]):
             plane = x[0, channel].detach().cpu().double().numpy() * self.span + self.black
-            if dtype.kind != "f":
-                limits, plane = np.iinfo(dtype), np.rint(plane)
-                plane, wanted = plane.clip(limits.min, limits.max), plane
-                clipped += int(np.count_nonzero(abs(plane - wanted) > 0.02 * self.span))
-            result[..., channel] = plane
-        return result, clipped
+            result[..., channel] = (plane if dtype.kind == "f" else np.rint(plane)).clip(
+                *limits(dtype)
+            )
+        return result
+
+
+def limits(dtype: np.dtype[Any]) -> tuple[float, float]:
+    found = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
+    return float(found.min), float(found.max)
 
 
 def full_scale(dtype: np.dtype[Any]) -> float:
@@ -73,18 +77,36 @@ def infer_units(pixels: NDArray[Any]) -> Units:
     return Units(black, white - black)
 
 
-def read_pixels(path: Path) -> tuple[NDArray[Any], Units]:
-    """The first plane of an image file, without alpha and not CMYK."""
-    picture, metadata = read_first(path)
-    pixels = picture.pixels
-    with naming(path):
+def count_planes(path: Path) -> int:
+    """Over all of a file's series. A picture format has one, and is not opened to see that."""
+    if (kind := by_suffix(path)) is not None and not (kind.is_general or kind.extra):
+        return 1
+    with opened(path) as contents:
+        return sum(series.count for series in contents)
+
+
+def read_pixels(path: Path, index: int = 0) -> tuple[NDArray[Any], Units]:
+    """One plane of an image file, without alpha and not CMYK.
+
+    A stack's range is that of its middle plane if that is wider, so that an empty plane stays dark.
+    """
+    with opened(path) as contents, naming(path):
+        for series in contents:
+            if index < series.count:
+                break
+            index -= series.count
+        picture, metadata = series.plane(index), series.metadata
+        pixels = picture.pixels
         if pixels.dtype.kind == "f" and (bad := int(np.count_nonzero(~np.isfinite(pixels)))):
             raise ValueError(f"{bad} values are NaN or infinite")
         if metadata.cmyk and pixels.dtype == np.uint8:
             from torchfp.files.pillow_formats import cmyk_to_rgb
 
             pixels = cmyk_to_rgb(picture, metadata.profile).pixels
-        return pixels, infer_units(pixels)
+        if metadata.white is not None:
+            return pixels, Units(0.0, metadata.white)
+        middle = [series.plane(series.count // 2).pixels] if series.count > 1 else []
+        return pixels, infer_units(np.concatenate([pixels, *middle]))
 
 
 def read_tensor(path: Path) -> Tensor:

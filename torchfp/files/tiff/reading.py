@@ -16,9 +16,11 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 from torchfp import _internals
 from torchfp.files import exif
 from torchfp.files.formats import RAW_ADVICE
+from torchfp.files.optics import Optics, microns
 from torchfp.files.picture import (
     Metadata,
     Picture,
+    Request,
     Series,
     check_size,
     is_display_table,
@@ -74,6 +76,11 @@ def _colours(page: Any) -> tuple[Any, Any]:
     return None, (table >> 8).astype(np.uint8)
 
 
+def _lsm_optics(fields: dict[str, Any]) -> Optics:
+    z, y, x = (microns(fields.get(f"VoxelSize{axis}"), "m") for axis in "ZYX")
+    return Optics(voxel=(z, y, x), interval=fields.get("TimeIntervall") or None)
+
+
 def _metadata(page: Any, series: Any, index: int, is_ome: bool) -> Metadata:
     file, kind = page.parent, _photometric(page)
     turned = page.tags.valueof(exif.ORIENTATION) in (5, 6, 7, 8)
@@ -107,7 +114,7 @@ def _metadata(page: Any, series: Any, index: int, is_ome: bool) -> Metadata:
         },
     )
     per_inch, no_data = _PER_INCH.get(page.resolutionunit), page.tags.valueof(tags.NO_DATA)
-    optics = tags.optics(own, index)
+    optics = _lsm_optics(file.lsm_metadata) if file.is_lsm else tags.optics(own, index)
     dropped = tags.lost_tags(page) + ["the OME metadata"] * (file.is_ome and not is_ome)
     dropped += ["the palette, as its indices are no measurements"] * (palette is not None)
     return Metadata(
@@ -122,6 +129,7 @@ def _metadata(page: Any, series: Any, index: int, is_ome: bool) -> Metadata:
         inverted=kind == PHOTOMETRIC.MINISWHITE,
         spacing=optics.spacing or tags.imagej_sides(own),
         optics=optics,
+        premultiplied=own.extra_samples[-1:] == (EXTRASAMPLE.ASSOCALPHA,),
         no_data=None if no_data is None else float(str(no_data).replace(",", ".")),
         source="TIFF",
         own=own,
@@ -211,7 +219,19 @@ def _as_one_stack(pages: list[Series]) -> list[Series]:
     ]
 
 
-def read(path: Path, volumetric: bool, resources: contextlib.ExitStack) -> list[Series]:
+def _other_pictures(file: Any) -> tuple[str, ...]:
+    """What is derived from the pictures or says where they are valid, and is not carried on."""
+    keys = [level.keyframe for series in file.series for level in series.levels]
+    found = {
+        "the validity mask": any(key.is_mask for key in keys),
+        "the reduced levels and thumbnails": any(key.is_reduced or key.subifds for key in keys)
+        or any(len(series.levels) > 1 for series in file.series),
+    }
+    return tuple(name for name, present in found.items() if present)
+
+
+def read(path: Path, request: Request, resources: contextlib.ExitStack) -> list[Series]:
+    volumetric = request.volumetric
     with _strict():
         file = resources.enter_context(_internals.open_one_tiff(tifffile, path))
         first: Any = file.pages[0]
@@ -232,10 +252,13 @@ def read(path: Path, volumetric: bool, resources: contextlib.ExitStack) -> list[
             keys = [s.keyframe for s in found]
         else:
             keys = [file.pages[index].aspage() for index in range(count)]
-            keys = [page for page in keys if not page.is_reduced] or keys
+            keys = [page for page in keys if not (page.is_reduced or page.is_mask)] or keys
             contents = [
                 _series(page, None, _metadata(page, None, 0, False), False) for page in keys
             ]
+        first_metadata = contents[0].metadata
+        dropped = (*first_metadata.dropped, *_other_pictures(file))
+        contents[0] = replace(contents[0], metadata=replace(first_metadata, dropped=dropped))
     alike = len({(key.shape, key.dtype) for key in keys}) == 1 and not any(
         s.shape for s in contents
     )

@@ -1,9 +1,10 @@
 """The tags and descriptions that a TIFF result carries on, and how an enlargement changes them."""
 
+import sys
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from tifffile import DATATYPE, PHOTOMETRIC
+from tifffile import DATATYPE, PHOTOMETRIC, imagej_metadata_tag
 
 from torchfp.files import exif
 from torchfp.files.optics import Optics, microns
@@ -127,6 +128,16 @@ def own_names(own: Own) -> tuple[str, ...]:
 
 def imagej_fields(metadata: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in metadata.items() if key not in _IMAGEJ_STRUCTURE}
+
+
+def imagej_pages(fields: dict[str, Any], count: int) -> tuple[bytes, list[Tag]]:
+    """The description and tags of a plain stack, whose pages tifffile would call channels."""
+    binary = {key: value for key, value in fields.items() if key[0].isupper()}
+    lines = [f"{key}={value}\n" for key, value in fields.items() if key not in binary]
+    text = f"ImageJ=1.11a\nimages={count}\n{''.join(lines)}"
+    order = "<" if sys.byteorder == "little" else ">"
+    found = imagej_metadata_tag(binary, order) if binary else ()  # type: ignore[arg-type]
+    return text.encode("ascii", "backslashreplace"), [Tag(*tag) for tag in found]
 
 
 def imagej_sides(own: Own) -> tuple[float, float, float] | None:

@@ -1,17 +1,20 @@
 """Writing a TIFF plane by plane, in the flavour that was read."""
 
 from collections.abc import Iterator, Sequence
-from typing import IO, Any
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
 from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
+from torchfp.files.optics import Optics
 from torchfp.files.picture import Picture, Series
 from torchfp.files.tiff import ome, tags
 
 _CLASSIC_BYTES = 2**31
+_IMAGEJ = ("imagej", "pages")  # it reads its planes as one block
 
 
 def _colour(series: Series, first: Picture) -> dict[str, Any]:
@@ -34,6 +37,10 @@ def _colour(series: Series, first: Picture) -> dict[str, Any]:
 
 def _resolution(series: Series) -> dict[str, Any]:
     own, dpi = series.metadata.own, series.metadata.dpi
+    _, height, width = series.metadata.optics.voxel
+    if own is None and height and width:
+        per_centimetre = (1e4 * series.scale / width, 1e4 * series.scale / height)
+        return {"resolution": per_centimetre, "resolutionunit": "centimeter"}
     if own is None or own.resolution is None:
         return {} if dpi is None else {"resolution": dpi, "resolutionunit": "inch"}
     return {
@@ -64,8 +71,10 @@ def _write_series(writer: Any, series: Series, flavour: str, description: bytes 
     software, text = (extra.pop(code, None) for code in (tags.SOFTWARE, tags.DESCRIPTION))
     metadata = None
     if flavour == "imagej":
-        # ImageJ has no name for pages that are neither slices, frames nor channels.
-        metadata = own.imagej | ({"axes": axes} if set(series.axes) <= set("TZC") else {})
+        metadata = own.imagej | {"axes": axes}
+    elif flavour == "pages":
+        description, binary = tags.imagej_pages(own.imagej, series.count)
+        extra |= {tag.code: tag for tag in binary}
     elif flavour == "plain" and (series.shape or (own is not None and own.shaped)):
         unnamed = set(series.axes) <= set("QI")
         metadata = (own.shaped if own is not None else {}) | ({} if unnamed else {"axes": axes})
@@ -76,7 +85,7 @@ def _write_series(writer: Any, series: Series, flavour: str, description: bytes 
         shape=(*series.shape, *page.shape),
         dtype=page.dtype,
         iccprofile=series.metadata.profile,
-        compression=None if flavour == "imagej" else "zlib",  # ImageJ reads its planes as one block
+        compression=None if flavour in _IMAGEJ else "zlib",
         description=description,
         software=None if software is None else software.value.rstrip(b"\0"),
         metadata=metadata,
@@ -91,25 +100,33 @@ def _suits_imagej(plane: NDArray[Any]) -> bool:
     return plane.dtype.name in names
 
 
-def write(file: IO[bytes], contents: Sequence[Series]) -> None:
-    own, first = contents[0].metadata.own, contents[0].plane(0).with_alpha()
-    same_samples = own is not None and own.samples == first.shape[2]
-    flavour = "plain"
-    if same_samples and own.ome is not None:
-        flavour = "ome"
-    elif same_samples and own.imagej is not None and len(contents) == 1 and _suits_imagej(first):
-        flavour = "imagej"
-    large = first.nbytes * sum(series.count for series in contents) > _CLASSIC_BYTES
-    xml = None
+def _flavour(contents: Sequence[Series], first: NDArray[Any], name: str) -> str:
+    """OME is "new" for an image that had none. ImageJ's "pages" lie along no named axis."""
+    metadata = contents[0].metadata
+    own = metadata.own if metadata.own and metadata.own.samples == first.shape[2] else None
+    if own is not None and own.ome is not None:
+        return "ome"
+    describable = all(set(series.axes) <= set("TZC") for series in contents)
+    describable &= first.dtype.name in ome.TYPES and first.shape[2] in (1, 3)
+    if describable and name.endswith((".ome.tif", ".ome.tiff", ".ome.btf")):
+        return "new"
+    if own is not None and own.imagej is not None and len(contents) == 1 and _suits_imagej(first):
+        return "imagej" if set(contents[0].axes) <= set("TZC") else "pages"
+    return "new" if describable and metadata.optics != Optics() else "plain"
+
+
+def write(path: Path, contents: Sequence[Series], name: str) -> None:
+    first = contents[0].plane(0).with_alpha()
+    flavour, xml = _flavour(contents, first, name), None
     if flavour == "ome":
         counts = [series.count for series in contents]
         types = [series.plane(0).pixels.dtype.name for series in contents]
-        xml = ome.rewritten(own.ome, counts, types, contents[0].scale)
-    options = {
-        "bigtiff": large and flavour != "imagej",
-        "imagej": flavour == "imagej",
-        "ome": False,
-    }
-    with tifffile.TiffWriter(file, **options) as writer:  # type: ignore[arg-type]
+        xml = ome.rewritten(contents[0].metadata.own.ome, counts, types, contents[0].scale)
+    elif flavour == "new":
+        xml = ome.described(contents)
+    large = first.nbytes * sum(series.count for series in contents) > _CLASSIC_BYTES
+    with tifffile.TiffWriter(
+        path, bigtiff=large and flavour != "imagej", imagej=flavour == "imagej", ome=False
+    ) as writer:
         for index, series in enumerate(contents):
             _write_series(writer, series, flavour, None if index else xml)
