@@ -167,9 +167,10 @@ def test_a_bright_bead_keeps_its_light_and_only_the_type_clips(restore):
     )
     assert tifffile.imread("out.tif").max() > 4095
     tifffile.imwrite("in.tif", RNG.poisson(blurred * 19).astype("u2"))
-    assert "clipped at the limit of uint16" in restore(
-        "in.tif", "--out", "out.tif", "--kernel", "gaussian:1"
-    )
+    words = "in.tif", "--out", "out.tif", "--kernel", "gaussian:1"
+    assert "clipped at the limit of uint16" in restore(*words, "--dtype", "uint16")
+    assert "float32" in restore(*words)
+    assert tifffile.imread("out.tif").max() > 65535
 
 
 @pytest.mark.parametrize("source", ["jpg", "png", "tif", "webp"])

@@ -211,7 +211,7 @@ def test_large_images_serve_several_steps_and_a_resume_sees_the_same_batches(tmp
     monkeypatch.setattr(
         folders,
         "read_pixels",
-        lambda path, real=folders.read_pixels: (reads.append(path), real(path))[1],
+        lambda path, plane, real=folders.read_pixels: (reads.append(path), real(path, plane))[1],
     )
     recipe, world = parse({"stage": {"patch": 16}}), World(0, 1, torch.device("cpu"))
     plan = batches.Batches(

@@ -220,6 +220,8 @@ def build_parser() -> argparse.ArgumentParser:
         help="also write each value's standard deviation from the true scene: a file, or a folder",
     )
     add("--report", type=Path, metavar="FILE", help="a web page on which to compare the results")
+    add("--dtype", metavar="TYPE", help="of the result, as in float32 (default: the input's)")
+    add("--array", metavar="NAME", help="which image of an HDF5, Zarr or FITS file to restore")
     add("--skip-existing", action="store_true", help="leave inputs whose result is there already")
     add("--quiet", action="store_true", help="print only warnings and errors")
     add(

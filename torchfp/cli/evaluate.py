@@ -12,15 +12,19 @@ from torch import Tensor
 from torchfp.cli import complain, say
 from torchfp.cli.options import board_for, settings_from
 from torchfp.files.folders import list_images, pair_with
+from torchfp.files.formats import is_zarr
 from torchfp.files.images import naming
+from torchfp.files.pairs import count_paired_planes, matched_units
 from torchfp.files.units import Units, full_scale, read_pixels
 from torchfp.jobs.job import Job
 from torchfp.jobs.settings import job_from
 from torchfp.jobs.summary import noise_found, what_is_proved
+from torchfp.monitoring import TensorBoard
 from torchfp.noise import Camera, Gaussian, Noise, PoissonGaussian
 from torchfp.physics import Physics
 from torchfp.restoration.metrics import psnr, ssim
-from torchfp.restoration.uncertainty.scores import calibration, in_words
+from torchfp.restoration.result import Restoration
+from torchfp.restoration.uncertainty.scores import Calibration, calibration, in_words
 
 _DEFAULT_SIGMA = {"denoise": 25 / 255, "deblur": 2.55 / 255}
 _DEFAULT_CAMERA, _DEFAULT_PEAK = 15 / 255, 50.0
@@ -47,14 +51,14 @@ def _added_noise(job: Job, peak: float | None, units: Units) -> Noise:
     return Gaussian(_DEFAULT_SIGMA.get(job.task, 0.0) if job.sigma is None else job.sigma)
 
 
-def _simulated(path: Path, job: Job, arguments: argparse.Namespace) -> _Case:
+def _simulated(path: Path, plane: int, job: Job, arguments: argparse.Namespace) -> _Case:
     """Noise is seeded by `--seed` and the file's name.
 
     Inpainting without a mask loses half the pixels.
     """
-    pixels, units = read_pixels(path)
+    pixels, units = read_pixels(path, plane)
     height, width = (size // job.scale * job.scale for size in pixels.shape[:2])
-    seed = zlib.crc32(path.name.encode(errors="replace"), arguments.seed)
+    seed = zlib.crc32(path.name.encode(errors="replace"), arguments.seed) + plane
     generator = torch.Generator().manual_seed(seed)
     if job.task == "inpaint" and job.missing is None:
         job = replace(job, missing=torch.rand(height, width, generator=generator) < 0.5)
@@ -73,9 +77,11 @@ def _simulated(path: Path, job: Job, arguments: argparse.Namespace) -> _Case:
     return _Case(y=y, physics=physics, noise=told, truth=physics.frame(scene), units=units, job=job)
 
 
-def _real(path: Path, measured: Path, job: Job) -> _Case:
-    (clean, units), (pixels, own_units) = read_pixels(path), read_pixels(measured)
-    own_units = units if pixels.dtype == clean.dtype else own_units
+def _real(path: Path, plane: int, measured: Path, job: Job) -> _Case:
+    (clean, units), (pixels, own_units) = read_pixels(path, plane), read_pixels(measured, plane)
+    own_units, change = matched_units(pixels, own_units, clean, units)
+    if change is not None:
+        say(f"note: {measured} is {change} as its truth, and was matched to it")
     y, truth = own_units.to_tensor(pixels).to(job.device), units.to_tensor(clean).to(job.device)
     physics = job.physics(y.isfinite() if job.missing is None else ~job.missing)
     with naming(measured):
@@ -88,71 +94,92 @@ def _real(path: Path, measured: Path, job: Job) -> _Case:
 def _listed(data: list[Path], inputs: Path | None) -> dict[Path, Path | None]:
     found: dict[Path, Path | None] = {}
     for item in data:
-        paths = [item] if item.is_file() else list_images(item)
-        if inputs is None or (inputs.is_file() and item.is_file()):
+        is_image = item.is_file() or is_zarr(item)
+        paths = [item] if is_image else list_images(item)
+        if inputs is None or (is_image and (inputs.is_file() or is_zarr(inputs))):
             found |= dict.fromkeys(paths, inputs)
         else:
-            found |= pair_with(paths, item.parent if item.is_file() else item, inputs)
+            found |= pair_with(paths, item.parent if is_image else item, inputs)
     return found
 
 
-def run(arguments: argparse.Namespace) -> int:
-    if arguments.peak is not None and arguments.noise == "auto":
-        arguments.noise = "photon"
+@dataclass(frozen=True, kw_only=True)
+class _Score:
+    psnr: float
+    ssim: float
+    before: float
+    converged: bool
+    calibration: Calibration
+
+
+def _scored(case: _Case, name: str, board: TensorBoard | None) -> tuple[_Score, Restoration]:
+    job, y = case.job, case.y
+    if job.missing is not None and job.task != "inpaint":
+        job.check_mask(*y.shape[2:])
+        y = y.masked_fill(job.missing.to(y.device), torch.nan)
+    result = job.solve(y, case.physics, case.noise, callback=board)
+    assert result.uncertainty is not None
+    score = _Score(
+        psnr=float(psnr(result.x, case.truth)),
+        ssim=float(ssim(result.x, case.truth)),
+        before=float(psnr(case.physics.frame(case.physics.first_guess(case.y)), case.truth)),
+        converged=bool(result.converged.all()),
+        calibration=calibration(result.x - case.truth, result.uncertainty),
+    )
+    noise = noise_found(result, case.units, case.units.span, case.noise is None)
+    proved = what_is_proved(result, result.x.numel())
+    say(f"{name}: {score.psnr:.2f} dB / {score.ssim:.4f}; {noise}; {proved}")
+    return score, result
+
+
+def _job(arguments: argparse.Namespace) -> Job:
+    noise = "photon" if arguments.peak and arguments.noise == "auto" else arguments.noise
     # Published tables blur circularly. A real picture never does.
     boundary = arguments.boundary or ("circular" if arguments.inputs is None else "open")
-    job = job_from(settings_from(arguments, boundary=boundary), uncertainty=True)
-    paths, calibrations = _listed(arguments.data, arguments.inputs), []
-    if (choice := job.kernels) is not None:
-        if choice.given is None or choice.may_be_3d or len(choice.given.channels) > 1:
-            raise ValueError(f"{choice.name}: evaluate needs one given kernel, and that 2-D")
-        job = replace(job, kernel=choice.given.channels[0])
+    job = job_from(settings_from(arguments, boundary=boundary, noise=noise), uncertainty=True)
+    if (choice := job.kernels) is None:
+        return job
+    if choice.given is None or choice.may_be_3d or len(choice.given.channels) > 1:
+        raise ValueError(f"{choice.name}: evaluate needs one given kernel, and that not 3-D")
+    return replace(job, kernel=choice.given.channels[0])
+
+
+def _summarise(scores: list[_Score]) -> None:
+    def mean(name: str) -> float:
+        return statistics.fmean(getattr(score, name) for score in scores)
+
+    say(f"uncertainty: {in_words([score.calibration for score in scores])}")
+    say(
+        f"mean PSNR {mean('psnr'):.3f} dB, SSIM {mean('ssim'):.4f} over {len(scores)} images "
+        f"({sum(score.converged for score in scores)} converged); the inputs score "
+        f"{mean('before'):.2f} dB"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    job, paths = _job(arguments), _listed(arguments.data, arguments.inputs)
     for note in job.notes:
         say(f"note: {note}")
-    rows: list[tuple[float, float, float, bool]] = []
+    scores, failed = list[_Score](), False
     with board_for(arguments.logdir) as board:
         for path, measured in paths.items():
             try:
-                case = (
-                    _simulated(path, job, arguments)
-                    if measured is None
-                    else _real(path, measured, job)
-                )
-                y = case.y
-                if job.missing is not None and job.task != "inpaint":
-                    job.check_mask(*y.shape[2:])
-                    y = y.masked_fill(job.missing.to(y.device), torch.nan)
-                result = case.job.solve(y, case.physics, case.noise, callback=board)
+                for plane in range(count := count_paired_planes(path, measured)):
+                    if measured is None:
+                        case = _simulated(path, plane, job, arguments)
+                    else:
+                        case = _real(path, plane, measured, job)
+                    name = path.name + f" plane {plane + 1}" * (count > 1)
+                    score, result = _scored(case, name, board)
+                    scores.append(score)
+                    if arguments.verbose and len(scores) == 1:
+                        print(result.certificate)
+                    if board is not None:
+                        board.log_solution(result, len(scores))
+                        board.writer.add_scalar("evaluate/psnr", score.psnr, len(scores))
             except (OSError, ValueError) as error:
                 complain(error)
-                continue
-            if arguments.verbose and not rows:
-                print(result.certificate)
-            before = case.physics.frame(case.physics.first_guess(case.y))
-            scores = (
-                psnr(result.x, case.truth),
-                ssim(result.x, case.truth),
-                psnr(before, case.truth),
-            )
-            rows.append(
-                (float(scores[0]), float(scores[1]), float(scores[2]), bool(result.converged.all()))
-            )
-            assert result.uncertainty is not None
-            calibrations.append(calibration(result.x - case.truth, result.uncertainty))
-            noise = noise_found(result, case.units, case.units.span, case.noise is None)
-            say(
-                f"{path.name}: {rows[-1][0]:.2f} dB / {rows[-1][1]:.4f}; {noise}; "
-                f"{what_is_proved(result, result.x.numel())}"
-            )
-            if board is not None:
-                board.log_solution(result, len(rows))
-                board.writer.add_scalar("evaluate/psnr", rows[-1][0], len(rows))
-    if rows:
-        say(f"uncertainty: {in_words(calibrations)}")
-        psnrs, ssims, inputs, converged = zip(*rows, strict=True)
-        say(
-            f"mean PSNR {statistics.fmean(psnrs):.3f} dB, SSIM {statistics.fmean(ssims):.4f} over "
-            f"{len(rows)} images ({sum(converged)} converged); the inputs score "
-            f"{statistics.fmean(inputs):.2f} dB"
-        )
-    return int(len(rows) < len(paths))
+                failed = True
+    if scores:
+        _summarise(scores)
+    return int(failed)

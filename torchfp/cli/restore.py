@@ -10,10 +10,10 @@ from pathlib import Path
 from torchfp._devices import choose_device, place_in_launch
 from torchfp.cli import caution, say
 from torchfp.cli.options import board_for, settings_from
-from torchfp.files.atomic import check_writable
+from torchfp.files.atomic import check_writable, remove_leftovers
 from torchfp.iteration.solution import Step
-from torchfp.jobs.batch import Attempt, attempt, check_request
-from torchfp.jobs.destinations import Outputs, plan
+from torchfp.jobs.batch import Attempt, attempt, check_request, leaving_together
+from torchfp.jobs.destinations import Input, Outputs, plan
 from torchfp.jobs.job import Job
 from torchfp.jobs.planes import Done, Watchers
 from torchfp.jobs.report import Report
@@ -57,14 +57,14 @@ class _Console:
 
             yield replace(watchers, callback=watch, progress=bar.tiles)
 
-    def restore(self, source: Path, outputs: Outputs) -> Attempt:
+    def restore(self, source: Input, outputs: Outputs) -> Attempt:
         replaces = outputs.result.exists()
-        with self._watchers(source.name) as watchers:
+        with self._watchers(source.path.name) as watchers:
             watchers = watchers if self.report is None else self.report.watching(watchers)
             tried = attempt(self.job, source, outputs, watchers)
         if self.report is not None:
             self.report.add(
-                source, tried.restored, [tried.error] if tried.error else tried.warnings
+                str(source), tried.restored, [tried.error] if tried.error else tried.warnings
             )
         if (restored := tried.restored) is None:
             caution(tried.error, "error")
@@ -80,6 +80,11 @@ class _Console:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    with leaving_together():
+        return _restore_share(arguments)
+
+
+def _restore_share(arguments: argparse.Namespace) -> int:
     rank, processes, device = place_in_launch(choose_device(arguments.device))
     settings, page = settings_from(arguments, device=device), arguments.report
     if page is not None and processes > 1:
@@ -97,13 +102,16 @@ def run(arguments: argparse.Namespace) -> int:
     if pairs:
         check_request(job, *pairs[0])
     if arguments.skip_existing:
-        waiting = [pair for pair in pairs if not all(map(Path.exists, pair[1].paths()))]
+        waiting = [pair for pair in pairs if not pair[1].are_done()]
+        for path in (path for _, outputs in set(pairs) - set(waiting) for path in outputs.paths()):
+            remove_leftovers(path.parent, of=path)
         destinations.skip("already restored", len(pairs) - len(waiting))
         pairs = waiting
     if len(destinations.pairs) > 1:
         check_writable(Path(arguments.out) / "image")
     if page is not None:
         check_writable(page)
+        remove_leftovers(page.parent, of=page)
     for note in job.notes:
         say(f"note: {note}")
     logdir = arguments.logdir and arguments.logdir / (f"process-{rank}" if processes > 1 else "")

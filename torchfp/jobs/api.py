@@ -40,7 +40,7 @@ def restore_file(
     Whatever the result lacks is said in a warning.
 
     Args:
-        source: the file to read. It is never replaced.
+        source: a file, a Zarr store, or the folder of a DICOM series. It is never replaced.
         out: the file to write, or a folder for it.
         uncertainty: a file for each value's standard deviation from the true scene.
         report: a web page that shows the result beside the input.
@@ -52,22 +52,22 @@ def restore_file(
     places = {"result": out, "uncertainty": uncertainty, "kernel": save_kernel}
     given = {key: os.fspath(name) for key, name in places.items() if name is not None}
     destinations = plan([Path(source)], given, settings.files_read(), page)
-    if [pair[0] for pair in destinations.pairs] != [Path(source)]:
+    item, outputs = destinations.pairs[0]
+    if len(destinations.pairs) > 1 or not (item.path == Path(source) or item.members):
         raise IsADirectoryError(f"{source}: this is a folder; restore its files one by one")
     job = job_from(settings, uncertainty is not None or report is not None)
-    outputs = destinations.pairs[0][1]
-    check_request(job, Path(source), outputs)
+    check_request(job, item, outputs)
     if page is None:
-        restored = restore_one(job, Path(source), outputs, Watchers())
+        restored = restore_one(job, item, outputs, Watchers())
     else:
         check_writable(page)
         named = options | {"uncertainty": uncertainty, "report": report, "save_kernel": save_kernel}
         sheet = Report(_call([source, out], named), job)
         with warnings.catch_warnings(record=True, action="always") as raised:
-            restored = restore_one(job, Path(source), outputs, sheet.watching(Watchers()))
+            restored = restore_one(job, item, outputs, sheet.watching(Watchers()))
         for warning in raised:
             warnings.warn(warning.message, stacklevel=2)
-        sheet.add(Path(source), restored, [str(warning.message) for warning in raised])
+        sheet.add(str(item), restored, [str(warning.message) for warning in raised])
         sheet.write(page)
     for note in (*job.notes, *restored.changes, *restored.notes):
         _warnings.warn(f"{restored.path}: {note}")

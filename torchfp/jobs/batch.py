@@ -1,13 +1,20 @@
 """A run over many files, in which a bad one costs only itself."""
 
+import contextlib
+import os
+import time
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
+from typing import Any
+
+import torch
+from torch.distributed.rendezvous import rendezvous
 
 from torchfp._memory import is_out_of_memory
 from torchfp.files import images
 from torchfp.iteration.solution import ConvergenceWarning
-from torchfp.jobs.destinations import Outputs
+from torchfp.jobs.destinations import Input, Outputs
 from torchfp.jobs.file import RestoredFile, restore_one
 from torchfp.jobs.job import Job
 from torchfp.jobs.planes import Watchers
@@ -22,7 +29,7 @@ class Attempt:
     error: str | None = None
 
 
-def attempt(job: Job, source: Path, outputs: Outputs, watchers: Watchers) -> Attempt:
+def attempt(job: Job, source: Input, outputs: Outputs, watchers: Watchers) -> Attempt:
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -44,12 +51,38 @@ def attempt(job: Job, source: Path, outputs: Outputs, watchers: Watchers) -> Att
     return Attempt(restored=restored, warnings=said)
 
 
-def check_request(job: Job, source: Path, outputs: Outputs) -> None:
+def check_request(job: Job, source: Input, outputs: Outputs) -> None:
     """Refuse on the first file what would fail on all. Inpainting needs a mask, NaN or NoData."""
     if outputs.kernel is not None and job.kernels is None:
         raise ValueError("--save-kernel needs --kernel, or --task deblur")
     if job.task != "inpaint" or job.missing is not None:
         return
-    picture, metadata = images.read_first(source)
+    try:
+        picture, metadata = images.read_first(source.path, array=job.array)
+    except (OSError, ValueError):
+        return  # it is named when its turn comes
     if picture.pixels.dtype.kind != "f" and metadata.no_data is None:
         raise ValueError("inpainting needs --mask, whose nonzero pixels are the ones to fill")
+
+
+@contextlib.contextmanager
+def leaving_together() -> Iterator[None]:
+    """Under torchrun, wait for the other processes. It would end them all at one's exit code."""
+    if "TORCHELASTIC_RUN_ID" not in os.environ or os.environ.get("WORLD_SIZE", "1") == "1":
+        yield
+        return
+    store, _, processes = next(rendezvous("env://"))
+    try:
+        yield
+    except Exception:
+        _wait(store, processes)
+        raise
+    _wait(store, processes)
+
+
+def _wait(store: Any, processes: int) -> None:
+    # The store may be the first process's own, and is then gone once that has left.
+    with contextlib.suppress(torch.distributed.DistError):
+        store.add("finished", 1)
+        while store.add("finished", 0) < processes:
+            time.sleep(0.2)

@@ -6,17 +6,19 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from torchfp.files import images
-from torchfp.files.atomic import check_writable
+from torchfp.files.atomic import check_writable, remove_leftovers
 from torchfp.files.formats import output_format
 from torchfp.files.kernel_writing import check_kernel_name
-from torchfp.files.picture import Series, check_size
+from torchfp.files.picture import Picture, Series, check_size
 from torchfp.files.stacks import time_axis
+from torchfp.files.storage import Storage, check_fits, losses, storage_for
 from torchfp.jobs import summary
-from torchfp.jobs.destinations import Outputs
+from torchfp.jobs.destinations import Input, Outputs
 from torchfp.jobs.job import Job
 from torchfp.jobs.kernels import SeriesKernels
 from torchfp.jobs.planes import Done, SeriesWork, Watchers
 from torchfp.jobs.results import Results
+from torchfp.jobs.rounding import settled
 from torchfp.jobs.source import Source
 from torchfp.jobs.time_series import MergedSeries
 
@@ -65,11 +67,11 @@ class _FileWork:
     """Restores the series of one file, and gathers what there is to say about them."""
 
     job: Job
-    source: Path
+    source: Input
     target: Path
     watchers: Watchers
     resources: contextlib.ExitStack
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)
     lines: list[str] = field(default_factory=list)
     converged: bool = True
 
@@ -110,46 +112,62 @@ class _FileWork:
         return work
 
 
-def restore_one(job: Job, source: Path, outputs: Outputs, watchers: Watchers) -> RestoredFile:
-    target, volumetric = outputs.result, job.kernels is not None and job.kernels.may_be_3d
-    with (
-        images.opened(source, volumetric or job.across_time) as contents,
-        contextlib.ExitStack() as resources,
-    ):
-        kind, notes = output_format(target), images.check_fits(target, contents, job.scale)
-        for path in outputs.paths():
-            check_writable(path)
+def _write(
+    finished: list[tuple[SeriesWork, Storage]], outputs: Outputs, chosen: bool, notes: list[str]
+) -> list[str]:
+    """Returns the changes to the result's values. It is written last, so that it marks the end."""
+    kind, changes, stored = output_format(outputs.result), [], []
+    for work, planned in finished:
+        storage, changed = settled(work.results, kind, planned, chosen)
+        notes += losses(kind, work.results.source.series, storage, chosen or storage != planned)
+        changes += changed
+        stored.append((work.results, storage))
+    if outputs.kernel is not None and (kernels := finished[0][0].kernels) is not None:
+        kernels.write(outputs.kernel)
+        notes += ["only the first series' kernel was saved"] * (len(finished) > 1)
+    if outputs.uncertainty is not None:
+        images.write(outputs.uncertainty, [results.uncertainty(how) for results, how in stored])
+    images.write(outputs.result, [results.restored(how) for results, how in stored])
+    return changes + ["missing values were written as 0"] * any(r.zeroed for r, _ in stored)
+
+
+def restore_one(job: Job, source: Input, outputs: Outputs, watchers: Watchers) -> RestoredFile:
+    target, kind = outputs.result, output_format(outputs.result)
+    volumetric = job.across_time or (job.kernels is not None and job.kernels.may_be_3d)
+    request = {"volumetric": volumetric, "array": job.array, "members": source.members}
+    with images.opened(source.path, **request) as contents, contextlib.ExitStack() as resources:
+        check_fits(target, contents, job.scale)
+        if outputs.uncertainty is not None:
+            check_fits(outputs.uncertainty, [_without_alpha(series) for series in contents])
         if outputs.kernel is not None:
             check_kernel_name(outputs.kernel, flat=contents[0].count == 1)
+        for path in outputs.paths():
+            check_writable(path)
+            remove_leftovers(path.parent, of=path)
         work = _FileWork(
-            job=job,
-            source=source,
-            target=target,
-            watchers=watchers,
-            resources=resources,
-            notes=notes,
+            job=job, source=source, target=target, watchers=watchers, resources=resources
         )
-        finished = []
         try:
-            for number, series in enumerate(contents, 1):
-                own = series.plane(0).pixels.dtype
-                dtype = images.storable_dtype(kind, own, series.metadata.cmyk)
-                label = f" series {number}" * (len(contents) > 1)
-                finished.append((work.restore(series, label, dtype != own), dtype))
+            storages = [storage_for(kind, series, job.dtype) for series in contents]
+            finished = [
+                (work.restore(series, f" series {n}" * (len(contents) > 1), how.rescaled), how)
+                for n, (series, how) in enumerate(zip(contents, storages, strict=True), 1)
+            ]
         except ValueError as error:
-            raise ValueError(f"{source}: {str(error).removeprefix(f'{source}: ')}") from error
-        if outputs.kernel is not None and (kernels := finished[0][0].kernels) is not None:
-            kernels.write(outputs.kernel)
-            notes += ["only the first series' kernel was saved"] * (len(finished) > 1)
-        if outputs.uncertainty is not None:
-            images.write(outputs.uncertainty, [w.results.uncertainty(t) for w, t in finished])
-        images.write(target, [done.results.restored(dtype) for done, dtype in finished])
-    clipped = sum(sum(done.results.clipped.values()) for done, _ in finished)
-    changes = [f"{clipped} values were clipped at the limit of {finished[0][1]}"] * bool(clipped)
+            raise ValueError(f"{source}: {str(error).removeprefix(f'{source.path}: ')}") from error
+        if not work.converged:
+            outputs.unconverged.touch()
+        changes = _write(finished, outputs, job.dtype is not None, work.notes)
+    if work.converged:
+        outputs.unconverged.unlink(missing_ok=True)
     return RestoredFile(
         path=target,
         converged=work.converged,
         lines=work.lines,
-        changes=changes,
-        notes=list(dict.fromkeys(notes)),
+        changes=list(dict.fromkeys(changes)),
+        notes=list(dict.fromkeys(work.notes)),
     )
+
+
+def _without_alpha(series: Series) -> Series:
+    return replace(series, plane=lambda index: Picture(series.plane(index).pixels))

@@ -72,6 +72,8 @@ class Job:
     strength: float = 1.0
     uncertainty: bool = False
     verbose: bool = False
+    dtype: str | None = None
+    array: str | None = None
     notes: list[str] = field(default_factory=list)
 
     def for_mean_of(self, frames: int) -> "Job":

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchfp.files.picture import Picture, Series
 from torchfp.files.stacks import PlaneStore
+from torchfp.files.storage import Storage
 from torchfp.files.units import Units, full_scale
 from torchfp.jobs.job import Job
 from torchfp.jobs.source import Source
@@ -38,7 +39,7 @@ class Results:
             for _ in range(1 + job.uncertainty)
         ]
         self._units: dict[int, Units] = {}
-        self.clipped: dict[int, int] = {}
+        self.zeroed = False  # whether missing values had to be written as 0
 
     def write(self, index: int, top: int, layers: Tensor, units: Units) -> None:
         """`layers` is (1 or 2, C, rows, W): the result, and then its uncertainty."""
@@ -60,41 +61,68 @@ class Results:
         scale = self.job.scale
         return plane if scale == 1 else plane.repeat(scale, 0).repeat(scale, 1)
 
-    def _pixels(self, index: int, old: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
-        same = dtype == self.own_dtype
-        units = self._units[index] if same else Units(0.0, full_scale(dtype))
-        array, self.clipped[index] = units.to_array(self._read(0, index), dtype)
-        no_data, absent = self.source.series.metadata.no_data, self._left_absent(old)
-        if same and no_data is not None and dtype.kind != "f":  # no result may read as absent
+    def _stored_units(self, index: int, storage: Storage) -> Units:
+        return Units(0.0, full_scale(storage.dtype)) if storage.rescaled else self._units[index]
+
+    def ranges(self) -> set[Units]:
+        return set(self._units.values())
+
+    def values(self, index: int, storage: Storage) -> tuple[NDArray[Any], NDArray[Any], float]:
+        """A plane's present values before rounding, the input's at their places, and its range."""
+        old, own = self.source.series.plane(index).pixels, self._units[index]
+        units, present = self._stored_units(index, storage), ~self._left_absent(old)
+        present = np.broadcast_to(present, self.shape)
+        before = np.broadcast_to((self._enlarged(old) - own.black) / own.span, self.shape)
+        after = self._stores[0].read(index).astype(np.float64)
+        found = (units.black + units.span * plane[present] for plane in (after, before))
+        return next(found), next(found), units.span
+
+    def _pixels(self, index: int, old: NDArray[Any], storage: Storage) -> NDArray[Any]:
+        dtype, units = storage.dtype, self._stored_units(index, storage)
+        array = units.to_array(self._read(0, index), dtype)
+        array = array if storage.white is None else array.clip(None, storage.white)
+        no_data, absent = self._no_data(storage), self._left_absent(old)
+        if no_data is not None and dtype.kind != "f":  # no result may read as absent
             array[array == no_data] = no_data + (1 if no_data < np.iinfo(dtype).max else -1)
         if not absent.any():
             return array
-        return np.where(absent, self._enlarged(old) if same else 0, array).astype(dtype)
+        kept = dtype.kind == "f" or (dtype == self.own_dtype and not storage.rescaled)
+        self.zeroed |= not kept and no_data is None
+        return np.where(absent, self._enlarged(old) if kept else no_data or 0, array).astype(dtype)
+
+    def _no_data(self, storage: Storage) -> float | None:
+        """The file's own marker, if the stored type still has it."""
+        marker, dtype = self.source.series.metadata.no_data, storage.dtype
+        if marker is None or dtype.kind == "f":
+            return marker
+        fits = np.iinfo(dtype).min <= marker <= np.iinfo(dtype).max and not storage.rescaled
+        return marker if fits else None
 
     def _alpha(self, alpha: NDArray[Any] | None, dtype: np.dtype[Any]) -> NDArray[Any] | None:
         if alpha is None or (self.job.scale == 1 and alpha.dtype == dtype):
             return alpha
         opacity = Units(0.0, full_scale(alpha.dtype)).to_tensor(alpha)
         opacity = F.interpolate(opacity, scale_factor=self.job.scale, mode="bilinear")
-        return Units(0.0, full_scale(dtype)).to_array(opacity, dtype)[0]
+        return Units(0.0, full_scale(dtype)).to_array(opacity, dtype)
 
-    def restored(self, dtype: np.dtype[Any]) -> Series:
-        """If `dtype` is the file's own, so are the units. Otherwise the range becomes its own."""
+    def restored(self, storage: Storage) -> Series:
         series = self.source.series
 
         def plane(index: int) -> Picture:
             old = series.plane(index)
-            return Picture(self._pixels(index, old.pixels, dtype), self._alpha(old.alpha, dtype))
+            alpha = self._alpha(old.alpha, storage.dtype)
+            return Picture(self._pixels(index, old.pixels, storage), alpha)
 
         metadata = series.metadata if self.same_colours else replace(series.metadata, profile=None)
+        metadata = replace(metadata, white=storage.white, no_data=self._no_data(storage))
         return replace(series, plane=plane, metadata=metadata, scale=self.job.scale)
 
-    def uncertainty(self, dtype: np.dtype[Any]) -> Series:
-        """As float32, in the units of a result of that `dtype`, with NaN where that is absent."""
+    def uncertainty(self, storage: Storage) -> Series:
+        """As float32, in the units of the stored result, with NaN where that is absent."""
         series = self.source.series
 
         def plane(index: int) -> Picture:
-            span = self._units[index].span if dtype == self.own_dtype else full_scale(dtype)
+            span = self._stored_units(index, storage).span
             absent = self._left_absent(series.plane(index).pixels)
             deviation = np.float32(span) * self._stores[1].read(index)
             return Picture(np.where(absent, np.float32("nan"), deviation))

@@ -12,6 +12,7 @@ import torch
 
 from torchfp import _parameters
 from torchfp._devices import choose_device
+from torchfp.files.formats import BY_NAME
 from torchfp.files.masks import read_mask
 from torchfp.files.models import load
 from torchfp.files.optics import IMMERSIONS, Channel, Optics, refractive_index
@@ -57,6 +58,8 @@ class Settings:
     offset: float | None = None
     range: float | None = None
     spacing: Sequence[float] | None = None
+    dtype: str | None = None
+    array: str | None = None
     model: Model = "guided"
     strength: float = 1.0
     max_error: float | str | None = None
@@ -144,6 +147,13 @@ def _noise(settings: Settings) -> str:
     return noise
 
 
+def _dtype(given: object) -> str:
+    name = str(getattr(given, "__name__", given)).removeprefix("torch.")
+    if name not in (known := BY_NAME["TIFF"].types.split()):
+        raise ValueError(f"--dtype must be one of {', '.join(sorted(known))}, got {name}")
+    return name
+
+
 def _model(name: Model, device: torch.device) -> Model:
     """A name stays one, so that `restore` can use its own ready copy."""
     if not isinstance(name, str | os.PathLike) or name in ("tv", *FAMILIES, *SHIPPED):
@@ -176,5 +186,7 @@ def job_from(settings: Settings, uncertainty: bool = False) -> Job:
         tile=settings.tile,
         strength=settings.strength,
         uncertainty=uncertainty,
+        dtype=None if settings.dtype is None else _dtype(settings.dtype),
+        array=settings.array,
         notes=notes,
     )

@@ -51,7 +51,7 @@ class Source:
         pixels, unknown = np.concatenate(planes), np.concatenate([self._unknown(p) for p in planes])
         if unknown.all():
             return None
-        if white is not None:
+        if (white := white or self.series.metadata.white) is not None:
             return Units(0.0, white)
         if unknown.any():
             pixels = np.where(unknown, np.median(pixels[~unknown]).astype(pixels.dtype), pixels)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchfp._padding import mirror
 from torchfp.files.folders import list_images, pair_with
+from torchfp.files.pairs import count_paired_planes, matched_units
 from torchfp.files.units import Units, read_pixels
 from torchfp.training.sources import Example, Source
 
@@ -22,6 +23,8 @@ _VALIDATION_SIDE = 192
 _STEPS_PER_LARGE_IMAGE = 16
 _LARGE_IMAGE = 1_000_000
 _LUMA = (0.2989, 0.587, 0.114)
+
+_Plane = tuple[Path, int]
 
 
 @dataclass(frozen=True)
@@ -73,52 +76,66 @@ class ImageFolder(Source):
         turns: bool = True,
     ):
         super().__init__()
-        self.folder, self.turns = folder, turns
+        self.folder, self.turns, self._matches = folder, turns, False
         paths = list_images(folder)
         self.partners = {} if inputs is None else pair_with(paths, folder, inputs)
         names = {p: p.relative_to(folder).as_posix().encode(errors="replace") for p in paths}
         self.fingerprint = hashlib.sha256(b"\0".join(names.values())).hexdigest()
-        self._cache: OrderedDict[Path, _Entry] = OrderedDict()
-        self._unreadable: set[Path] = set()
+        self._cache: OrderedDict[_Plane, _Entry] = OrderedDict()
+        self._unreadable: set[_Plane] = set()
         paths.sort(key=lambda path: hashlib.sha256(names[path]).digest())
-        wanted, held = min(held_out, max(1, len(paths) // 10)), list[_Entry]()
-        while paths and len(held) < wanted:
-            if (entry := self._read(paths.pop())) is not None:
+        # Planes of one stack are alike, so whole files are held out, unless there is only one.
+        groups = [planes for path in paths if (planes := self._planes(path))]
+        groups = [[plane] for plane in groups[0]] if len(groups) == 1 else groups
+        wanted, held = min(held_out, max(1, len(groups) // 10)), list[_Entry]()
+        while groups and len(held) < wanted:
+            group = groups.pop()
+            if (entry := self._read(group[len(group) // 2])) is not None:
                 held.append(entry)
-        self.paths = paths
-        if not any(self._read(path) is not None for path in paths):
+        self.planes = [plane for group in groups for plane in group]
+        if not any(self._read(plane) is not None for plane in self.planes):
             raise ValueError(f"{folder}: training needs two readable images, as one is held out")
         self.channels = channels or (3 if held[0].clean.pixels.shape[2] == 3 else 1)
         self.validation = [self._centre(entry) for entry in held]
         typical = sum(entry.size for entry in held) / len(held)
-        if typical > _LARGE_IMAGE and typical * len(paths) > _CACHE_BYTES:
+        if typical > _LARGE_IMAGE and typical * len(self.planes) > _CACHE_BYTES:
             self.steps_per_image = _STEPS_PER_LARGE_IMAGE
         self._cache.clear()  # a worker should not inherit the held-out images
 
-    def _load(self, path: Path) -> _Entry:
-        clean = _Stored(*read_pixels(path))
+    def _planes(self, path: Path) -> list[_Plane]:
+        """A file that cannot be read keeps its place, and is named when its turn comes."""
+        try:
+            return [(path, n) for n in range(count_paired_planes(path, self.partners.get(path)))]
+        except (OSError, ValueError):
+            return [(path, -1)]
+
+    def _load(self, path: Path, index: int) -> _Entry:
+        if index < 0:
+            count_paired_planes(path, self.partners.get(path))
+        clean = _Stored(*read_pixels(path, index))
         if path not in self.partners:
             return _Entry(clean)
-        measured = _Stored(*read_pixels(self.partners[path]))
-        if (
-            measured.pixels.dtype == clean.pixels.dtype
-        ):  # one unit for both, or they would not match
-            measured = _Stored(measured.pixels, clean.units)
+        pixels, own = read_pixels(self.partners[path], index)
+        units, change = matched_units(pixels, own, clean.pixels, clean.units)
+        if change is not None and not self._matches:
+            self._matches = True
+            self.notes.append("pairs differ in brightness, so each input is matched to its target")
+        measured = _Stored(pixels, units)
         entry = _Entry(clean, measured)
         if clean.pixels.shape[:2] != tuple(n * entry.scale for n in measured.pixels.shape[:2]):
             raise ValueError(f"{path}: its size is no whole multiple of {self.partners[path]}'s")
         return entry
 
-    def _read(self, path: Path) -> _Entry | None:
-        if path in self._cache:
-            self._cache.move_to_end(path)
-            return self._cache[path]
-        if path in self._unreadable:
+    def _read(self, plane: _Plane) -> _Entry | None:
+        if plane in self._cache:
+            self._cache.move_to_end(plane)
+            return self._cache[plane]
+        if plane in self._unreadable:
             return None
         try:
-            self._cache[path] = entry = self._load(path)
+            self._cache[plane] = entry = self._load(*plane)
         except (OSError, ValueError) as error:
-            self._unreadable.add(path)
+            self._unreadable.add(plane)
             self.notes.append(f"skipping {error}")
             return None
         while len(self._cache) > 1 and sum(e.size for e in self._cache.values()) > _CACHE_BYTES:
@@ -143,9 +160,9 @@ class ImageFolder(Source):
 
     def example(self, rng: random.Random, side: int | None, chooser: random.Random) -> Example:
         assert side is not None
-        first = chooser.randrange(len(self.paths))
-        for index in range(first, first + len(self.paths)):
-            if (entry := self._read(self.paths[index % len(self.paths)])) is not None:
+        first = chooser.randrange(len(self.planes))
+        for index in range(first, first + len(self.planes)):
+            if (entry := self._read(self.planes[index % len(self.planes)])) is not None:
                 break
         else:
             raise ValueError(f"{self.folder}: no image can be read any more")

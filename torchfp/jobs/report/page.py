@@ -147,7 +147,7 @@ class Report:
 
         return replace(others, callback=callback, done=done)
 
-    def add(self, source: Path | str, restored: RestoredFile | None, warnings: list[str]) -> None:
+    def add(self, source: str, restored: RestoredFile | None, warnings: list[str]) -> None:
         """A file that failed has no `restored`."""
         shown, self._shown = self._shown * (restored is not None), []
         parts = [f"<h2>{_text(source)}</h2>", _list(warnings, "warnings")]
