@@ -38,6 +38,10 @@ def restores():
             found = fp.restore(y.cuda(), operator, model=model, **more).x
             assert found.is_cuda
             assert (found.cpu() - x).abs().square().mean().sqrt() < 1 / 255, (operator, model)
+    y = noisy(physics.Blur(SHAKE, "open")(photo(96)), 0.01)
+    kernel = physics.estimate_kernel(y, 13)
+    with stand_in.plug_in("cuda"):
+        assert (physics.estimate_kernel(y.cuda(), 13).cpu() - kernel).abs().max() < 0.01
 
 
 def waits():
@@ -60,11 +64,13 @@ def commands():
         tifffile.imwrite(source, pixels(32, sigma=0.05))
         planes = np.stack([pixels(16, sigma=0.05) for _ in range(5)])
         tifffile.imwrite(stack, planes, imagej=True, metadata={"axes": "ZYX"})
+        tifffile.imwrite(series := Path(folder, "series.tif"), planes)
         runs = [
             f"{source}",
-            f"{source} --kernel box:3",
+            f"{source} --kernel box:3 --report {folder}/report.html",
             f"{source} --scale 2 --model tv",
-            f"{stack}",
+            f"{stack} --uncertainty {folder}/deviation.tif",
+            f"{series} --across-time --strength 0.5",
         ]
         for index, run in enumerate(runs):
             assert main(f"restore {run} --out {folder}/cpu{index}.tif --device cpu".split()) == 0

@@ -178,6 +178,7 @@ def test_demo(capsys, folder):
     assert after > before + 7
     assert Image.open("demo/before-after.png").width > 700
     assert Image.open("demo/convergence.png").width > 300
+    assert 'alt="kernel"' in (folder / "demo/report.html").read_text("utf-8")
     logged = events(folder / "demo/logs")
     assert logged.Scalars("solve/residual")[-1].value <= 1e-5
     assert (

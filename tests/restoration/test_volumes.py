@@ -80,3 +80,28 @@ def test_photons_are_recognised_where_only_the_background_is_flat(seed):
     assert float(found.gain) == pytest.approx(1, rel=0.3)
     white = fp.noise.estimate(light + 3 * torch.randn_like(light), blur)
     assert isinstance(white, fp.noise.Gaussian)
+
+
+@pytest.mark.parametrize("noise", ["photons", "white"])
+def test_a_shell_stays_hollow_and_spots_keep_their_flux(noise):
+    steps = torch.arange(-9, 10.0)
+    spread = 0.5 + (0.5 * steps[:, None, None]) ** 2
+    psf = torch.exp(-(steps[:, None] ** 2 + steps**2) / (2 * spread)) / spread
+    blur = physics.Blur3d(psf / psf.sum())
+    scene = blur.blank(torch.empty(1, 1, 20, 32, 48)).fill_(30)
+    z, rows, columns = torch.meshgrid(*map(torch.arange, (20, 32, 48)), indexing="ij")
+    radius = ((1.5 * (z - 10)) ** 2 + (rows - 16) ** 2 + (columns - 14) ** 2).sqrt()
+    shell, spots = (radius - 5).abs() < 1, {(8, 8, 36): 4e4, (12, 24, 38): 1.5e5}
+    blur.frame(scene)[0, 0][shell] = 1500
+    for place, flux in spots.items():
+        blur.frame(scene)[0, 0][place] += flux
+    y = (
+        torch.poisson(blur(scene))
+        if noise == "photons"
+        else blur(scene) + 6 * torch.randn(20, 32, 48)
+    )
+    x = fp.restore(y, blur).x[0, 0]
+    assert x[radius < 2].mean() < 0.3 * x[shell].mean()
+    for place, flux in spots.items():
+        near = x[*(slice(at - 3, at + 4) for at in place)]
+        assert float((near - 30).sum()) == pytest.approx(flux, rel=0.1)

@@ -16,6 +16,7 @@ from torchfp.restoration.problem import Problem
 
 _TINY = 1e-4  # of the mean light
 _LEAST_LIGHT = 0.02  # of the mean. A voxel that is black could never brighten again
+_LAST_STEPS = 3  # which put right the flux of a bright spot, and add next to no noise
 _LEAST_EXPOSURE = 0.03  # a voxel that is seen less than this moves more slowly
 
 
@@ -91,4 +92,5 @@ def deconvolved(problem: Problem) -> Tensor:
     early = _iterates(bound, light, counted, torch.ones_like(start), STEPS)
     first = read(networks.first, early, early[1])
     later = _iterates(bound, light, counted, first.clamp_min(_LEAST_LIGHT), FURTHER_STEPS)
-    return black + unit * read(networks.second, [early[2], first, *later], later[0])
+    second = read(networks.second, [early[2], first, *later], later[0])
+    return black + unit * _iterates(bound, light, counted, second, (_LAST_STEPS,))[0]
