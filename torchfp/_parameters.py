@@ -160,6 +160,8 @@ def positive(value: float, name: str) -> float:
 
 
 def at_least_zero(value: float, name: str) -> float:
+    if value < 0:
+        raise ValueError(f"{name} must be 0 or more, got {value}")
     return 0.0 if value == 0 else positive(value, name)
 
 

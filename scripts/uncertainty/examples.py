@@ -154,5 +154,5 @@ SHARES: dict[Callable[[Crop, int, random.Random], Case], float] = {
     demosaicing: 0.02,
     scanning: 0.015,
     stack_denoising: 0.017,
-    stack_deblurring: 0.013,
+    stack_deblurring: 0.045,
 }

@@ -106,6 +106,7 @@ def test_hdf5_lists_its_images_and_keeps_all_else(restore, dtype):
         image = file.create_dataset("scan/data", data=STACK, chunks=(2, 8, 8), compression="gzip")
         image.attrs["element_size_um"] = 2, 1, 1
         image.dims[0].attach_scale(file["depth"])
+        file["view/data"], file.attrs["main"] = image, image.ref
     with h5py.File("secret.h5", "w") as file:
         file["data"] = STACK
     assert "--array: dark, scan/data\n" in restore("a.h5", "--out", "b.h5", code=1)
@@ -118,6 +119,7 @@ def test_hdf5_lists_its_images_and_keeps_all_else(restore, dtype):
             [2, 1, 1],
             "/depth",
         )
+        assert file["view/data"] == file[file.attrs["main"]] == image
         assert np.std(image) < STACK.std() / 2
         np.testing.assert_array_equal(file["dark"], STACK[0])
 

@@ -104,3 +104,20 @@ def test_pydicoms_samples_keep_their_values(restore, name):
     np.testing.assert_array_equal(
         tifffile.imread("a.tif"), pydicom.dcmread(SAMPLES / name).pixel_array
     )
+
+
+def test_a_series_is_done_again_once_a_broken_slice_is_mended(restore):
+    dicom_series("scan", [30, 32, 34])
+    whole = Path("scan/IM7").read_bytes()
+    Path("scan/IM7").write_bytes(whole[:200])
+    restore("scan", "--out", "out", "--report", "r.html", *SAME, code=1)
+    Path("scan/IM7").write_bytes(whole)
+    Path("scan/colour.dcm").write_bytes((SAMPLES / "SC_rgb_small_odd.dcm").read_bytes())
+    restore("scan", "--out", "out", "--skip-existing", *SAME)
+    assert nibabel.load("out/series-1.nii.gz").shape[2] == 3
+    Path("out/colour.dcm.ome.tif").unlink()
+    assert "r.2.html" in restore(
+        "scan", "--out", "out", "--skip-existing", "--report", "r.html", *SAME
+    )
+    restore("scan/colour.dcm", "--out", "alone", *SAME)
+    assert Path("alone/colour.dcm.ome.tif").exists()

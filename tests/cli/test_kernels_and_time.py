@@ -137,3 +137,9 @@ def test_across_time_needs_a_time_axis(restore):
     calibrated("a.tif", np.ones((3, 8, 8)), "ZYX")
     assert "needs a time axis" in restore("a.tif", "--out", "b.tif", "--across-time", code=1)
     assert not Path("b.tif").exists()
+
+
+def test_at_strength_0_frames_are_not_merged(restore):
+    calibrated("a.tif", y := np.random.default_rng(0).normal(0.5, 0.05, (4, 16, 16)), "TYX")
+    restore("a.tif", "--out", "b.tif", "--across-time", "--strength", 0)
+    np.testing.assert_allclose(tifffile.imread("b.tif"), y, atol=1e-5)

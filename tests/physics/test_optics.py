@@ -49,3 +49,8 @@ def test_a_closed_pinhole_squares_the_widefield_psf_and_an_open_one_sections():
 def test_impossible_optics_are_named(changes, cause):
     with pytest.raises(ValueError, match=cause):
         microscope_psf((0.1, 0.1), **{"na": 1.0, "wavelength": 0.5, "immersion": 1.33} | changes)
+
+
+def test_a_spacing_in_nanometres_is_refused():
+    with pytest.raises(ValueError, match="spacing is in µm"):
+        microscope_psf((300, 100, 100), na=1.2, wavelength=0.52, immersion=1.33)

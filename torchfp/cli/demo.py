@@ -9,8 +9,8 @@ from torchfp.cli import figures, say
 from torchfp.files.atomic import check_writable, write_atomically
 from torchfp.files.units import Units
 from torchfp.iteration.solution import Step
-from torchfp.jobs.file import RestoredFile
 from torchfp.jobs.job import Job, Solved
+from torchfp.jobs.outcome import RestoredFile
 from torchfp.jobs.planes import Done, Watchers
 from torchfp.jobs.report import Report
 from torchfp.jobs.summary import expected_error, what_is_proved

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import itertools
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -102,10 +103,14 @@ def _restore_share(arguments: argparse.Namespace) -> int:
     if pairs:
         check_request(job, *pairs[0])
     if arguments.skip_existing:
-        waiting = [pair for pair in pairs if not pair[1].are_done()]
+        waiting = [pair for pair in pairs if not pair[1].are_done(pair[0])]
         for path in (path for _, outputs in set(pairs) - set(waiting) for path in outputs.paths()):
             remove_leftovers(path.parent, of=path)
         destinations.skip("already restored", len(pairs) - len(waiting))
+        if page is not None and page.exists() and 0 < len(waiting) < len(pairs):
+            names = (page.with_stem(f"{page.stem}.{n}") for n in itertools.count(2))
+            page = next(name for name in names if not name.exists())
+            say(f"note: the earlier report stays, and this run's is {page}")
         pairs = waiting
     if len(destinations.pairs) > 1:
         check_writable(Path(arguments.out) / "image")

@@ -6,13 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchfp import _warnings
-from torchfp.files.atomic import check_writable
-from torchfp.jobs.batch import check_request
-from torchfp.jobs.destinations import plan
-from torchfp.jobs.file import RestoredFile, restore_one
-from torchfp.jobs.planes import Watchers
-from torchfp.jobs.report import Report
-from torchfp.jobs.settings import Settings, job_from
+from torchfp.jobs.outcome import RestoredFile
 
 _Name = str | os.PathLike[str]
 
@@ -37,7 +31,9 @@ def restore_file(
     """Restore every plane of an image file, and write the result with its metadata.
 
     A stack is streamed, a large image is tiled, and smaller tiles are tried if memory runs out.
-    Whatever the result lacks is said in a warning.
+    Whatever the result lacks is said in a warning. The record that is returned has the result's
+    `path`, whether every solve `converged`, the `lines` that the command would print, and its notes
+    as `changes` to the values and other `notes`.
 
     Args:
         source: a file, a Zarr store, or the folder of a DICOM series. It is never replaced.
@@ -48,6 +44,15 @@ def restore_file(
         options: those of `torchfp restore`, as in `kernel="psf.tif"`, `sigma=0.1` or
             `max_iter=50`. `model` may also be a prior.
     """
+    # These load NumPy and the image codecs, which `import torchfp` should not.
+    from torchfp.files.atomic import check_writable
+    from torchfp.jobs.batch import check_request
+    from torchfp.jobs.destinations import plan
+    from torchfp.jobs.file import restore_one
+    from torchfp.jobs.planes import Watchers
+    from torchfp.jobs.report import Report
+    from torchfp.jobs.settings import Settings, job_from
+
     settings, page = Settings(**options), None if report is None else Path(report)
     places = {"result": out, "uncertainty": uncertainty, "kernel": save_kernel}
     given = {key: os.fspath(name) for key, name in places.items() if name is not None}

@@ -15,8 +15,9 @@ from torchfp._memory import is_out_of_memory
 from torchfp.files import images
 from torchfp.iteration.solution import ConvergenceWarning
 from torchfp.jobs.destinations import Input, Outputs
-from torchfp.jobs.file import RestoredFile, restore_one
+from torchfp.jobs.file import restore_one
 from torchfp.jobs.job import Job
+from torchfp.jobs.outcome import RestoredFile
 from torchfp.jobs.planes import Watchers
 
 

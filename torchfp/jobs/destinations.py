@@ -44,8 +44,12 @@ class Outputs:
         """It is there while the result is a last iterate, so that a rerun does not skip that."""
         return hidden_beside(self.result, ".unconverged")
 
-    def are_done(self) -> bool:
-        return all(map(Path.exists, self.paths())) and not self.unconverged.exists()
+    def are_done(self, source: Input) -> bool:
+        """A series may have gained or mended a slice since its result was written."""
+        if not all(map(Path.exists, self.paths())) or self.unconverged.exists():
+            return False
+        written = self.result.stat().st_mtime
+        return all(member.stat().st_ctime <= written for member in source.members)
 
 
 @dataclass
@@ -97,7 +101,7 @@ def _is_folder(text: str) -> bool:
 def _named_inputs(images: list[Path], folder: Path) -> list[tuple[Input, Path]]:
     """Each with its result's name below the output folder. A DICOM series is one input."""
     slices = [path for path in images if is_dicom(path)]
-    if len(images) == 1 or importlib.util.find_spec("pydicom") is None:
+    if importlib.util.find_spec("pydicom") is None:
         found = [(Input(path), path.with_name(path.name + ".nii.gz")) for path in slices]
     elif slices:
         from torchfp.files.science.dicom import series_among

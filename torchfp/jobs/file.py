@@ -5,6 +5,7 @@ import time
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from torchfp import _warnings
 from torchfp.files import images
 from torchfp.files.atomic import check_writable, remove_leftovers
 from torchfp.files.formats import output_format
@@ -16,30 +17,12 @@ from torchfp.jobs import summary
 from torchfp.jobs.destinations import Input, Outputs
 from torchfp.jobs.job import Job
 from torchfp.jobs.kernels import SeriesKernels
+from torchfp.jobs.outcome import RestoredFile
 from torchfp.jobs.planes import Done, SeriesWork, Watchers
 from torchfp.jobs.results import Results
 from torchfp.jobs.rounding import settled
 from torchfp.jobs.source import Source
 from torchfp.jobs.time_series import MergedSeries
-
-
-@dataclass(frozen=True, kw_only=True)
-class RestoredFile:
-    """What `restore_file` did.
-
-    Attributes:
-        path: of the result.
-        converged: whether every solve did. If not, its last iterate was written.
-        lines: for each plane or volume, the noise that was found and what is proved.
-        changes: what was done to the result's values to fit them into the file.
-        notes: what else the result lacks, or what was corrected on the way.
-    """
-
-    path: Path
-    converged: bool
-    lines: list[str] = field(default_factory=list)
-    changes: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
 
 
 def described(done: Done, job: Job, seconds: float | None = None) -> list[str]:
@@ -80,6 +63,12 @@ class _FileWork:
         check_size(first.shape[0] * first.shape[1] * job.scale**2)
         job.check_mask(*first.shape[:2])
         kernels = None if job.kernels is None else SeriesKernels(job.kernels, series, self.notes)
+        for caution in series.metadata.cautions:
+            _warnings.warn(caution)
+        if job.scale > 1 and series.metadata.source in ("FITS", "HDF5", "Zarr"):
+            self.notes.append(
+                "only the image is enlarged, and its values stay those of a large pixel"
+            )
         source = Source(series, job.missing)
         work = SeriesWork(
             results=Results(source, job, folder, self.resources),
@@ -150,7 +139,7 @@ def restore_one(job: Job, source: Input, outputs: Outputs, watchers: Watchers) -
         try:
             storages = [storage_for(kind, series, job.dtype) for series in contents]
             finished = [
-                (work.restore(series, f" series {n}" * (len(contents) > 1), how.rescaled), how)
+                (work.restore(series, _label(series, n) * (len(contents) > 1), how.rescaled), how)
                 for n, (series, how) in enumerate(zip(contents, storages, strict=True), 1)
             ]
         except ValueError as error:
@@ -171,3 +160,7 @@ def restore_one(job: Job, source: Input, outputs: Outputs, watchers: Watchers) -
 
 def _without_alpha(series: Series) -> Series:
     return replace(series, plane=lambda index: Picture(series.plane(index).pixels))
+
+
+def _label(series: Series, number: int) -> str:
+    return f" series {number}" + f" ({series.name})" * bool(series.name)

@@ -57,7 +57,7 @@ class KernelChoice:
 
 def _resampled(kernel: Tensor, ratios: Sequence[float]) -> Tensor:
     """On voxels that are `ratios` times as large, each with the light that falls in it."""
-    from scipy.interpolate import PchipInterpolator
+    from scipy.interpolate import CubicSpline
 
     values = kernel.double().numpy()
     for axis, ratio in enumerate(ratios):
@@ -68,7 +68,8 @@ def _resampled(kernel: Tensor, ratios: Sequence[float]) -> Tensor:
         edges = np.arange(size + 1) - size // 2 - 0.5
         new = ((np.arange(-reach, reach + 2) - 0.5) * ratio).clip(edges[0], edges[-1])
         sums = np.insert(values, 0, 0, axis).cumsum(axis)
-        values = np.diff(PchipInterpolator(edges, sums, axis=axis)(new), axis=axis)
+        values = np.diff(CubicSpline(edges, sums, axis=axis)(new), axis=axis)
+    values = values.clip(0) if kernel.min() >= 0 else values
     return torch.from_numpy(values / values.sum()).float()
 
 

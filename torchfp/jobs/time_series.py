@@ -29,6 +29,7 @@ class MergedSeries:
         series, first = source.series, source.series.plane(0).pixels
         self.frames = min(series.shape[axis], max(3, min(_MOST_FRAMES, _MOST_VALUES // first.size)))
         self._original, self._pilot = source, _pilot(job)
+        self._strength = job.strength
         self._units: dict[int, Units] = {}
         self._is_pilot = (job.task, job.model, job.strength) == ("denoise", "guided", 1)
         self._merged, self._share, *self._own = (
@@ -75,6 +76,7 @@ class MergedSeries:
         if (units := self._units.get(index)) is None:
             return Picture(np.full(pixels.shape, np.nan))
         values = units.black + units.span * self._merged.read(index).astype(np.float64)
+        values += max(0, 1 - self._strength) * np.nan_to_num(pixels - values, posinf=0, neginf=0)
         return Picture(np.where(self._original.absent(pixels), np.nan, values))
 
     def finished(self, layers: Tensor, index: int, top: int, units: Units) -> Tensor:

@@ -14,6 +14,7 @@ from torchfp.physics.fourier_filters import convolve, spectrum, wrapped
 _SAMPLES = 6  # to the first dark ring, at least. Coarser voxels are means of finer ones
 _MOST_REACH = 32, 63  # voxels along and across the axis, unless the central spot needs more
 _LARGEST_REACH = 256
+_COARSEST = 20  # Airy radii to a pixel
 
 
 def _intensity(radii: Tensor, depth: int, step: float, na: float, immersion: float) -> Tensor:
@@ -83,6 +84,10 @@ def microscope_psf(
 
     cosine = math.sqrt(immersion**2 - na**2)
     airy, axial = 0.61 * wavelength / na, wavelength / (immersion - cosine)  # the first zeros
+    if max(sides[-2:]) > _COARSEST * airy:
+        raise ValueError(
+            f"the spacing is in µm, and {max(sides[-2:]):g} dwarfs a PSF of {airy:.2g} µm"
+        )
     deep = (6 if kind == "widefield" else 2.5 + pinhole) * axial * (len(sides) == 3)
     wide = 6 * airy + min(na / cosine, 1.2) * deep if kind == "widefield" else (2 + pinhole) * airy
     sides = [axial, *sides][-3:]

@@ -26,7 +26,7 @@ from torchfp.restoration.one_pass import Whitened
 from torchfp.restoration.problem import ACCURACY, Problem, weighted
 from torchfp.restoration.result import Restoration
 from torchfp.restoration.strength import Strength
-from torchfp.restoration.uncertainty import evidence, network
+from torchfp.restoration.uncertainty import corrections, evidence, network
 from torchfp.restoration.units import Units
 
 _OUTLIER = 3.0  # deviations
@@ -244,7 +244,7 @@ class TileSolve:
             stabiliser=context.stabiliser,
             extent=context.extent,
         )
-        deviation = network.shipped(x)(found)
+        deviation = corrections.for_real_scenes(network.shipped(x)(found), found, context.noise)
         if self.physics.frame(x).is_complex():
             return torch.hypot(*deviation.chunk(2, 1))
         return deviation

@@ -60,9 +60,11 @@ class _Frame:
             several = int(self.header.get("NumberOfFrames") or 1) > 1
             source = self.path if several else pydicom.dcmread(self.path, force=True)
             values = pydicom.pixels.pixel_array(source, index=self.index)
-        except (RuntimeError, NotImplementedError, AttributeError) as error:
+        except (RuntimeError, NotImplementedError, AttributeError, ValueError) as error:
             cause = " ".join(str(error).split())
-            raise ValueError(f"its DICOM pixels cannot be decoded: {cause}") from None
+            raise ValueError(
+                f"the DICOM pixels of {self.path.name} cannot be decoded: {cause}"
+            ) from None
         if self.header.get("PhotometricInterpretation") == "PALETTE COLOR":
             return native(pydicom.pixels.apply_color_lut(values, self.header))
         if "ModalityLUTSequence" in self.header:
@@ -144,14 +146,14 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
         raise ValueError("this DICOM file is truncated")
     frames = [_Frame(m, header, i) for m, header in headers.items() for i in range(counts[m])]
     frames, sizes, positions = _arranged(frames)
-    sides, affine, dropped = frames[0].numbers("PixelSpacing"), None, ["the DICOM tags"]
+    sides, affine, cautions = frames[0].numbers("PixelSpacing"), None, list[str]()
     if positions is not None and sides is not None:
         affine, steps = (
             _affine(frames[0], positions, sides),
             np.linalg.norm(np.diff(positions, axis=0), axis=1),
         )
         if len(steps) and np.ptp(steps) > _UNEVEN * steps.mean():
-            dropped.append("the slices' uneven positions, for which their mean step stands")
+            cautions.append("its slices lie at uneven positions, but the result spaces them evenly")
     lengths = [
         None if affine is None else np.linalg.norm(affine[:3, 2]),
         *((None, None) if sides is None else sides),
@@ -164,7 +166,8 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
         optics=optics,
         affine=affine,
         source="DICOM",
-        dropped=tuple(dropped),
+        dropped=("the DICOM tags",),
+        cautions=tuple(cautions),
     )
     scaled = any(frame.scaling() != (1, 0) for frame in frames)
     sizes = {axis: size for axis, size in sizes.items() if size > 1}

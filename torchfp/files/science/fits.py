@@ -19,7 +19,8 @@ from torchfp.files.science import chunks
 _BLOCK = 2880  # bytes
 # Extensions that describe an image's quality, and are no pictures of the sky.
 _AUXILIARY = re.compile(
-    "ERR|VAR|WHT|WEIGHT|MASK|DQ|FLAG|QUAL|UNCERT|RMS|SIGMA|CTX|CON$|EXP|SAMP|TIME|AREA|WCSDVARR|D2IMARR"
+    "ERR|VAR|WHT|WEIGHT|MASK|DQ|FLAG|QUAL|UNCERT|RMS|SIGMA|CTX|CON$|EXP|SAMP|TIME|AREA|"
+    "BPM|BAD|STAT|SEG|WAVE|PSF|WCSDVARR|D2IMARR"
 )
 _STALE = ("BSCALE", "BZERO", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
 
@@ -59,7 +60,7 @@ def _series(path: Path, index: int, unit: Any) -> Series:
 
 
 def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
-    """The extensions named SCI, or else all images that do not describe another."""
+    """The extensions named SCI, or else the primary image, or else all that describe no other."""
     units = resources.enter_context(fits.open(path.resolve(), memmap=False))
     images = {
         i: u for i, u in enumerate(units) if u.is_image and len(u.shape) >= 2 and min(u.shape)
@@ -68,7 +69,7 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     if request.array is not None or not images:
         wanted = [names[chunks.chosen(list(names), request.array and request.array.upper())]]
     else:
-        wanted = [i for i, unit in images.items() if unit.name == "SCI"]
+        wanted = [i for i, unit in images.items() if unit.name == "SCI"] or [0] * (0 in images)
         wanted = wanted or [i for i, unit in images.items() if not _AUXILIARY.search(unit.name)]
     found = [_series(path, index, images[index]) for index in wanted or images]
     if left := [unit.name or str(i) for i, unit in images.items() if i not in (wanted or images)]:

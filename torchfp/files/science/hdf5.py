@@ -80,6 +80,22 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     return [chunks.series_of(array, axes, metadata)]
 
 
+def _redirect(file: Any, old: Any, new: Any) -> None:
+    """Further names of an array, as NeXus gives it, and attributes that refer to it."""
+    links: dict[str, Any] = {}
+    file.visititems_links(links.__setitem__)
+    names = [name for name, link in links.items() if isinstance(link, h5py.HardLink)]
+    for name in [name for name in names if file[name] == old]:
+        del file[name]
+        file[name] = new
+    for holder in (file, *(file[name] for name in names)):
+        for key in list(holder.attrs):
+            described = holder.attrs.get_id(key)
+            is_one = h5py.check_ref_dtype(described.dtype) is h5py.Reference and not described.shape
+            if is_one and holder.attrs[key] and file[holder.attrs[key]] == old:
+                holder.attrs[key] = new.ref
+
+
 def _remade(file: Any, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
     """The array `name` in another size or type, with its attributes and the scales that fit."""
     old = file[name]
@@ -97,6 +113,7 @@ def _remade(file: Any, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) 
     for axis, scale in scales:
         if shape[axis] == old.shape[axis]:
             new.dims[axis].attach_scale(scale)
+    _redirect(file, old, new)
     return new
 
 

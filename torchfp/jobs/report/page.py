@@ -13,8 +13,9 @@ from torchfp._plain_text import plain
 from torchfp.files.atomic import write_atomically
 from torchfp.files.units import Units
 from torchfp.iteration.solution import Step
-from torchfp.jobs.file import RestoredFile, described
+from torchfp.jobs.file import described
 from torchfp.jobs.job import Job
+from torchfp.jobs.outcome import RestoredFile
 from torchfp.jobs.planes import Done, Watchers
 from torchfp.jobs.report import drawing
 from torchfp.jobs.report.views import View, views_of

@@ -14,7 +14,7 @@ from torchfp.physics.shake.regions import best_patches
 
 _LARGEST_SIZE = 127
 _SHARP = 0.7  # the share of the light in one pixel from which there is no blur to speak of
-_PATCH = 8  # kernel sides
+_PATCH, _LEAST_PATCH = 8, 6  # kernel sides. The networks saw pictures of five to eight
 _FAINT = 0.004  # of the peak. Fainter taps are the network's haze
 
 
@@ -62,7 +62,15 @@ def _believed(grey: Tensor, clipped: Tensor, corners: Tensor, size: int) -> Tens
             MismatchWarning,
         )
     kernel = kernel * (kernel > _FAINT * kernel.max())
-    return sharp if kernel.max() > _SHARP * kernel.sum() else kernel / kernel.sum()
+    if kernel.max() > _SHARP * kernel.sum():
+        return sharp
+    if grey.numel() < (_LEAST_PATCH * size) ** 2:
+        _warnings.warn(
+            f"the picture is small for a kernel of {size} pixels, so the estimate may be far off "
+            "and the result worse than the input; look at both, or choose a smaller kernel size",
+            MismatchWarning,
+        )
+    return kernel / kernel.sum()
 
 
 @torch.no_grad()
