@@ -17,6 +17,7 @@ import torchfp as fp
 from torchfp.files.folders import list_images
 from torchfp.files.kernels import read_kernel
 from torchfp.files.units import read_tensor
+from torchfp.restoration.uncertainty.scores import calibration, in_words
 
 
 def score(x: Tensor, truth: Tensor) -> float:
@@ -71,24 +72,30 @@ def widefield(folder: Path) -> None:
     show("widefield", rows, "input as it is", "input fitted", "result")
 
 
-def aligned(x: Tensor, truth: Tensor, reach: int) -> float:
-    """Without a border of 15 pixels, at the best shift within `reach` pixels in quarter steps."""
+def aligned(x: Tensor, truth: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+    """Both without a border of 15 pixels, at the best shift within `reach` pixels in quarter steps.
+
+    The first sample of `x` decides the shift of all.
+    """
     truth, fine = truth[..., 15:-15, 15:-15], [4 * (size - 1) + 1 for size in x.shape[2:]]
     x = F.interpolate(x.clamp(0, 1), fine, mode="bilinear", align_corners=True)
     height, width = truth.shape[2:]
     starts = range(60 - 4 * reach, 61 + 4 * reach)
-    return max(
-        score(x[..., i::4, j::4][..., :height, :width], truth) for i in starts for j in starts
-    )
+    shifted = (x[..., i::4, j::4][..., :height, :width] for i in starts for j in starts)
+    return max(shifted, key=lambda part: score(part[:1], truth)), truth
 
 
 def shaken(folder: Path) -> None:
-    rows = []
+    rows, calibrations = [], []
     for path in list_images(folder / "blurred"):
         kernel = read_kernel(str(folder / f"{path.stem.split('_')[1]}.csv"))
-        x = fp.restore(read_tensor(path), fp.physics.Blur(kernel, "open")).x
-        rows.append((aligned(x, read_tensor(folder / "sharp" / path.name), 5),))
+        result = fp.restore(read_tensor(path), fp.physics.Blur(kernel, "open"), uncertainty=True)
+        layers = torch.cat([result.x, result.uncertainty])
+        layers, truth = aligned(layers, read_tensor(folder / "sharp" / path.name), 5)
+        rows.append((score(layers[:1], truth),))
+        calibrations.append(calibration(layers[:1] - truth, layers[1:]))
     show("shaken", rows, "result")
+    print(f"uncertainty: {in_words(calibrations)}")
 
 
 def unknown_kernel(folder: Path) -> None:
@@ -100,7 +107,8 @@ def unknown_kernel(folder: Path) -> None:
             kernel = fp.physics.estimate_kernel(y)
         middle, x = time.perf_counter(), fp.restore(y, fp.physics.Blur(kernel, "open")).x
         ratio = (middle - start) / (time.perf_counter() - middle)
-        rows.append((aligned(x, read_tensor(folder / "sharp" / path.name), 7), ratio, len(said)))
+        result = score(*aligned(x, read_tensor(folder / "sharp" / path.name), 7))
+        rows.append((result, ratio, len(said)))
     show("unknown kernel", rows, "result", "estimate over solve", "warnings")
     print(f"least {min(rows)[0]:.2f}")
 

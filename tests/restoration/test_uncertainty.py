@@ -69,9 +69,10 @@ def test_a_complex_image_and_volumes_are_calibrated():
     assert_calibrated(
         fp.restore(torch.poisson(cells[:, :, :8]), uncertainty=True), cells[:, :, :8], 3
     )
-    assert_calibrated(
-        fp.restore(torch.poisson(blur(cells)), blur, uncertainty=True), blur.frame(cells), 3
-    )
+    with pytest.warns(UserWarning, match="stack is rough"):
+        result = fp.restore(torch.poisson(blur(cells)), blur, uncertainty=True)
+    score = calibration(result.x - blur.frame(cells), result.uncertainty)
+    assert (score.covered > 0.9, score.rank > 0.5) == (True, True)
 
 
 def test_tiles_and_batches_change_little():

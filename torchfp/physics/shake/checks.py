@@ -66,7 +66,7 @@ def halves_disagree(
         strengths = torch.stack([_edges(half[:, :1]) for half in halves])
         if min(halves[1].shape[2:]) < 3 * side or strengths.min() < _BARE * strengths.sum():
             continue
-        found = [pyramid.best_kernel(*half.split(1, 1), side, network, _HASTY) for half in halves]
+        found = [pyramid.best_kernel(h[:, :1], h[:, 1:], side, network, _HASTY) for h in halves]
         if _likeness(*found) < _AGREEMENT:
             return True
     return False

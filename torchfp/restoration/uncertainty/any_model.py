@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 from torchfp import _warnings
-from torchfp.physics import Fourier, Physics
+from torchfp.physics import Blur3d, Fourier, Physics
 from torchfp.priors import TotalVariation
 from torchfp.priors.choice import Model
 from torchfp.priors.learned import FAMILIES, SHIPPED
@@ -27,6 +27,8 @@ def _caveats(model: Model, physics: Physics) -> list[str]:
         )
     if physics.tiling() is None and type(physics) is not Fourier:
         caveats.append(f"the uncertainty is not calibrated for {type(physics).__name__}")
+    if isinstance(physics, Blur3d):
+        caveats.append("the uncertainty of a deconvolved stack is rough, and often twice too large")
     return caveats
 
 
