@@ -123,3 +123,13 @@ def test_the_scores_are_what_they_say():
     blocks = [torch.nn.functional.avg_pool2d(v**2, 4).flatten() for v in (error, deviation)]
     assert score.rank == pytest.approx(scipy.stats.spearmanr(*blocks).statistic)
     assert (score.excess, score.covered) == pytest.approx((-6.02, 0.683), rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:the uncertainty of a deconvolved stack")
+def test_a_nearly_noiseless_stack_under_a_wrong_psf_gets_no_absurd_uncertainty():
+    psf = CELLS["confocal"]()
+    leaning = physics.Blur3d(psf * torch.linspace(0.3, 1.7, len(psf))[:, None, None])
+    scene = torch.full((1, 1, 28, 40, 40), 0.02)
+    scene[..., 12:16, 18:22, 18:22] = 10
+    result = fp.restore(noisy(leaning(scene), 1e-4), physics.Blur3d(psf), uncertainty=True)
+    assert calibration(result.x - leaning.frame(scene), result.uncertainty).excess < 10

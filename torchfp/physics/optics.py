@@ -63,6 +63,7 @@ def microscope_psf(
         na: the numerical aperture.
         wavelength: of the emitted light, in µm.
         immersion: the refractive index, such as 1.518 for oil. The sample is taken to match it.
+        kind: "widefield" or "confocal".
         pinhole: a confocal pinhole's diameter, in Airy units.
         excitation: a confocal laser's wavelength. By default it is 0.94 of the emission's.
 

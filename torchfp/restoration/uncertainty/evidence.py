@@ -21,6 +21,8 @@ MAPS = ("x", "removed", "sharpened", "unseen", "coverage", "noise")
 SUMMARY = 16
 # The linear restoration that stands in for the real one expects detail of this share of the range.
 _DETAIL, _LEAST_WEIGHT = 0.05, 4.0
+# Deviations. Nine in ten simulated stacks stay below it, and the network errs wildly far above.
+_STACK_MISFIT = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,13 +120,16 @@ def gather(
     denoises = physics.task == "denoise"
     lost = [zero] * 6 if denoises else _passband(damped, x)
     flags = [zero + flag for flag in (denoises, physics.pointwise, physics.period > 1)]
+    removed, deviation = damped(gamma * back(y - bound.forward(x)) / unit), deviation / unit
+    if x.dim() == 5 and not denoises:
+        removed = removed.clamp(-_STACK_MISFIT * deviation, _STACK_MISFIT * deviation)
     return Evidence(
         x=centred,
-        removed=damped(gamma * back(y - bound.forward(x)) / unit),
+        removed=removed,
         sharpened=0 * x if physics.pointwise else (x - physics.first_guess(y)) / unit,
         unseen=0 * x if denoises else damped(centred - tent(tent(centred))),
         coverage=(back(bound.forward(1 / norm.expand_as(x))) / norm).clamp(0, 1),
-        noise=deviation / unit,
+        noise=deviation,
         summary=torch.stack([*lost, *flags, *_about_noise(noise, x)], 1),
         unit=unit,
     ).mapped(framed)
