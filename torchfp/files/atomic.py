@@ -1,12 +1,13 @@
 """Writing a file whole or not at all."""
 
 import contextlib
+import gzip
 import hashlib
 import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import Any
 
 from torchfp.files.formats import is_zarr
 
@@ -55,15 +56,20 @@ def atomic_path(path: Path) -> Iterator[Path]:
         _remove(old)
 
 
-@contextlib.contextmanager
-def atomic_file(path: Path) -> Iterator[IO[bytes]]:
-    with atomic_path(path) as temporary, temporary.open("x+b") as file:
-        yield file
-
-
 def write_atomically(path: Path, content: bytes) -> None:
-    with atomic_file(path) as file:
+    with atomic_path(path) as temporary, temporary.open("xb") as file:
         file.write(content)
+
+
+@contextlib.contextmanager
+def new_file(path: Path, name: str) -> Iterator[Any]:
+    """`path` open for writing, and compressed if the `name` that it will get ends in .gz."""
+    with path.open("xb") as file:
+        if not name.endswith(".gz"):
+            yield file
+            return
+        with gzip.GzipFile("", "wb", 4, file, mtime=0) as packed:
+            yield packed
 
 
 def check_writable(path: Path) -> None:

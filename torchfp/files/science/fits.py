@@ -1,6 +1,5 @@
 """FITS, through astropy. A result keeps every header, and every extension that is not restored."""
 
-import gzip
 import math
 import re
 from collections.abc import Sequence
@@ -13,6 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from torchfp import __version__
+from torchfp.files.atomic import new_file
 from torchfp.files.picture import Metadata, Picture, Request, Series, check_size, native, unravel
 from torchfp.files.science import chunks
 
@@ -133,10 +133,7 @@ def _copy(file: IO[bytes], place: dict[str, Any]) -> None:
 
 
 def write(path: Path, contents: Sequence[Series], name: str) -> None:
-    with ExitStack() as resources:
-        file: Any = resources.enter_context(path.open("xb"))
-        if name.endswith(".gz"):
-            file = resources.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
+    with new_file(path, name) as file, ExitStack() as resources:
         if (own := contents[0].metadata.own) is None:
             _write_image(file, contents[0], is_first=True)
             return

@@ -11,6 +11,7 @@ from typing import IO, Any
 import nibabel
 import numpy as np
 
+from torchfp.files.atomic import new_file
 from torchfp.files.optics import Optics, microns
 from torchfp.files.picture import Metadata, Picture, Request, Series, check_size, native, unravel
 from torchfp.files.science import chunks
@@ -107,10 +108,7 @@ def write(path: Path, contents: Sequence[Series], name: str) -> None:
     header.set_data_offset(0)
     if series.scale > 1:
         _in_smaller_pixels(header, series.scale)
-    with ExitStack() as resources:
-        file: Any = resources.enter_context(path.open("xb"))
-        if name.endswith(".gz"):
-            file = resources.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
+    with new_file(path, name) as file:
         header.write_to(file)
         file.write(bytes(header.get_data_offset() - file.tell()))
         for place in np.ndindex(*(series.shape[i] for i in reversed(order))):
