@@ -254,6 +254,11 @@ def test_a_recipe_saved_on_windows_reads_the_same(tmp_path, encoding):
         ("[[stage]]\nmode = 'EQUILIBRIUM'", "nearest is equilibrium"),
         ("[model]\nwidths = [100000, 1, 1]", "widths: must be at most 512"),
         ("[[stage]]\nbatch = 60000\npatch = 4000", "batch·patch²"),
+        ("[[stage]]\nsteps = true", "steps: must be a valid integer, got True"),
+        ("[[stage]]\ntol = nan", "tol: must be a finite number"),
+        ("[[stage]]\n[[stage]]\npeak = [9, 3]", r"stage\[2\].peak: must be \[low, high\]"),
+        ("[model]\nblocks = [1, 2]", "model.blocks: must have at least 3 items"),
+        ("model = 3", "model: must be a table"),
         ("seed = ", "r.toml: Invalid value"),
     ],
 )
