@@ -31,6 +31,7 @@ class MergedSeries:
         self._original, self._pilot = source, _pilot(job)
         self._strength = job.strength
         self._units: dict[int, Units] = {}
+        self._fewest = self.frames  # with data, in any window
         self._is_pilot = (job.task, job.model, job.strength) == ("denoise", "guided", 1)
         self._merged, self._share, *self._own = (
             resources.enter_context(
@@ -41,7 +42,7 @@ class MergedSeries:
         for indices in volumes(series, axis):
             self._merge(indices)
         self.source = replace(source, values=self._plane)
-        self.job = job.for_mean_of(self.frames)
+        self.job = job.for_mean_of(self._fewest)
 
     def _frame(self, index: int, units: Units) -> tuple[Frame, Tensor | None] | None:
         pixels, job = self._original.series.plane(index).pixels, self._pilot
@@ -63,8 +64,9 @@ class MergedSeries:
                 read += 1
             if (own := window[place - read]) is None:
                 continue
-            x, share = merged(own[0], [entry[0] for entry in window if entry is not None])
-            self._units[index] = units
+            present = [entry[0] for entry in window if entry is not None]
+            x, share = merged(own[0], present)
+            self._units[index], self._fewest = units, min(self._fewest, len(present))
             maps = x, share.expand_as(x), own[0].denoised, own[1]
             for store, values in zip((self._merged, self._share, *self._own), maps, strict=False):
                 assert values is not None
