@@ -1,4 +1,8 @@
-"""OME-XML: reading the optics, and carrying a description over to a result."""
+"""OME-XML: reading the optics, and carrying a description over to a result.
+
+It is edited as plain XML. ome-types refuses files that stray from the schema, as with a unit "um"
+or a size of 0, drops attributes that it does not know, and adds 0.7 s to a run.
+"""
 
 from collections.abc import Sequence
 from typing import Any
