@@ -33,7 +33,7 @@ def real_tensors() -> contextlib.AbstractContextManager[Any]:
 
 
 def has_advanced(generator: torch.Generator, earlier: torch.Generator) -> bool:
-    """Their states are on the host, so comparing them is no business of any mode or transform."""
+    """Compares generator states on the host, outside any dispatch mode or transform."""
     with contextlib.ExitStack() as stack:
         for guard in ("_DisableTorchDispatch", "_DisableFuncTorch", "DisableTorchFunction"):
             stack.enter_context(getattr(torch._C, guard, contextlib.nullcontext)())

@@ -52,12 +52,12 @@ def say(text: object) -> None:
     print(plain(text), flush=True)
 
 
-def caution(text: object, level: str = "warning") -> None:
+def print_warning(text: object, level: str = "warning") -> None:
     print(f"torchfp: {level}: {plain(text)}", file=sys.stderr, flush=True)
 
 
 def complain(error: BaseException) -> None:
-    caution(str(error) or "out of memory", "error")
+    print_warning(str(error) or "out of memory", "error")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -70,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments.line = shlex.join(["torchfp", *words])
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: caution(text)
+            warnings.showwarning = lambda text, *_, **__: print_warning(text)
             command = importlib.import_module(f"torchfp.cli.{arguments.command}")
             return int(command.run(arguments))
     except KeyboardInterrupt as error:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from torchfp._devices import choose_device, place_in_launch
-from torchfp.cli import caution, say
+from torchfp.cli import print_warning, say
 from torchfp.cli.options import board_for, settings_from
 from torchfp.files.atomic import check_writable, remove_leftovers
 from torchfp.iteration.solution import Step
@@ -68,7 +68,7 @@ class _Console:
                 str(source), tried.restored, [tried.error] if tried.error else tried.warnings
             )
         if (restored := tried.restored) is None:
-            caution(tried.error, "error")
+            print_warning(tried.error, "error")
             return tried
         notes = [*restored.notes, *["it replaces an earlier file"] * replaces]
         for line in () if self.quiet else restored.lines:
@@ -76,7 +76,7 @@ class _Console:
         for note in (*restored.changes, *(() if self.quiet else notes)):
             say(f"{restored.path}: note: {note}")
         for text in tried.warnings:
-            caution(f"{source}: {text}")
+            print_warning(f"{source}: {text}")
         return tried
 
 
@@ -133,5 +133,5 @@ def _restore_share(arguments: argparse.Namespace) -> int:
         say("skipped " + ", ".join(f"{n} {reason}" for reason, n in destinations.skipped.items()))
     failed = [str(source) for source, outcome in outcomes.items() if outcome is None]
     if failed and len(destinations.pairs) > 1:
-        caution(f"{len(failed)} of {len(pairs)} files failed: {', '.join(failed)}", "error")
+        print_warning(f"{len(failed)} of {len(pairs)} files failed: {', '.join(failed)}", "error")
     return 1 if failed else 0 if all(o and o.converged for o in outcomes.values()) else 3

@@ -46,7 +46,7 @@ class Metadata:
         own: what only that format can carry on.
         own_names: what of `own` to mention, if the result is written in another format.
         dropped: what is lost in any case.
-        cautions: what about it is worth a warning.
+        warnings: what about it is worth a warning.
     """
 
     profile: bytes | None = None
@@ -66,7 +66,7 @@ class Metadata:
     own: Any = None
     own_names: tuple[str, ...] = ()
     dropped: tuple[str, ...] = ()
-    cautions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def geometry(self) -> "Metadata":
         """For a map of other values on the same grid: without what says how values look."""

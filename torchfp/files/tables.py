@@ -64,7 +64,7 @@ def _without_labels(table: Table) -> Table:
     unnamed = header is not None and (
         header[0].lower() in _INDEX_NAMES or len(header) + 1 == len(table[0][1])
     )
-    counted = _counts(firsts) and (unnamed or (len(firsts) > 4 and _dwarfs_the_rest(table)))
+    counted = _counts(firsts) and (unnamed or (len(firsts) > 4 and _is_far_above_the_rest(table)))
     if (
         counted
         or _is_named_row(table)
@@ -80,7 +80,7 @@ def _counts(cells: list[str]) -> bool:
     return len(cells) > 1 and any(numbers == list(range(s, s + len(cells))) for s in starts)
 
 
-def _dwarfs_the_rest(table: Table) -> bool:
+def _is_far_above_the_rest(table: Table) -> bool:
     return all(abs(_number(cell) or 0) <= 1 for _, cells in table for cell in cells[1:])
 
 

@@ -11,7 +11,7 @@ from torchfp._state import State
 from torchfp.hulls.base import Advance, Hull, Setting, Verdict
 from torchfp.hulls.safeguard import POINTS_BACK, allowance, safeguarded, shortening
 
-# The trust radius counts lengths of the present residual.
+# The trust radius is a multiple of the present residual.
 _FIRST_RADIUS, _GROWTH = 64.0, 8.0
 
 

@@ -14,7 +14,7 @@ from torchfp.hulls.base import ROUNDING, Advance, Hull, Setting, Verdict, below_
 from torchfp.hulls.safeguard import POINTS_BACK, allowance, safeguarded, shortening
 
 _USE_SAFEGUARD = "use safeguard=True"
-# Where plain steps land on the answer exactly, momentum circles it and yet makes steady progress.
+# Momentum can make steady progress and still be slower than plain steps, so at first both run.
 _DOUBTED_STEPS = 64
 _RAMP = 16.0  # good steps that bring a cut-back inertia up to its full value
 

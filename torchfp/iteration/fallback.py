@@ -15,12 +15,13 @@ from torchfp.hulls.base import Advance
 from torchfp.iteration.plan import Plan
 
 _SHORTEST_TURN = 5
-_SHARE = 0.42  # of all steps. A turn lengthens the run by a sixth, so this stays above a third
-_JOLT = 1.2  # a rise of the residual by this factor in one step shows a kink
-# At the start, a step that gains nothing or a slow turn earns the memoryless orbit one turn.
-_HESITATION, _BRISK = 0.98, 0.3
-_STALL = 0.93  # the factor by which a turn lowers the best residual
-_HEADWAY = 0.6  # the same over two turns, for a hull that is clearly getting there
+_PLAIN_SHARE = 0.42  # the memoryless orbit's share of the steps. It never falls below a third
+# A turn is a run of steps on one orbit. These limits are ratios of a residual to an earlier one.
+_RESIDUAL_RISE = 1.2  # above this in one step, the hull has crossed a kink and counts as stalled
+_STALL = 0.93  # above this over one turn, it counts as stalled too
+_GOOD_PROGRESS = 0.6  # below this over two turns, a stalled hull may keep its turn
+# In the first two turns, the memoryless orbit is tried once if a step or a turn is above these.
+_SLOW_FIRST_STEP, _SLOW_FIRST_TURN = 0.98, 0.3
 
 
 class _TwoOrbits:
@@ -31,7 +32,7 @@ class _TwoOrbits:
         self.plain = x
         self.plain_steps = torch.ones_like(size)
         self.waiting: tuple[State, State, Tensor] | None = None  # the hull's last step
-        self.on_plain = self.stalled = self.hesitated = torch.zeros_like(size, dtype=torch.bool)
+        self.on_plain = self.stalled = self.slow_start = torch.zeros_like(size, dtype=torch.bool)
         self.best = self.best_before = size
         self.best_earlier = size  # two of the hull's own turns ago
         self.plain_stride = self.plain_size = self.last_size = torch.full_like(size, torch.inf)
@@ -41,22 +42,22 @@ class _TwoOrbits:
         """Whether the memoryless orbit could still end within three times its own steps.
 
         Its steps never lengthen, so it needs at least distance/stride more. While the hull makes
-        headway, the hull's point stands for the answer.
+        good progress, its point is taken as the answer.
         """
         least = self.plain_steps + _state.norm(_state.subtract(x, self.plain)) / self.plain_stride
         slack = 2 * least + self.plain_steps - n - max(_SHORTEST_TURN, n // 6)
-        return (slack > 0) & (self.best < _HEADWAY * self.best_earlier)
+        return (slack > 0) & (self.best < _GOOD_PROGRESS * self.best_earlier)
 
     def _end_turn(self, n: int, x: State) -> None:
         self.stalled = self.stalled | ((self.best > _STALL * self.best_before) & ~self.on_plain)
         if n <= self.start_ends:
-            self.hesitated = self.hesitated | (self.best > _BRISK * self.best_before)
+            self.slow_start = self.slow_start | (self.best > _SLOW_FIRST_TURN * self.best_before)
         can_wait = self._plain_can_wait(n, x)
         self.best_earlier = torch.where(self.on_plain, self.best_earlier, self.best_before)
         self.best_before = self.best
-        doubted = (self.hesitated & (self.plain_steps == 1)) | (n < self.plan.hull.doubted_steps)
+        on_trial = (self.slow_start & (self.plain_steps == 1)) | (n < self.plan.hull.doubted_steps)
         behind = (self.stalled & ~can_wait) | (self.plain_size < self.best)
-        self.on_plain = (behind | doubted) & (self.plain_steps < _SHARE * n)
+        self.on_plain = (behind | on_trial) & (self.plain_steps < _PLAIN_SHARE * n)
         self.turn_ends = n + max(_SHORTEST_TURN, n // 6)
 
     def advance(self, n: int, x: State, residual: State, size: Tensor) -> State:
@@ -65,16 +66,16 @@ class _TwoOrbits:
                 stride = _state.norm(_state.subtract(x, self.plain))
                 self.plain_stride = torch.where(self.on_plain, stride, self.plain_stride)
                 self.plain_size = torch.where(self.on_plain, size, self.plain_size)
-            # A waiting hull is shown its last step again, which to it is a standstill.
+            # A waiting hull is given its last step again, so its history gains only zeros.
             self.plain = _state.where(self.on_plain, x, self.plain)
             self.plain_steps = self.plain_steps + self.on_plain
             x, residual, size = (
                 _state.where(self.on_plain, old, new)
                 for old, new in zip(self.waiting, (x, residual, size), strict=True)
             )
-        self.stalled = self.stalled | (size > _JOLT * self.last_size)
+        self.stalled = self.stalled | (size > _RESIDUAL_RISE * self.last_size)
         if n <= self.start_ends:
-            self.hesitated = self.hesitated | (size > _HESITATION * self.last_size)
+            self.slow_start = self.slow_start | (size > _SLOW_FIRST_STEP * self.last_size)
         self.best, self.last_size = torch.minimum(self.best, size), size
         point = self.hull_advance(n, x, residual, size)
         if n == self.turn_ends:

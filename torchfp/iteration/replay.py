@@ -21,7 +21,7 @@ class _Holder(nn.ModuleList):
 
 
 class Replay:
-    """Made during a solve, whose weights `functional_call` may since have taken back."""
+    """Runs the layers with the weights of their solve, even after `functional_call` has ended."""
 
     def __init__(self, layers: Sequence[Operator], normalised: Normalised, like: Tensor):
         self.holder = _Holder(dict.fromkeys(modules_of(layers)))

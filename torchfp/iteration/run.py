@@ -298,7 +298,7 @@ class Run:
         torch.clear_autocast_cache()  # it holds weights that were cast without gradient
         fixed, n = _state.detach(outcome.state), self.accuracy.step(outcome.last)
         damping = 1.0 if phi is not None and phi < 1 else 0.5
-        if phi is None:  # no more than the forward solve dared
+        if phi is None:  # no longer steps than the forward solve took
             damping = min(forward, 1.0)
         alpha = (phi or 1.0) * damping
 

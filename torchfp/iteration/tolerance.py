@@ -14,9 +14,9 @@ from torchfp import _state
 from torchfp._state import State
 from torchfp.iteration.plan import Trial
 
-_RUNG = 1.5  # a fall of the residual by this factor counts as progress
-_HEAD_START = 10.0  # a start this many times nearer than the origin still gets all of `tol`
-_LARGEST_DROP = 30.0  # per step, from the last rung to the tolerance
+_PROGRESS = 1.5  # a fall of the residual by this factor counts as progress
+_NEAR_START = 10.0  # `tol` is tightened once the way from x0 is this much shorter than ‖T x̄‖
+_LARGEST_DROP = 30.0  # per step, from the last such fall to the tolerance
 
 
 def _rounding(trial: Trial) -> Tensor:
@@ -45,12 +45,12 @@ class Tolerance:
     ):
         self.tol, self.atol, self.x0 = tol, atol, _state.detach(x0)
         self.plain, self.resumed, self.test_every = plain, resumed, test_every
-        self.rungs: tuple[Tensor, Tensor, Tensor] | None = None
+        self.milestones: tuple[Tensor, Tensor, Tensor] | None = None
 
     def _or_resumed(self, passed: Tensor, trial: Trial) -> Tensor:
         if self.resumed is None:
             return passed
-        return passed | (trial.first <= _RUNG * self.resumed + _rounding(trial))
+        return passed | (trial.first <= _PROGRESS * self.resumed + _rounding(trial))
 
     def reached(self, trial: Trial) -> Tensor:
         """‖r‖ is small against the state, has fallen far, and was still falling on its way here."""
@@ -67,13 +67,13 @@ class Tolerance:
     def _came_gradually(self, trial: Trial, steps: int) -> Tensor:
         """In a flat region the residual drops at once and then stays, however far the answer is."""
         ratio = trial.size / trial.scale
-        if self.rungs is None:
-            self.rungs = trial.size, ratio, torch.full_like(ratio, math.inf)
-        size, last_ratio, _ = self.rungs
-        self.rungs = _state.where(
-            trial.size * _RUNG <= size, (trial.size, ratio, last_ratio), self.rungs
+        if self.milestones is None:
+            self.milestones = trial.size, ratio, torch.full_like(ratio, math.inf)
+        size, last_ratio, _ = self.milestones
+        self.milestones = _state.where(
+            trial.size * _PROGRESS <= size, (trial.size, ratio, last_ratio), self.milestones
         )
-        return self.rungs[2] <= (self.tol + self.atol / trial.scale) * _LARGEST_DROP ** min(
+        return self.milestones[2] <= (self.tol + self.atol / trial.scale) * _LARGEST_DROP ** min(
             steps, 4
         )
 
@@ -88,7 +88,7 @@ class Tolerance:
         variation = _state.norm(_state.each(_state.centred, image))
         travel = _state.norm(_state.subtract(image, self.x0))
         by_variation = torch.maximum(self.tol * torch.maximum(variation, travel), 4 * rounding)
-        by_travel = torch.maximum(self.tol * _HEAD_START * travel, 16 * rounding)
+        by_travel = torch.maximum(self.tol * _NEAR_START * travel, 16 * rounding)
         return self._or_resumed(
             trial.size <= self.atol + torch.minimum(by_variation, by_travel), trial
         )

@@ -63,8 +63,8 @@ class _FileWork:
         check_size(first.shape[0] * first.shape[1] * job.scale**2)
         job.check_mask(*first.shape[:2])
         kernels = None if job.kernels is None else SeriesKernels(job.kernels, series, self.notes)
-        for caution in series.metadata.cautions:
-            _warnings.warn(caution)
+        for message in series.metadata.warnings:
+            _warnings.warn(message)
         if job.scale > 1 and series.metadata.source in ("FITS", "HDF5", "Zarr"):
             self.notes.append(
                 "only the image is enlarged, and its values stay those of a large pixel"

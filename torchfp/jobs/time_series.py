@@ -19,7 +19,7 @@ from torchfp.physics import Identity
 from torchfp.restoration.frames import Frame, merged
 
 _MOST_FRAMES, _MOST_VALUES = 25, 1 << 26  # in the window
-_ENOUGH = 0.5  # the share of the other frames from which the second denoising counts in full
+_FULL_SHARE = 0.5  # the share of the other frames from which the second denoising counts in full
 
 
 class MergedSeries:
@@ -103,7 +103,7 @@ class MergedSeries:
         if self._is_pilot:
             first = ratio * rows(self._own[0]) + (own_units.black - units.black) / units.span
             others = (share * self.frames - 1) / (self.frames - 1)
-            x = first.lerp(x, (others / _ENOUGH).clamp(0, 1))
+            x = first.lerp(x, (others / _FULL_SHARE).clamp(0, 1))
         kept = [torch.hypot(d, ratio * (1 - share) * rows(self._own[1])) for d in deviation]
         return torch.cat([x, *kept])
 

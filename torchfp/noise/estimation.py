@@ -18,7 +18,7 @@ from torchfp.physics import Identity, Physics
 
 _MOST_PIXELS, _LEAST_ROWS = 1 << 20, 256  # of one band, which bounds the memory
 _OVERLAP = 32  # rows
-_CAUTION = math.log(2)  # erasing a star counts as twice as bad as keeping a hot pixel
+_ERASING_COST = math.log(2)  # erasing a star counts as twice as bad as keeping a hot pixel
 # How often a mosaic's colours are smoothed, and the share of white noise that is left without them.
 _COLOUR_TENTS, _NOISE_LEFT = 8, 0.91
 
@@ -98,9 +98,11 @@ def read(y: Tensor, physics: Physics, reader: NoiseReader, reads: bool = True) -
         return values.unflatten(0, (len(y), -1))
 
     traits = by_group(found.traits).mean(1)
-    # A lone pixel must be the plainer an impulse, the less the whole image seems to have any.
+    # The less likely the image is to have impulses at all, the more evidence each pixel needs.
     spiky = traits[:, TRAITS.index("impulses")].maximum(traits[:, TRAITS.index("tails")])
-    outliers = like_y(found.outliers).amax(1) + _state.per_sample(spiky.clamp(max=0) - _CAUTION, y)
+    outliers = like_y(found.outliers).amax(1) + _state.per_sample(
+        spiky.clamp(max=0) - _ERASING_COST, y
+    )
     deviation = like_y(found.deviation * unit).mean(1)
     image = torch.complex(*like_y(images).unbind(1)) if y.is_complex() else like_y(images)[:, 0]
     if period > 1:

@@ -101,7 +101,7 @@ class Measured(Noise):
 
     @functools.cached_property
     def _trust(self) -> Tensor:
-        """Each value's say in the one level of white noise. A noiseless mat has none."""
+        """Each value's weight in the one level of white noise. It is 0 on a noiseless mat."""
         return self.counted * self._relative[1].square().clamp(max=1) / self.reading.doubt
 
     @functools.cached_property
@@ -113,9 +113,9 @@ class Measured(Noise):
     def sigma(self) -> Tensor:
         """Per sample, the standard deviation of the noise over the measurement, but for a mat."""
         rms, relative = self._relative
-        # A mat is exactly flat. So are runs of zeros among few photons, which do count.
+        # A mat (a painted border) is exactly flat. So are zeros among few photons, which are data.
         mat = (self.y == tent(self.y)) & _state.per_sample(~self.is_kind("photon"), relative)
-        # The map fades towards a mat, so what lies beside one has little say.
+        # The map is too low next to a mat, so those values get little weight.
         beside = dilate(~dilate(~mat, 2), 2 + _FADE)
         weights = (self.counted & ~mat).to(rms) * (1 - 0.99 * beside)
         return torch.where(

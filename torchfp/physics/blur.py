@@ -247,7 +247,7 @@ class Blur(Downsample):
         super().__init__(1, as_batch(kernel, "kernel"), boundary)
 
     def _flattening(self, guess: Tensor) -> Tensor:
-        """What the blur took from the peaks shows in what a third blur takes after a second.
+        """How much the blur lowered the peaks, extrapolated from blurring twice more.
 
         The first takes more: for lines and small spots, about the square of that factor.
         """

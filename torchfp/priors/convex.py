@@ -16,7 +16,7 @@ from torchfp.operators.proxes import SquaredL2
 from torchfp.priors.denoiser import LearnedDenoiser
 from torchfp.priors.learned import trained_task
 
-_EXPORTED_DIGITS = 10  # natural ones, by which an exported graph lowers the error
+_EXPORTED_DIGITS = 10  # an exported graph lowers the error by e to this power
 _ANCHORING = 4e-3  # of the softness. More would cost quality, and move stored models' pictures
 # Per task: the level's multiple of σ, its floor, and the data gain.
 _SETTINGS = [(5.0, 10 / 255, 0.8), (2.0, 25 / 255, 0.7), (2.0, 20 / 255, 1.0), (2.0, 15 / 255, 1.0)]

@@ -228,7 +228,7 @@ class GuidedDenoiser(LearnedDenoiser):
         offset = self._with_idle_weights(offset, self.network_for(task))
         slopes = logits.to(padded.dtype).sigmoid_()
         smooth = bank.weighted(slopes)
-        # In a gap nothing but the pull would oppose a constant push.
+        # Without a pull, an offset would make unmeasured pixels drift for ever.
         offset = offset[..., reach // 2 :, reach // 2 :][..., :height, :width]
         push = offset.to(padded.dtype) * level * (0.1 if self.pull or task != "inpaint" else 0.0)
         own_step = bank.synthesise(coefficients * slopes)[..., :height, :width]

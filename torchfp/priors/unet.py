@@ -13,7 +13,7 @@ from torchfp.priors.learned import SIGMA_RANGE, TASKS, trained_task
 
 # Below 8/255 the camera embedding is used in full, so clean photographs are smoothed less. Above
 # that its share falls, since all of it would cost 0.2 dB on real noise.
-_FAINT, _LEAST_CAUTION = 8 / 255, 0.35
+_FAINT_NOISE, _LEAST_CAMERA_SHARE = 8 / 255, 0.35
 
 
 def _deepening(width: int, blocks: int) -> nn.Sequential:
@@ -92,7 +92,7 @@ class GuideNetwork(UNet):
 
     @torch.no_grad()
     def restart_tasks(self) -> None:
-        """Make every task a denoising again.
+        """Reset each task's embedding to that of denoising.
 
         A long stage without them leaves their weights stale.
         """
@@ -102,7 +102,9 @@ class GuideNetwork(UNet):
         found = self.task[TASKS.index(trained_task(task))][None, :, None, None]
         if task != "camera" or self.camera is None:
             return found
-        share = 1.0 if self.training else (_FAINT / level).square().clamp(_LEAST_CAUTION, 1)
+        share = (
+            1.0 if self.training else (_FAINT_NOISE / level).square().clamp(_LEAST_CAMERA_SHARE, 1)
+        )
         return found + share * self.camera[:, None, None]
 
     def forward(

@@ -145,7 +145,7 @@ class AlongThreeAxes(Prior):
 
         def guided(level: Tensor, guide: Tensor | None, task: str) -> Bound:
             assert guide is not None
-            task = "denoise"  # the other tasks' weights know only the artefacts of flat images
+            task = "denoise"  # the other tasks' weights were trained on 2-D artefacts only
             near = guide[self.near]
             axes, images = {axis: _Sliced(near, axis, level) for axis in weights}, {}
             for axis, sliced in axes.items():

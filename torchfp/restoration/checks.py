@@ -16,9 +16,9 @@ from torchfp.restoration.result import Restoration
 from torchfp.restoration.units import spread
 
 _LARGEST_MISFIT = 1.6
-_MISTAKEN = 0.1  # the energy of the impulses that may be none, over that of the others
+_FALSE_IMPULSE_SHARE = 0.1  # the energy of the impulses that may be none, over that of the others
 _CHECKED_SIDE = 48
-_NOISIER = 2.5  # times the stated level
+_LEVEL_MISMATCH = 2.5  # times the stated level
 _FAR_FROM_UNIT = 5.0
 _OVERSHOOT = 0.2  # of the range
 
@@ -115,7 +115,7 @@ def about_impulses(found: Measured, guess: Tensor) -> list[str]:
     odds, unit = found.reading.outliers, _state.per_sample(found.sigma, guess)
     jumps = ((found.y - guess) / unit).abs().square() * (odds > 0)
     wrong, right = ((jumps * (sign * odds).sigmoid()).flatten(1).mean(1) for sign in (-1, 1))
-    doubtful = (wrong > 1) & (wrong > _MISTAKEN * right)
+    doubtful = (wrong > 1) & (wrong > _FALSE_IMPULSE_SHARE * right)
     if not doubtful.any():
         return []
     return [
@@ -126,12 +126,12 @@ def about_impulses(found: Measured, guess: Tensor) -> list[str]:
 
 def may_be_noisier(y: Tensor, given: Tensor) -> bool:
     """Whether `about_level` could object, even if all of the detail in `y` were noise."""
-    return not (_variation(planes(y) - wide_mean(planes(y))) <= _NOISIER * given).all()
+    return not (_variation(planes(y) - wide_mean(planes(y))) <= _LEVEL_MISMATCH * given).all()
 
 
 def about_level(given: Tensor, found: Tensor, span: Tensor) -> list[str]:
     """A noise level that is far too low leaves no misfit, since the solve then fits the noise."""
-    low = (found > _NOISIER * given) & (found > 3 / 255 * span) & (given > 0)
+    low = (found > _LEVEL_MISMATCH * given) & (found > 3 / 255 * span) & (given > 0)
     if not low.any():
         return []
     ratio = float((found / given)[low].max())
@@ -157,7 +157,7 @@ def about_ringing(result: Restoration, guess: Tensor, physics: Physics) -> list[
     if not physics.smooths or result.x.is_complex():
         return []
     low, high = (_state.per_sample(f(guess.flatten(1), 1), guess) for f in (torch.amin, torch.amax))
-    # Print on paper rightly comes out much darker than its blur, and stars much brighter.
+    # One side alone is no ringing: deblurred print is darker than its blur, and stars brighter.
     below, above = (
         (excess > _OVERSHOOT * (high - low)).flatten(1).float().mean(1)
         for excess in (low - result.x, result.x - high)

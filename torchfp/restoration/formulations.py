@@ -18,7 +18,7 @@ from torchfp.restoration.one_pass import SinglePass
 from torchfp.restoration.problem import Problem
 from torchfp.splitting.step_size import depends_on_step, with_step
 
-_LOOSE = 1e-2  # a tolerance that leaves the stopping to a proved error bound
+_LOOSE_TOL = 1e-2  # a tolerance that leaves the stopping to a proved error bound
 _LEAST_STRENGTH = 1e-12  # a prox's step must be above 0
 
 
@@ -65,7 +65,7 @@ class Formulations:
         operator = HalfQuadratic(problem, prior)
         # A bound from the data term alone is tight, so stopping at it would leave a visible error.
         contracts = prior.facts().contraction is not None and operator.modulus is not None
-        tol = _LOOSE if contracts and problem.reads else prior.tolerance(problem.task)
+        tol = _LOOSE_TOL if contracts and problem.reads else prior.tolerance(problem.task)
         return Method(
             operator=operator,
             tol=tol,

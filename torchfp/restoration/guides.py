@@ -16,13 +16,11 @@ from torchfp.physics.data import data_step
 from torchfp.priors.base import Binder, Prior
 from torchfp.restoration.problem import Problem
 
-ACCURACY = 0.04
-"""The RMS error of a round's data solve, as a share of the noise level that it works at."""
-
+_ROUND_ERROR = 0.04  # the RMS error of a round's data solve, as a share of its noise level
 _MOST_NOISE = 1 / 8  # of the range, in any round. More leaves blotches on smooth scenes
 _MOST_STEPS = 24
-_FINER = 1 / 16  # for convolutions, whose steps are cheap and whose borders ring otherwise
-_BLIND_STEPS = 5  # where the device may not be read to see that fewer would do
+_CONVOLUTION_ERROR = 1 / 16  # of that: their steps are cheap, and their borders would ring
+_FIXED_STEPS = 5  # taken where a stopping test would make the host wait for the device
 
 
 class DataSolver:
@@ -64,7 +62,7 @@ class DataSolver:
         """
         lost, damp, first = self.lost, whole.inverse(gamma), self.bound.inverse(gamma)(residual)
         target = lost * whole.forward(first)
-        accuracy = _FINER * effort.accuracy * gamma.detach().flatten().rsqrt()
+        accuracy = _CONVOLUTION_ERROR * effort.accuracy * gamma.detach().flatten().rsqrt()
         # `first` and the way back cost as much as two steps, and do as much.
         effort = replace(effort, accuracy=accuracy, most_steps=effort.most_steps - 2)
         missing = conjugate_gradients(
@@ -111,8 +109,8 @@ def make_guide(
             x = x if problem.floor is None else x.maximum(problem.floor)
             current = with_clipping_undone(problem, x)
         effort = Effort(
-            accuracy=ACCURACY * pixels * levels[n].detach().flatten(),
-            most_steps=_MOST_STEPS if problem.reads else _BLIND_STEPS,
+            accuracy=_ROUND_ERROR * pixels * levels[n].detach().flatten(),
+            most_steps=_MOST_STEPS if problem.reads else _FIXED_STEPS,
             reads=problem.reads,
         )
         gamma = problem.data_weight(levels[n], gain, solved=problem.physics.smooths)

@@ -138,7 +138,7 @@ def weighed(y: Tensor, level: Tensor, known: Tensor, reads: bool) -> Measurement
         return Measurement(y=y, counts=y, level=even, least=first, typical=first)
     unit = _state.unit_of(level.flatten(1).amax(1))
     variance = (level / _state.per_sample(unit, level)).square()
-    # The noise that counts is where the light is. In a sparse scene the plain mean is far lower.
+    # Bright entries count more: in a sparse scene the plain mean is far below the objects' noise.
     typical = mean_over(variance.square(), known) / mean_over(variance, known).clamp_min(1e-20)
     least = variance.flatten(1).amin(1).maximum(_LEAST_VARIANCE * typical)
     least, typical = (unit * part.clamp_min(1e-20).sqrt() for part in (least, typical))

@@ -17,7 +17,7 @@ from torchfp.restoration.strength import Strength
 from torchfp.restoration.units import Units, spread
 
 PASS_ROUNDING = 64  # in eps of the input's norm: what a proved network's pass may be off by
-_SURE = 0.1  # the doubt in the level that such a network tolerates. The blind one allows for more
+_MOST_LEVEL_ERROR = 0.1  # in log σ. With a less certain level, the blind network does better
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +57,7 @@ def whitened(found: Measured, y: Tensor, units: Units, strength: Strength) -> Wh
         counts, 1 / stabilised, torch.as_tensor(found.gaussian().sigma) / units.span.flatten()
     )
     trained = (level >= SIGMA_RANGE[0]) & (level <= 2 * SIGMA_RANGE[1])
-    chosen = (counts | found.is_kind("gaussian")) & trained & (found.doubt < _SURE)
+    chosen = (counts | found.is_kind("gaussian")) & trained & (found.doubt < _MOST_LEVEL_ERROR)
     return Whitened(
         chosen=chosen, counts=counts, photons=photons, level=level, units=units, strength=strength
     )

@@ -24,7 +24,7 @@ def clipped(y: Tensor) -> Tensor | None:
 
 
 def without_lamps(measurement: Measurement, physics: Physics, bound: BoundPhysics) -> Measurement:
-    """With the entries that such a light has blinded set aside."""
+    """With the entries around a light far above white marked as invalid."""
     bad = _overexposed(measurement, physics, bound)
     bad = bad if measurement.valid is None else bad | ~measurement.valid
     y, valid = set_aside(measurement.y, bad, physics, reads=True)

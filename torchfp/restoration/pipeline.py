@@ -31,7 +31,7 @@ from torchfp.restoration.strength import Strength, with_fewer_impulses
 from torchfp.restoration.uncertainty.corrections import with_impulses
 from torchfp.restoration.units import choose_units, spread
 
-_LEAST_SIDE = 32  # of a measurement whose reading is sure enough to warn by
+_LEAST_SIDE = 32  # in a smaller measurement the noise is too uncertain to warn about
 
 
 @dataclass(frozen=True, kw_only=True)

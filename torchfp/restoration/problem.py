@@ -103,7 +103,7 @@ class Problem:
         The cap is higher where the data term is `solved`, and not just stepped on.
         """
         relative = (self.per_image(self.sigma) / self.norm).clamp_min(1e-6) / level
-        # A microscope passes so little that the lower cap would leave its stack blurred.
+        # A 3-D blur damps fine detail so much that the lower cap would leave a stack blurred.
         high = solved or self.solvable or self.start.dim() == 5
         cap = LARGEST_DATA_WEIGHT if high else _LARGEST_WEIGHT_WITH_GAPS
         return ((relative.square() / gain + 1 / cap) * self.norm.square()).reciprocal()

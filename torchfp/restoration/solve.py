@@ -130,7 +130,7 @@ class TileSolve:
         y, root = y / _state.per_sample(span, y), measurement.weights()
         task, share, noisy = physics.task, 1.0, None
         if task == "denoise" and physics.pointwise:
-            # To a denoiser a smooth guess is as good as a gap, so invalid entries keep a weight.
+            # Invalid entries hold a smooth guess, which a denoiser can use, so they keep a weight.
             task = (context.noise or Noise).task
             share = context.prior.camera_share if task == "camera" else 1.0
             if root is not None and y.is_complex():
@@ -144,7 +144,7 @@ class TileSolve:
         if root is not None:
             bound, y = weighted(bound, root, physics.pointwise and not y.is_complex()), y * root
         floor, clipped = None if context.stabiliser else self._floor(), measurement.clipped
-        if floor is not None:  # −inf must not meet the span, or its gradient would be NaN
+        if floor is not None:  # dividing −inf by the span would make its gradient NaN
             floor = torch.where(floor.isinf(), floor, units.inward(floor.nan_to_num(neginf=0)))
         by_default = options.tol is None and options.max_error is None and options.reads
         return Problem(
@@ -268,7 +268,7 @@ class TileSolve:
         if measurement.clipped is not None:
             miss = torch.where(measurement.clipped, miss.clamp(max=0), miss)
         level = measurement.level.maximum(_state.per_sample(measurement.typical, miss) / 2)
-        # No real measurement is exact, so a misfit that cannot be seen is no disagreement.
+        # A misfit below 1/255 of the range is ignored, since no real measurement is exact.
         unseen = _state.per_sample(self.context.units.span.flatten() * self.bound.norm / 255, miss)
         squares = (miss / torch.hypot(level, unseen)).abs().square()
         if isinstance(self.context.noise, Measured):  # which expects some impulses to go unfound

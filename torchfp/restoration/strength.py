@@ -14,12 +14,12 @@ from torch import Tensor
 from torchfp.noise.measured import Measured
 
 _LEAST_NOISE = 1 / 255  # of the range, for each unit of strength above 1
-_LEAST_SHARE = 0.75  # of the noise. Told of less, a denoiser leaves blotches
+_LEAST_SHARE = 0.75  # of the noise. At a lower level a denoiser leaves blotches
 
 
 @dataclass(frozen=True)
 class Strength:
-    """The solve is told of `factor` times the noise, and the share `returned` is given back."""
+    """The solve assumes `factor` times the noise. The share `returned` of it is added back."""
 
     factor: float = 1.0
     returned: float = 0.0

@@ -53,6 +53,6 @@ def choose_units(guess: Tensor, prior: Prior, full_range: Tensor | None, physics
         flat = span <= 4 * torch.finfo(guess.dtype).eps * size
         span = torch.where(flat, size.masked_fill(size == 0, 1), span)
         black, span = _state.per_sample(low, guess), _state.per_sample(span, guess)
-    if prior.ignores_offsets:  # then mid-grey is where most digits are left for the detail
+    if prior.ignores_offsets:  # centring on mid-grey keeps the most digits for the detail
         black = guess.mean(tuple(range(2, guess.dim())), keepdim=True) - span / 2
     return Units(black=black, span=span)

@@ -27,7 +27,7 @@ def reading_loss(reading: Reading, y: Tensor, answers: Answers) -> Tensor:
     least = _unseen(y) + 1e-3 * answers.variance.mean((1, 2, 3), keepdim=True)
     own = answers.own_variance.view(-1, 1, 1, 1)
     miss = reading.deviation.log() - (tent(answers.variance) + least).log() / 2
-    # Reading more than was added is no error, as far as the truth's own noise explains it.
+    # A level above the added noise is not penalised if the clean image's own noise explains it.
     miss = miss - miss.clamp_min(0).minimum((own / (tent(answers.variance) + least)).log1p() / 2)
     # The factor keeps the easy examples, whose doubt is least, from taking all of the gradient.
     level = (miss.abs() / reading.doubt + reading.doubt.log()) * reading.doubt.detach().sqrt()

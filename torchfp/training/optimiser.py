@@ -42,7 +42,9 @@ class Muon(torch.optim.Optimizer):
                 polynomial = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
                 update = torch.addmm(update, polynomial, update, beta=3.4445)
             update = (update.T if stretch > 1 else update).reshape(weight.shape)
-            decay = 0.05 * group["lr"] * (size > 0).to(weight)  # or an idle weight would wear away
+            decay = (
+                0.05 * group["lr"] * (size > 0).to(weight)
+            )  # a weight without gradient must not decay
             weight.mul_(1 - decay).add_(update, alpha=-group["lr"] * stretch**0.5)
 
 

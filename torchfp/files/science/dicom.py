@@ -146,14 +146,14 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
         raise ValueError("this DICOM file is truncated")
     frames = [_Frame(m, header, i) for m, header in headers.items() for i in range(counts[m])]
     frames, sizes, positions = _arranged(frames)
-    sides, affine, cautions = frames[0].numbers("PixelSpacing"), None, list[str]()
+    sides, affine, warnings = frames[0].numbers("PixelSpacing"), None, list[str]()
     if positions is not None and sides is not None:
         affine, steps = (
             _affine(frames[0], positions, sides),
             np.linalg.norm(np.diff(positions, axis=0), axis=1),
         )
         if len(steps) and np.ptp(steps) > _UNEVEN * steps.mean():
-            cautions.append("its slices lie at uneven positions, but the result spaces them evenly")
+            warnings.append("its slices lie at uneven positions, but the result spaces them evenly")
     lengths = [
         None if affine is None else np.linalg.norm(affine[:3, 2]),
         *((None, None) if sides is None else sides),
@@ -167,7 +167,7 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
         affine=affine,
         source="DICOM",
         dropped=("the DICOM tags",),
-        cautions=tuple(cautions),
+        warnings=tuple(warnings),
     )
     scaled = any(frame.scaling() != (1, 0) for frame in frames)
     sizes = {axis: size for axis, size in sizes.items() if size > 1}

@@ -106,8 +106,8 @@ def _of_any_size(view: View) -> Iterator[View]:
     }
     yield replace(view, title=f"{view.title} reduced {factor} times".strip(), **small)  # type: ignore[arg-type]
     sides = min(_DETAIL, height), min(_DETAIL, width)
-    doubt = F.avg_pool2d(view.uncertainty.mean(0, keepdim=True), sides, _DETAIL // 4)[0]
-    top, left = (_DETAIL // 4 * n for n in divmod(int(doubt.argmax()), doubt.shape[1]))
+    deviation = F.avg_pool2d(view.uncertainty.mean(0, keepdim=True), sides, _DETAIL // 4)[0]
+    top, left = (_DETAIL // 4 * n for n in divmod(int(deviation.argmax()), deviation.shape[1]))
     title = f"{view.title} detail from row {top}, column {left}, at full size".strip()
     yield view.cut(title, (slice(top, top + sides[0]), slice(left, left + sides[1])), view.stretch)
 

@@ -10,10 +10,10 @@ from torchfp.physics.shake import pyramid
 from torchfp.physics.shake.network import KernelNetwork, cartoon, gradient, roughness
 
 _EDGE_COST = 2e-3
-_REFUTED = 2.5  # times the cost without any blur. True kernels reach 2 under noise of 2%
-_AGREEMENT = 0.72  # two halves under one shake mostly agree above 0.9, and under two below 0.7
-_BARE = 0.05  # the share of the edges below which a half says nothing
-_HASTY = (3, 4)  # rounds
+_MOST_COST = 2.5  # times the cost without any blur. True kernels reach 2 under noise of 2%
+_LEAST_LIKENESS = 0.72  # two halves under one shake mostly agree above 0.9, and under two below 0.7
+_LEAST_EDGE_SHARE = 0.05  # the share of the edges below which a half says nothing
+_ROUNDS_FOR_A_HALF = (3, 4)
 
 
 def _cost(y: Tensor, clipped: Tensor, kernel: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ def _cost(y: Tensor, clipped: Tensor, kernel: Tensor) -> Tensor:
 def is_refuted(y: Tensor, clipped: Tensor, kernel: Tensor, sharp: Tensor) -> bool:
     """Whether the picture has edges that no scene under this kernel could give."""
     y = (y - y.mean((2, 3), keepdim=True)) * pyramid.normalising_gain(y)
-    return bool(_cost(y, clipped, kernel) > _REFUTED * _cost(y, clipped, sharp))
+    return bool(_cost(y, clipped, kernel) > _MOST_COST * _cost(y, clipped, sharp))
 
 
 def _likeness(first: Tensor, second: Tensor) -> Tensor:
@@ -64,9 +64,15 @@ def halves_disagree(
         several = len(y) > 1
         halves = both[corners[:, axis].argsort()].chunk(2) if several else both.chunk(2, axis + 2)
         strengths = torch.stack([_edges(half[:, :1]) for half in halves])
-        if min(halves[1].shape[2:]) < 3 * side or strengths.min() < _BARE * strengths.sum():
+        if (
+            min(halves[1].shape[2:]) < 3 * side
+            or strengths.min() < _LEAST_EDGE_SHARE * strengths.sum()
+        ):
             continue
-        found = [pyramid.best_kernel(h[:, :1], h[:, 1:], side, network, _HASTY) for h in halves]
-        if _likeness(*found) < _AGREEMENT:
+        found = [
+            pyramid.best_kernel(h[:, :1], h[:, 1:], side, network, _ROUNDS_FOR_A_HALF)
+            for h in halves
+        ]
+        if _likeness(*found) < _LEAST_LIKENESS:
             return True
     return False

@@ -15,7 +15,7 @@ from torchfp.physics.shake.regions import best_patches
 _LARGEST_SIZE = 127
 _SHARP = 0.7  # the share of the light in one pixel from which there is no blur to speak of
 _PATCH, _LEAST_PATCH = 8, 6  # kernel sides. The networks saw pictures of five to eight
-_FAINT = 0.004  # of the peak. Fainter taps are the network's haze
+_FAINT = 0.004  # of the peak. Fainter taps are errors of the network
 
 
 def _one_picture(y: Tensor) -> Tensor:
@@ -42,7 +42,7 @@ def _grey(y: Tensor) -> tuple[Tensor, Tensor]:
     return grey.float(), ((at_top & solid) | ~known).any(1, keepdim=True).float()
 
 
-def _believed(grey: Tensor, clipped: Tensor, corners: Tensor, size: int) -> Tensor:
+def _checked_kernel(grey: Tensor, clipped: Tensor, corners: Tensor, size: int) -> Tensor:
     network = _shipped.by_name("shake", grey, KernelNetwork)
     sharp = F.pad(grey.new_ones(1, 1), (size // 2,) * 4)
     if not grey.any():
@@ -77,7 +77,7 @@ def _believed(grey: Tensor, clipped: Tensor, corners: Tensor, size: int) -> Tens
 def estimate_kernel(y: Tensor, size: int = 31) -> Tensor:
     """The camera shake or defocus of one photograph, as a (size, size) kernel for `Blur`.
 
-    Two small networks search for it from coarse to fine, on the most telling patches of a large
+    Small networks search for it from coarse to fine, on the patches with the best edges in a large
     picture. A sharp picture gets the kernel that changes nothing. If no single kernel explains the
     picture, there is a `MismatchWarning`. A `Blur` of the returned tensor says in its certificates
     that its kernel was estimated.
@@ -98,5 +98,5 @@ def estimate_kernel(y: Tensor, size: int = 31) -> Tensor:
     grey, clipped = (torch.cat([v[..., *window] for window in windows]) for v in (grey, clipped))
     corners = torch.tensor([[part.start or 0 for part in window] for window in windows])
     with _precision.no_tf32(grey):
-        kernel = _believed(grey, clipped, corners.to(grey.device), size)
+        kernel = _checked_kernel(grey, clipped, corners.to(grey.device), size)
     return mark_estimated(kernel.to(torch.promote_types(y.dtype, torch.float32)))

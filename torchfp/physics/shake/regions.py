@@ -10,7 +10,7 @@ _BLOCK = 16  # pixels
 _MOST_PATCHES = 4
 
 
-def _telling(y: Tensor, clipped: Tensor) -> Tensor:
+def _edge_strengths(y: Tensor, clipped: Tensor) -> Tensor:
     """The structure tensor (rr, cc, rc) of each block, at a scale that noise hardly reaches.
 
     Each edge counts by the root of its contrast, and clipped blocks not at all.
@@ -29,7 +29,7 @@ def best_patches(y: Tensor, clipped: Tensor, side: int) -> list[tuple[slice, sli
     if y.shape[2:].numel() <= _MOST_PATCHES * side**2 * 0.75 or min(y.shape[2:]) < 2 * _BLOCK:
         return [(slice(None), slice(None))]
     blocks = [min(side, size) // _BLOCK for size in y.shape[2:]]
-    rr, cc, rc = F.avg_pool2d(_telling(y, clipped), (blocks[0], blocks[1]), 1)[0].cpu()
+    rr, cc, rc = F.avg_pool2d(_edge_strengths(y, clipped), (blocks[0], blocks[1]), 1)[0].cpu()
     weaker = (rr + cc) / 2 - torch.hypot((rr - cc) / 2, rc)
     found = list[tuple[slice, slice]]()
     while len(found) < _MOST_PATCHES and weaker.max() > -torch.inf:
