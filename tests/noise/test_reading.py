@@ -180,3 +180,12 @@ def test_one_colour_at_each_pixel_is_not_taken_for_grey():
     kept = torch.randint(3, (1, 1, 48, 48)) == torch.arange(3).view(3, 1, 1)
     x = fp.restore(noisy(scene, 0.05).masked_fill(~kept, torch.nan), sigma=0.05).x
     assert (x - scene).norm() < (scene.mean(1, keepdim=True) - scene).norm()
+
+
+@pytest.mark.parametrize(("rate", "most"), [(0.01, 1), (0.02, 9), (0.13, 1)])
+def test_lone_photons_are_no_impulses(rate, most):
+    scene = rate * torch.linspace(0, 2, 96).expand(1, 1, 96, 96)
+    y = 100 + 7 * torch.poisson(scene).clamp(max=most)
+    x = fp.restore(y).x
+    assert (x - 100).sum() == pytest.approx(float((y - 100).sum()), rel=0.02)
+    assert ((x - 100) / 7 - scene).norm() < ((y - 100) / 7 - scene).norm()

@@ -14,6 +14,7 @@ from torchfp.noise.base import Noise
 from torchfp.noise.measured import Measured
 from torchfp.noise.models import Gaussian
 from torchfp.noise.reader import TRAITS, NoiseReader, Reading
+from torchfp.noise.sparse import with_lone_photons
 from torchfp.physics import Identity, Physics
 
 _MOST_PIXELS, _LEAST_ROWS = 1 << 20, 256  # of one band, which bounds the memory
@@ -145,7 +146,9 @@ def measure_with(own: NoiseReader | None, y: Tensor, physics: Physics, reads: bo
     assert reader is not None
     found = read(y, physics, reader, reads)
     is_picture = physics.describes_itself() and not y.is_complex()
-    return _read_again(y, physics, found, reads) if is_picture else found
+    if not is_picture:
+        return found
+    return with_lone_photons(_read_again(y, physics, found, reads), y.isfinite(), reads)
 
 
 def measure(y: Tensor, physics: Physics | None = None) -> Measured:
