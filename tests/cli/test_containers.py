@@ -210,3 +210,81 @@ def test_without_its_extra_a_format_is_named_with_the_command(restore, monkeypat
     said = restore("a.fits", "--out", "b.tif", code=1)
     assert "FITS" in said
     assert 'pip install ".[astronomy]"' in said
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_plain_zarr_keeps_its_colours_and_its_missing_values(restore, version):
+    values = STACK[:3].transpose(1, 2, 0).astype("f4") * np.float32([1, 1, 0.3])
+    values[4:9, 4:9] = -9999
+    zarr.create_array("a.zarr", data=values, fill_value=-9999, zarr_format=version)
+    restore("a.zarr", "--out", "b.zarr")
+    result, present = zarr.open_array("b.zarr"), values[..., 0] > 0
+    assert result.fill_value == -9999
+    np.testing.assert_array_equal(result[:] == -9999, values == -9999)
+    np.testing.assert_allclose(result[:][present].mean(0), [400, 400, 120], 0.02)
+
+
+def test_zarr_levels_are_means_of_whole_blocks_and_an_enlargement_stays_in_place(restore):
+    values, group = STACK[:4, :17].astype("f4"), zarr.create_group("a.zarr", zarr_format=2)
+    group.create_array("0", data=values), group.create_array("1", shape=(2, 8, 11), dtype="f4")
+    levels = [
+        {"path": str(n), "coordinateTransformations": [{"type": "scale", "scale": [2.0**n] * 3}]}
+        for n in (0, 1)
+    ]
+    group.attrs["multiscales"] = [{"axes": ["z", "y", "x"], "datasets": levels}]
+    restore("a.zarr", "--out", "b.zarr", *SAME)
+    blocks = values[:, :16].reshape(2, 2, 8, 2, 11, 2).mean((1, 3, 5))
+    np.testing.assert_allclose(zarr.open_array("b.zarr/1")[:], blocks, 1e-5)
+    restore("a.zarr", "--out", "c.zarr", "--scale", 2)
+    finest = zarr.open_group("c.zarr").attrs["multiscales"][0]["datasets"][0]
+    scale, shift = finest["coordinateTransformations"]
+    assert (scale["scale"], shift["translation"]) == ([1, 0.5, 0.5], [0, -0.25, -0.25])
+
+
+def test_the_time_step_and_channel_names_go_through_zarr(restore):
+    stated = {"axes": "TCYX", "TimeIncrement": 5, "Channel": {"Name": ["red", "green"]}}
+    tifffile.imwrite("a.ome.tif", STACK[:4].reshape(2, 2, 18, 22), metadata=stated)
+    restore("a.ome.tif", "--out", "b.zarr", *SAME)
+    optics = images.read_first(Path("b.zarr"))[1].optics
+    assert (optics.interval, [channel.name for channel in optics.channels]) == (5, ["red", "green"])
+
+
+def test_a_big_endian_mrc_with_turned_axes_keeps_its_angles_and_its_cell(restore):
+    with mrcfile.new("a.mrc", STACK.astype(">f4")) as file:
+        file.set_extended_header(np.array([-60, -57], ">f4").view("V1"))
+        file.header.mapc, file.header.mapr, file.header.maps, file.voxel_size = 3, 1, 2, 4
+    restore("a.mrc", "--out", "b.mrc", "--scale", 2)
+    with mrcfile.open("b.mrc") as file:
+        assert list(np.frombuffer(file.extended_header, file.data.dtype)) == [-60, -57]
+        assert file.voxel_size.tolist() == (2, 4, 2)
+        assert file.data.mean() == pytest.approx(400, rel=0.01)
+
+
+def test_bytes_from_another_format_stay_positive_in_mrc(restore):
+    tifffile.imwrite("a.tif", values := (STACK[0] // 2).astype("u1"))
+    assert "uint16" in restore("a.tif", "--out", "b.mrc", *SAME)
+    np.testing.assert_array_equal(mrcfile.read("b.mrc"), values)
+
+
+def test_an_enlargement_keeps_a_sky_that_is_given_by_its_matrix_alone(restore):
+    keys = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRPIX1": 5, "CRPIX2": 7}
+    header = fits.Header(keys | {"PC1_1": -1e-3, "PC1_2": 2e-4, "PC2_1": 2e-4, "PC2_2": 1e-3})
+    fits.writeto("a.fits", STACK[0], header)
+    restore("a.fits", "--out", "b.fits", "--scale", 2)
+    before, after = (WCS(fits.getheader(name)) for name in ("a.fits", "b.fits"))
+    np.testing.assert_allclose(
+        after.pixel_to_world_values(40.5, 30.5), before.pixel_to_world_values(20, 15)
+    )
+
+
+def test_no_data_follows_the_type_of_the_result(restore):
+    values = STACK[0].astype("i2")
+    values[:3] = -9999
+    tifffile.imwrite("a.tif", values, extratags=[(42113, "s", 0, "-9999")])
+    for dtype, tag in (("float32", "-9999"), ("float16", "nan"), ("uint16", None)):
+        restore("a.tif", "--out", "b.tif", "--dtype", dtype)
+        with tifffile.TiffFile("b.tif") as file:
+            assert file.pages[0].tags.valueof(42113) == tag
+            np.testing.assert_array_equal(file.asarray()[:3], float(tag or 0))
+    restore("a.tif", "--out", "b.fits", "--dtype", "float32")
+    np.testing.assert_array_equal(np.isnan(fits.getdata("b.fits")), values < 0)

@@ -121,3 +121,26 @@ def test_a_series_is_done_again_once_a_broken_slice_is_mended(restore):
     )
     restore("scan/colour.dcm", "--out", "alone", *SAME)
     assert Path("alone/colour.dcm.ome.tif").exists()
+
+
+def test_a_dynamic_series_is_in_the_order_of_time_and_its_padding_is_no_data(restore):
+    Path("scan").mkdir()
+    for name, (time, depth) in zip("fbdace", np.ndindex(3, 2), strict=True):
+        image = pydicom.dcmread(SAMPLES / "CT_small.dcm")
+        image.ImagePositionPatient, image.InstanceNumber = [0, 0, depth], depth + 1
+        image.AcquisitionNumber, image.Rows, image.Columns = time, 18, 22
+        values = np.random.default_rng(0).poisson(1124 + 300 * time, (18, 22)).astype("i2")
+        values[:4] = image.PixelPaddingValue
+        image.PixelData = values.tobytes()
+        image.save_as(f"scan/{name}.dcm")
+    restore("scan", "--out", "a.nii")
+    result = nibabel.load("a.nii").get_fdata()
+    np.testing.assert_allclose(result[:, 4:].mean((0, 1)), [[100, 400, 700]] * 2, atol=10)
+    np.testing.assert_array_equal(result[:, :4], -2000 - 1024)
+
+
+def test_a_dose_grid_keeps_its_place(restore):
+    restore(SAMPLES / "rtdose.dcm", "--out", "a.nii", *SAME)
+    dose = pydicom.dcmread(SAMPLES / "rtdose.dcm")
+    last = np.add(dose.ImagePositionPatient, [0, 0, dose.GridFrameOffsetVector[-1]]) * [-1, -1, 1]
+    np.testing.assert_allclose((nibabel.load("a.nii").affine @ [0, 0, 14, 1])[:3], last, 1e-5)

@@ -159,3 +159,11 @@ def test_training_and_evaluate_take_every_plane_at_one_brightness(restore, capsy
     said = command(capsys, "evaluate", "--data", "long", "--inputs", "short")[1]
     assert "over 6 images" in said
     assert float(said.split("mean PSNR")[1].split()[0]) > 27
+
+
+@pytest.mark.parametrize("dtype", ["i4", "f8"])
+def test_detail_on_a_huge_offset_keeps_its_digits(restore, dtype):
+    values = (10**9 + np.random.default_rng(0).integers(0, 200, (16, 16))).astype(dtype)
+    tifffile.imwrite("a.tif", values)
+    restore("a.tif", "--out", "b.tif", "--strength", 0, "--sigma", 0.01)
+    np.testing.assert_allclose(tifffile.imread("b.tif"), values, rtol=0, atol=1e-3)

@@ -38,6 +38,8 @@ def storage_for(kind: Format, series: Series, wanted: str | None = None) -> Stor
         types = ["uint8", "uint16"] if deep else ["uint8"]
     if wanted is not None and wanted not in types:
         raise ValueError(f"{kind.name} cannot hold {wanted}, only {', '.join(types)}")
+    if kind.name == "MRC" and own == np.uint8 and not same_format:  # its bytes are signed
+        return Storage(np.dtype(wanted or "uint16"))
     if kind.is_general:
         return Storage(np.dtype(wanted or (own if own.name in types else "float32")))
     dtype = np.dtype(wanted or (own if own.name in types else types[-1]))
@@ -65,10 +67,12 @@ def check_fits(path: Path, contents: Sequence[Series], scale: int = 1) -> None:
     kind, first, metadata = output_format(path), contents[0].plane(0), contents[0].metadata
     planes, channels = sum(series.count for series in contents), first.pixels.shape[2]
     takes_several = kind.name == "TIFF" or (kind.name == "FITS" and metadata.source == kind.name)
-    takes_colour = kind.name in ("TIFF", "NPY", "HDF5")
+    takes_colour = kind.name in ("TIFF", "NPY", "HDF5") or kind.name == metadata.source == "Zarr"
     problem = None
-    if (planes > 1 and not kind.is_general) or (len(contents) > 1 and not takes_several):
+    if planes > 1 and not kind.is_general:
         problem = f"{planes} pages"
+    elif len(contents) > 1 and not takes_several:
+        problem = f"{len(contents)} separate images"
     elif first.alpha is not None and not kind.keeps("alpha"):
         problem = "an alpha channel"
     elif channels > 1 and not takes_colour and (kind.is_general or channels != 3 + metadata.cmyk):
@@ -88,6 +92,14 @@ def losses(kind: Format, series: Series, storage: Storage, chosen: bool) -> list
     notes, metadata, own = [], series.metadata, series.plane(0).pixels.dtype
     if storage.dtype != own and not chosen:
         notes.append(f"{kind.name} cannot hold {own}, so the result is {storage.dtype}")
+    if (
+        own.kind == "u"
+        and storage.dtype != own
+        and kind.is_general
+        and not takes_floats(kind, series)
+    ):
+        white = metadata.white or np.iinfo(own).max
+        notes.append(f"the values are not rescaled, so white is still {white} in {storage.dtype}")
     if metadata.cmyk and not kind.keeps("cmyk"):
         notes.append(f"{kind.name} cannot hold CMYK, so the result is RGB")
     kept = {key: kind.keeps(key) for key in OPTIONAL}

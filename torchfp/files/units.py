@@ -70,7 +70,7 @@ def infer_units(pixels: NDArray[Any]) -> Units:
     for usual in _USUAL_WHITES[::2]:
         if -0.1 * usual < black < 0.3 * usual and 0.7 * usual < white < 1.1 * usual:
             return Units(0.0, usual)
-    if white - black <= 1e-6 * abs(white):  # flat
+    if white - black <= 8 * np.finfo(np.promote_types(pixels.dtype, "f4")).eps * abs(white):  # flat
         return Units(0.0, abs(white) or 1.0)
     if abs(black) < 0.25 * white:
         return Units(0.0, white)

@@ -59,7 +59,11 @@ def restore_file(
     destinations = plan([Path(source)], given, settings.files_read(), page)
     item, outputs = destinations.pairs[0]
     if len(destinations.pairs) > 1 or not (item.path == Path(source) or item.members):
-        raise IsADirectoryError(f"{source}: this is a folder; restore its files one by one")
+        listed = ", ".join(str(found) for found, _ in destinations.pairs[:3])
+        raise IsADirectoryError(
+            f"{source}: this is a folder, and no single series; restore its files one by one "
+            f"({listed}{', …' * (len(destinations.pairs) > 3)})"
+        )
     job = job_from(settings, uncertainty is not None or report is not None)
     check_request(job, item, outputs)
     if page is None:

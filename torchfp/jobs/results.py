@@ -88,13 +88,19 @@ class Results:
             return array
         kept = dtype.kind == "f" or (dtype == self.own_dtype and not storage.rescaled)
         self.zeroed |= not kept and no_data is None
+        if dtype.kind == "f" and dtype != self.own_dtype and no_data is not None:
+            old = np.where(np.isfinite(old), no_data, old)
         return np.where(absent, self._enlarged(old) if kept else no_data or 0, array).astype(dtype)
 
     def _no_data(self, storage: Storage) -> float | None:
         """The file's own marker, if the stored type still has it."""
         marker, dtype = self.source.series.metadata.no_data, storage.dtype
-        if marker is None or dtype.kind == "f":
-            return marker
+        if marker is None:
+            return None
+        if dtype.kind == "f":
+            with np.errstate(over="ignore"):
+                exact = dtype == self.own_dtype or float(dtype.type(marker)) == marker
+            return marker if exact else np.nan
         fits = np.iinfo(dtype).min <= marker <= np.iinfo(dtype).max and not storage.rescaled
         return marker if fits else None
 

@@ -33,7 +33,10 @@ def chosen(names: Sequence[str], wanted: str | None) -> str:
     if wanted is None and len(names) > 1:
         raise ValueError(f"it holds several images; choose one with --array: {listed}")
     if wanted is not None and wanted.strip("/") not in names:
-        raise ValueError(f"it has no image {wanted}; there are: {listed}")
+        others = (
+            "it is one image, so leave out --array" if listed == "." else f"there are: {listed}"
+        )
+        raise ValueError(f"it has no image {wanted}; {others}")
     return names[0] if wanted is None else wanted.strip("/")
 
 

@@ -49,13 +49,38 @@ class _Frame:
     def number(self, key: str, default: float) -> float:
         return default if (values := self.numbers(key)) is None else float(values[0])
 
+    def moment(self) -> tuple[float | str, ...]:
+        """Orders the frames at one position in time. Instance numbers may start again with each."""
+        keys = "TemporalPositionIdentifier", "InstanceNumber", "AcquisitionNumber"
+        clock = str(self.header.get("AcquisitionTime") or "")
+        return *(self.number(k, 0) for k in keys), clock, self.number("TriggerTime", 0), self.index
+
+    def position(self) -> NDArray[np.float64] | None:
+        """Of this very frame. A dose grid gives its planes' offsets from the first."""
+        place, offsets = self.numbers("ImagePositionPatient"), self.numbers("GridFrameOffsetVector")
+        turn = self.numbers("ImageOrientationPatient")
+        if place is None or turn is None:
+            return None
+        if offsets is not None and len(offsets) > self.index:
+            return place + (offsets[self.index] - offsets[0]) * np.cross(turn[:3], turn[3:])
+        alone = int(self.header.get("NumberOfFrames") or 1) == 1
+        return place if alone or "PerFrameFunctionalGroupsSequence" in self.header else None
+
+    def padding(self) -> int | None:
+        """The stored value of what lies outside the scanned field."""
+        value = self.header.get("PixelPaddingValue")
+        if not isinstance(value, int) or "ModalityLUTSequence" in self.header:
+            return None
+        signed = self.header.get("PixelRepresentation") == 1
+        return value - 2**16 if signed and value >= 2**15 else value
+
     def scaling(self) -> tuple[float, float]:
         return self.number("RescaleSlope", 1) * self.number("DoseGridScaling", 1), self.number(
             "RescaleIntercept", 0
         )
 
-    def pixels(self, scaled: bool) -> NDArray[Any]:
-        """In real units, such as Hounsfield's, if they are `scaled`."""
+    def pixels(self, scaled: bool, marker: float | None) -> NDArray[Any]:
+        """In real units, such as Hounsfield's, if they are `scaled`. Padding becomes `marker`."""
         try:
             several = int(self.header.get("NumberOfFrames") or 1) > 1
             source = self.path if several else pydicom.dcmread(self.path, force=True)
@@ -70,7 +95,16 @@ class _Frame:
         if "ModalityLUTSequence" in self.header:
             return native(pydicom.pixels.apply_modality_lut(values, self.header))
         slope, intercept = self.scaling()
-        return native((slope * values + intercept).astype(np.float32) if scaled else values)
+        real = (slope * values + intercept).astype(np.float32) if scaled else values
+        return native(
+            real
+            if marker is None
+            else np.where(values == self.padding(), marker, real).astype(real.dtype)
+        )
+
+
+def _pixel_sides(header: Any) -> tuple[str, ...]:
+    return tuple(f"{float(side):.4g}" for side in header.get("PixelSpacing") or ())
 
 
 def series_among(paths: Sequence[Path]) -> list[tuple[str, tuple[Path, ...]]]:
@@ -86,7 +120,7 @@ def series_among(paths: Sequence[Path]) -> list[tuple[str, tuple[Path, ...]]]:
                 header.get("SamplesPerPixel", 1) > 1 or "RedPaletteColorLookupTableData" in header
             )
             if turn is not None and int(header.get("NumberOfFrames") or 1) == 1:
-                size = header.Rows, header.Columns, colour
+                size = header.Rows, header.Columns, colour, _pixel_sides(header)
                 key = path.parent, header.get("SeriesInstanceUID"), size, tuple(turn.round(2) + 0)
             names[key] = int(header.get("SeriesNumber") or 0), ".ome.tif" if colour else ".nii.gz"
         except Exception:  # it is read again by itself, and its fault is then named
@@ -105,16 +139,9 @@ def series_among(paths: Sequence[Path]) -> list[tuple[str, tuple[Path, ...]]]:
 
 def _arranged(frames: list[_Frame]) -> tuple[list[_Frame], dict[str, int], NDArray[Any] | None]:
     """In the order of time and then depth, with the sizes of those and the slices' positions."""
-    frames = sorted(frames, key=lambda frame: (frame.number("InstanceNumber", 0), frame.index))
-    turn, places = (
-        frames[0].numbers("ImageOrientationPatient"),
-        [f.numbers("ImagePositionPatient") for f in frames],
-    )
-    own_places = (
-        len({frame.path for frame in frames}) == len(frames)
-        or "PerFrameFunctionalGroupsSequence" in frames[0].header
-    )
-    if turn is None or not own_places or any(place is None for place in places):
+    frames = sorted(frames, key=_Frame.moment)
+    turn, places = frames[0].numbers("ImageOrientationPatient"), [f.position() for f in frames]
+    if turn is None or any(place is None for place in places):
         axis = "T" if "FrameTime" in frames[0].header else "Q"
         return frames, {axis: len(frames)}, None
     slices: dict[float, list[int]] = defaultdict(list)
@@ -160,7 +187,10 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     ]
     z, y, x = (microns(length, "mm") for length in lengths)
     optics = Optics(voxel=(z, y, x), interval=frames[0].number("FrameTime", 0) / 1e3 or None)
+    (slope, intercept), padding = frames[0].scaling(), frames[0].padding()
+    marker = None if padding is None else float(np.float32(slope * padding + intercept))
     metadata = Metadata(
+        no_data=marker,
         inverted=headers[path].get("PhotometricInterpretation") == "MONOCHROME1",
         spacing=optics.spacing,
         optics=optics,
@@ -173,7 +203,7 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     sizes = {axis: size for axis, size in sizes.items() if size > 1}
 
     def plane(index: int) -> Picture:
-        return Picture(frames[index].pixels(scaled))
+        return Picture(frames[index].pixels(scaled, marker))
 
     return [
         Series(plane=plane, axes="".join(sizes), shape=tuple(sizes.values()), metadata=metadata)

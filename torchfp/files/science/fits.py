@@ -20,7 +20,7 @@ _BLOCK = 2880  # bytes
 # Extensions that describe an image's quality, and are no pictures of the sky.
 _AUXILIARY = re.compile(
     "ERR|VAR|WHT|WEIGHT|MASK|DQ|FLAG|QUAL|UNCERT|RMS|SIGMA|CTX|CON$|EXP|SAMP|TIME|AREA|"
-    "BPM|BAD|STAT|SEG|WAVE|PSF|WCSDVARR|D2IMARR"
+    "NOISE|COV|BPM|BAD|STAT|SEG|WAVE|PSF|WCSDVARR|D2IMARR"
 )
 _STALE = ("BSCALE", "BZERO", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
 
@@ -41,7 +41,15 @@ class _Own:
 def _series(path: Path, index: int, unit: Any) -> Series:
     header, shape = unit.header.copy(), tuple(unit.shape[:-2])
     check_size(math.prod(unit.shape[-2:]), math.prod(shape))
-    is_integer = unit.section[(*[0] * len(shape), slice(1), slice(1))].dtype.kind != "f"
+
+    def plane(index: int) -> Picture:
+        try:
+            values = unit.section[(*unravel(index, shape), slice(None), slice(None))]
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"the FITS file is truncated or damaged ({error})") from None
+        return Picture(native(values))
+
+    is_integer = plane(0).pixels.dtype.kind != "f"
     blank = header.get("BLANK") if is_integer else None
     metadata = Metadata(
         no_data=None if blank is None else blank + header.get("BZERO", 0),
@@ -50,10 +58,6 @@ def _series(path: Path, index: int, unit: Any) -> Series:
         own_names=("the FITS headers and other extensions",),
         dropped=("its tile compression",) * isinstance(unit, fits.CompImageHDU),
     )
-
-    def plane(index: int) -> Picture:
-        return Picture(native(unit.section[(*unravel(index, shape), slice(None), slice(None))]))
-
     return Series(
         plane=plane, axes="Q" * len(shape), shape=shape, metadata=metadata, name=unit.name
     )
@@ -82,6 +86,9 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
 def _in_smaller_pixels(header: Any, scale: int) -> None:
     if "A_ORDER" in header:
         raise ValueError("its distortion coefficients cannot be enlarged; write a .tif file")
+    for key in [key for key in header if re.fullmatch("CRPIX[12][A-Z]?", key)]:
+        if not any(re.fullmatch(rf"CD\d_\d{key[6:]}", other) for other in header):
+            header.setdefault(f"CDELT{key[5:]}", 1.0)  # the standard's default must shrink too
     for key in header:
         if re.fullmatch("CRPIX[12][A-Z]?", key):
             header[key] = scale * (header[key] - 0.5) + 0.5
@@ -94,7 +101,8 @@ def _write_image(file: IO[bytes], series: Series, is_first: bool) -> None:
     header = fits.Header() if own is None else own.header.copy()
     for key in _STALE:
         header.remove(key, ignore_missing=True)
-    blank, marker = header.pop("BLANK", None), series.metadata.no_data
+    header.remove("BLANK", ignore_missing=True)
+    marker = series.metadata.no_data
     # astropy sets the type's own keys from a tiny array, whose size is then put right.
     kind = fits.PrimaryHDU if is_first else fits.ImageHDU
     header = kind(np.zeros([1] * (2 + len(series.shape)), first.dtype), header).header
@@ -119,7 +127,7 @@ def _write_image(file: IO[bytes], series: Series, is_first: bool) -> None:
         if zero:  # the other signedness, offset by half the range
             bits = plane.view(f"u{plane.itemsize}")
             plane = bits ^ bits.dtype.type(abs(zero))
-        elif blank is not None and marker is not None and plane.dtype.kind == "f":
+        elif marker is not None and plane.dtype.kind == "f":
             plane = np.where(plane == marker, np.nan, plane).astype(plane.dtype)
         file.write(plane.astype(plane.dtype.newbyteorder(">")).tobytes())
     file.write(bytes(-series.count * first.nbytes % _BLOCK))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import mrcfile
 import numpy as np
@@ -16,6 +17,12 @@ _IMOD_WORDS = slice(38, 40)
 _LAYOUT = ("nx", "ny", "nz", "mode", "machst", "nsymbt", "map")
 
 
+def _axes(header: np.recarray) -> str:
+    """The cell's axes that run through the sections, down the rows and along them."""
+    order = [int(header[key]) for key in ("maps", "mapr", "mapc")]
+    return "".join("xyz"[n - 1] for n in order) if sorted(order) == [1, 2, 3] else "zyx"
+
+
 def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     with mrcfile.open(path, header_only=True, permissive=True) as file:
         header, extended = file.header.copy(), file.extended_header
@@ -25,7 +32,7 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
         check_size(width * height, count)
         shape = tuple(map(int, mrcfile.utils.data_shape_from_header(header)[:-2]))
         is_volume = int(header.ispg) != 0 and path.suffix.lower() not in (".mrcs", ".st", ".ali")
-        z, y, x = (microns(file.voxel_size[axis], "angstrom") for axis in "zyx")
+        z, y, x = (microns(file.voxel_size[axis], "angstrom") for axis in _axes(header))
         stamp, flags = np.frombuffer(header.tobytes(), header.nx.dtype)[_IMOD_WORDS]
     unsigned = int(header.mode) == 0 and stamp == _IMOD and not flags & 1
 
@@ -48,23 +55,29 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     return [Series(plane=plane, axes=axes, shape=shape, metadata=metadata)]
 
 
-def _describe(file: mrcfile.mrcfile.MrcFile, series: Series, dtype: np.dtype[np.generic]) -> None:
+def _describe(file: mrcfile.mrcfile.MrcFile, series: Series) -> None:
     header = file.header
     if series.metadata.own is not None:
         old = series.metadata.own[0]
         for key in set(old.dtype.names) - set(_LAYOUT):
             header[key] = old[key]
-        for key in ("mx", "my", "nxstart", "nystart"):
+        for key in (*(f"m{axis}" for axis in _axes(old)[1:]), "nxstart", "nystart"):
             header[key] *= series.scale
     else:
         if len(series.shape) == 1 and series.axes != "Z":
             file.set_image_stack()
         z, y, x = (1e4 * (side or 0) for side in series.metadata.optics.voxel)
         file.voxel_size = x / series.scale, y / series.scale, z
+
+
+def _header_bytes(header: Any, order: Any, dtype: np.dtype[np.generic]) -> bytes:
+    """In that byte order, and with IMOD's flag for the sign of single bytes."""
+    header = header.astype(header.dtype.newbyteorder(order))
+    header["machst"] = mrcfile.utils.machine_stamp_from_byte_order(order)
     words = np.frombuffer(header.tobytes(), header.nx.dtype).copy()
     if dtype.itemsize == 1 and (dtype.kind == "u" or words[_IMOD_WORDS][0] == _IMOD):
         words[_IMOD_WORDS] = _IMOD, words[_IMOD_WORDS][1] & ~1 | (dtype.kind == "i")
-        header[...] = words.view(header.dtype)[0]
+    return words.tobytes()
 
 
 def write(path: Path, contents: Sequence[Series], name: str) -> None:
@@ -77,12 +90,16 @@ def write(path: Path, contents: Sequence[Series], name: str) -> None:
     with mrcfile.new_mmap(
         path, (*series.shape, *first.shape), mode, extended_header=extended
     ) as file:
-        _describe(file, series, first.dtype)
+        _describe(file, series)
+    # An extended header's layout is unknown, so the file keeps the byte order that it was made in.
+    order: Any = "=" if own is None else own[0].nx.dtype.byteorder
     figures = []
     for index in range(series.count):
         plane = series.plane(index).pixels[..., 0]
         with mrcfile.mmap(path, "r+", permissive=True) as file:
-            file.data[unravel(index, series.shape)] = plane.view(stored)
+            file.data[unravel(index, series.shape)] = plane.astype(
+                plane.dtype.newbyteorder(order)
+            ).view(stored)
         values = plane.astype(np.float64)
         figures.append((values.min(), values.max(), values.mean(), values.var()))
     lows, highs, means, variances = np.array(figures).T
@@ -93,3 +110,6 @@ def write(path: Path, contents: Sequence[Series], name: str) -> None:
             means.mean(),
         )
         file.header.rms = math.sqrt(variances.mean() + means.var())
+        header = _header_bytes(file.header.copy(), order, first.dtype)
+    with path.open("r+b") as raw:
+        raw.write(header)

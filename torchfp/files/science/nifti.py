@@ -76,6 +76,8 @@ def _new_header(series: Series, sizes: tuple[int, ...]) -> Any:
         affine = np.diag([*((side or 1e3) / 1e3 for side in optics.voxel[::-1]), 1])
     header.set_qform(affine, "scanner")
     header.set_sform(affine, "scanner")
+    if not np.allclose(header.get_qform(), affine, atol=1e-3 * np.abs(affine[:3, :3]).max()):
+        header["qform_code"] = 0  # it cannot hold the shear of a tilted gantry
     header.set_xyzt_units("mm" if any(optics.voxel) else None, optics.interval and "sec")
     header["pixdim"][4] = optics.interval or 1
     return header

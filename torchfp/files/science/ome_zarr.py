@@ -11,16 +11,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-import torch.nn.functional as F
 import zarr
-from numpy.typing import NDArray
 
+from torchfp.files.arrays import layout_of
 from torchfp.files.optics import Channel, Optics, microns
 from torchfp.files.picture import Metadata, Request, Series
 from torchfp.files.science import chunks
+from torchfp.files.science.levels import reduced
+from torchfp.files.units import limits
 
 _DESCRIPTIONS = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
+_SECONDS = {"millisecond": 1e-3, "second": 1.0, "minute": 60.0, "hour": 3600.0}
 _KINDS = {"T": "time", "C": "channel"}
 
 
@@ -68,11 +69,32 @@ def _optics(ome: dict[str, Any], names: list[str]) -> Optics:
     sides = {
         name: microns(side, unit) for name, side, unit in zip(names, scale, units, strict=False)
     }
+    times = {
+        name: side * _SECONDS.get(unit or "", 0)
+        for name, side, unit in zip(names, scale, units, strict=False)
+    }
     labels = (channel.get("label") for channel in ome.get("omero", {}).get("channels", ()))
     return Optics(
         voxel=(sides.get("Z"), sides.get("Y"), sides.get("X")),
+        interval=float(times.get("T", 0)) or None,
         channels=tuple(Channel(name=label) for label in labels),
     )
+
+
+def _plain_axes(array: Any, request: Request) -> list[str]:
+    """As Zarr 3 or xarray names them, without a last axis of colours."""
+    named = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    names = [str(axis).upper() for axis in named or "Q" * array.ndim]
+    has_colours = layout_of(array.shape, request.volumetric).channels_last and array.shape[-1] <= 4
+    return names[: array.ndim - has_colours]
+
+
+def _no_data(array: Any) -> float | None:
+    """A fill value of 0 is only the default, unless xarray wrote it."""
+    if isinstance(stated := array.attrs.get("_FillValue"), int | float):
+        return float(stated)
+    meant = array.fill_value or "_ARRAY_DIMENSIONS" in array.attrs
+    return float(array.fill_value) if meant and array.fill_value is not None else None
 
 
 def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
@@ -98,36 +120,19 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
         ]
         optics = _optics(_ome(nodes[name]), names)
     else:
-        names = [
-            str(axis).upper()
-            for axis in getattr(arrays[name].metadata, "dimension_names", None)
-            or "Q" * arrays[name].ndim
-        ]
+        names = _plain_axes(arrays[name], request)
     if not set(names[-2:]).isdisjoint("TZC"):
         raise ValueError(f"its last two axes must be rows and columns, but its axes are {names}")
     metadata = Metadata(
         spacing=optics.spacing,
         optics=optics,
+        no_data=_no_data(arrays[levels[0]]),
         source="Zarr",
         own=_Own(path, name, tuple(levels)),
         own_names=("the store's attributes, levels and other arrays",),
     )
     axes = "".join(axis if axis in ("T", "Z", "C") else "Q" for axis in names[:-2])
     return [chunks.series_of(arrays[levels[0]], axes, metadata)]
-
-
-def _reduced(series: Series, shape: Sequence[int], place: tuple[int, ...]) -> NDArray[Any]:
-    """A plane of a level of this `shape`: the mean over its pixels, of the nearest full plane."""
-    nearest = [
-        at * full // size for at, full, size in zip(place, series.shape, shape, strict=False)
-    ]
-    plane = chunks.plane_at(series, nearest)[..., 0]
-    if plane.shape == tuple(shape[-2:]):
-        return plane
-    small = F.adaptive_avg_pool2d(
-        torch.from_numpy(plane.astype(np.float64))[None], (shape[-2], shape[-1])
-    )
-    return small[0].numpy() if plane.dtype.kind == "f" else np.rint(small[0].numpy())
 
 
 def _copy_others(own: _Own, path: Path) -> None:
@@ -147,9 +152,15 @@ def _copy_others(own: _Own, path: Path) -> None:
 def _in_smaller_pixels(group: Any, scale: int) -> None:
     attributes = group.attrs.asdict()
     for level in attributes.get("ome", attributes)["multiscales"][0]["datasets"]:
-        for step in level.get("coordinateTransformations", ()):
-            if "scale" in step:
-                step["scale"][-2:] = [side / scale for side in step["scale"][-2:]]
+        steps = level.get("coordinateTransformations", [])
+        if not (steps and "scale" in steps[0]):
+            continue
+        sides = steps[0]["scale"]
+        if len(steps) == 1:
+            steps.append({"type": "translation", "translation": [0.0] * len(sides)})
+        for axis in (-2, -1):  # a translation is that of the first pixel's centre
+            steps[1]["translation"][axis] -= sides[axis] * (1 - 1 / scale) / 2
+            sides[axis] /= scale
     group.attrs.put(attributes)
 
 
@@ -163,23 +174,29 @@ def _write_new(path: Path, series: Series) -> None:
         "0",
         shape=(*shape, *first.shape[:2]),
         dtype=first.dtype,
+        fill_value=series.metadata.no_data or 0,
         chunks=(*[1] * len(shape), *(min(size, 1024) for size in first.shape[:2])),
         chunk_key_encoding={"name": "v2", "separator": "/"},
     )
     chunks.fill(
         array, len(shape), lambda at: chunks.plane_at(series, [at[i] for i in np.argsort(order)])
     )
-    z, y, x = series.metadata.optics.voxel
-    sides = {"Z": z, "Y": y and y / series.scale, "X": x and x / series.scale}
+    optics = series.metadata.optics
+    z, y, x = optics.voxel
+    sides = {"T": optics.interval, "Z": z, "Y": y and y / series.scale, "X": x and x / series.scale}
     described = [
         {"name": a.lower(), "type": _KINDS.get(a, "space")}
-        | ({"unit": "micrometer"} if sides.get(a) else {})
+        | ({"unit": "second" if a == "T" else "micrometer"} if sides.get(a) else {})
         for a in axes
     ]
     step = {"type": "scale", "scale": [sides.get(axis) or 1.0 for axis in axes]}
     level = {"path": "0", "coordinateTransformations": [step]}
     if named:
         group.attrs["multiscales"] = [{"version": "0.4", "axes": described, "datasets": [level]}]
+    if named and any(channel.name for channel in optics.channels):
+        low, high = limits(first.dtype) if first.dtype.kind != "f" else (0.0, 1.0)
+        shown = {"color": "FFFFFF", "window": {"min": low, "max": high, "start": low, "end": high}}
+        group.attrs["omero"] = {"channels": [shown | {"label": c.name} for c in optics.channels]}
 
 
 def write(path: Path, contents: Sequence[Series], name: str) -> None:
@@ -190,7 +207,11 @@ def write(path: Path, contents: Sequence[Series], name: str) -> None:
     _copy_others(own, path)
     for level in own.levels:
         old: Any = zarr.open_array(own.path / level, mode="r")
-        shape = (*old.shape[:-2], *(series.scale * size for size in old.shape[-2:]))
+        shape, rows = list(old.shape), len(series.shape)
+        shape[rows : rows + 2] = (series.scale * size for size in shape[rows : rows + 2])
+        marker, attributes = series.metadata.no_data, old.attrs.asdict()
+        if isinstance(attributes.get("_FillValue"), int | float):
+            attributes["_FillValue"] = marker
         is_v2, dtype = old.metadata.zarr_format == 2, series.plane(0).pixels.dtype
         new = zarr.create_array(
             path / level,
@@ -199,14 +220,18 @@ def write(path: Path, contents: Sequence[Series], name: str) -> None:
             chunks=old.chunks,
             shards=old.shards,
             compressors=old.compressors,
-            attributes=old.attrs.asdict(),
+            attributes=attributes,
+            fill_value=old.fill_value if _no_data(old) is None else marker,
             zarr_format=old.metadata.zarr_format,
             dimension_names=None if is_v2 else old.metadata.dimension_names,
             chunk_key_encoding={"name": "v2", "separator": old.metadata.dimension_separator}
             if is_v2
             else old.metadata.chunk_key_encoding,
         )
-        chunks.fill(new, len(series.shape), functools.partial(_reduced, series, shape))
+        if level == own.levels[0]:
+            chunks.fill(new, rows, functools.partial(chunks.plane_at, series))
+        else:
+            chunks.fill(new, rows, functools.partial(reduced, series, shape))
     if own.levels != (own.name,) and series.scale > 1:
         _in_smaller_pixels(zarr.open_group(path / own.name, mode="r+"), series.scale)
     if (own.path / ".zmetadata").exists() or getattr(

@@ -181,6 +181,9 @@ def enlarged(tags: dict[int, Tag], scale: int) -> dict[int, Tag]:
 
 def tags_to_write(metadata: Metadata, scale: int) -> dict[int, Tag]:
     tags = from_exif(metadata.exif) if metadata.own is None else enlarged(metadata.own.tags, scale)
+    if tags.pop(NO_DATA, None) is not None and metadata.no_data is not None:
+        text = f"{metadata.no_data:.17g}\0".encode()  # a new type may have needed a new marker
+        tags[NO_DATA] = Tag(NO_DATA, DATATYPE.ASCII, len(text), text)
     if metadata.xmp:
         tags[XMP] = Tag(XMP, DATATYPE.BYTE, len(metadata.xmp), metadata.xmp)
     return tags
