@@ -149,6 +149,10 @@ class Stage:
     def __post_init__(self) -> None:
         if self.batch * self.patch**2 > _MOST_PIXELS:
             raise ValueError(f"batch: batch·patch² must be at most {_MOST_PIXELS} pixels")
+        if max(self.synthetic, self.cameras) > 1:
+            raise ValueError("synthetic and cameras are shares, so each must be at most 1")
+        if self.reader_only and "any" not in self.noise:
+            raise ValueError('reader_only needs noise = ["any"]')
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from pydantic import AfterValidator, TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails
 
 
-def _nearest(word: object, valid: Iterable[object]) -> str:
-    return difflib.get_close_matches(str(word).lower(), list(map(str, valid)), 1, 0)[0]
+def _nearest(word: object, valid: Iterable[object]) -> str | None:
+    found = difflib.get_close_matches(str(word).lower(), list(map(str, valid)), 1)
+    return found[0] if found and isinstance(word, str) else None
 
 
 def one_of(*options: object) -> AfterValidator:
@@ -18,7 +19,8 @@ def one_of(*options: object) -> AfterValidator:
     def check(value: object) -> object:
         if value not in options:
             listed, nearest = ", ".join(map(str, options)), _nearest(value, options)
-            raise ValueError(f"must be one of {listed}, got {value!r}; the nearest is {nearest}")
+            hint = f"; the nearest is {nearest}" if nearest else ""
+            raise ValueError(f"must be one of {listed}, got {value!r}{hint}")
         return value
 
     return AfterValidator(check)
@@ -31,7 +33,9 @@ def _unknown(place: str, path: tuple[int | str, ...], tables: dict[str, type]) -
             return f"unknown key {place}; it belongs in {name}"
     inner = (table for name, table in tables.items() if path[:-1] and name.strip("[]") == path[0])
     own = next(inner, next(iter(tables.values())))
-    return f"unknown key {place}; did you mean {_nearest(key, own.__annotations__)}?"
+    if nearest := _nearest(key, own.__annotations__):
+        return f"unknown key {place}; did you mean {nearest}?"
+    return f"unknown key {place}; the keys are {', '.join(own.__annotations__)}"
 
 
 def _explained(fault: ErrorDetails, tables: dict[str, type]) -> str:
