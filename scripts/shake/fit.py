@@ -45,7 +45,7 @@ def offset(found: Tensor, true: Tensor, weights: Tensor) -> Tensor:
 
 def loss_of(found: Round, start: Tensor, true: Tensor, sharp: Tensor) -> tuple[Tensor, Tensor]:
     """The log of the error that the kernel leaves in a deblurred picture, and the edges' error."""
-    weights = 0.0025 / (ROUGHNESS + 0.01) / (true.abs().square() + 0.01 * ROUGHNESS + 0.01)
+    weights = 0.0025 / (ROUGHNESS + 0.01) / (true.abs().square() + 0.004 * ROUGHNESS + 0.004)
     own = response(found.kernel)
     down, across = waves(offset(own, true, weights)).T
     miss = torch.view_as_real(own - true * down[:, None] * across).square().sum(-1)
@@ -65,10 +65,10 @@ def rounds(folder: ImageFolder, model: KernelNetwork, seed: int) -> Iterator[tup
     rng = random.Random(seed)
     while True:
         side = rng.choice([21, 31, 31, 31, 41])
-        frame = round(rng.uniform(4.5, 7.5) * side) + 16
+        frame = round(rng.triangular(2.5, 8, 7) * side) + 16
         shot = photograph(lambda size: folder.example(rng, size, rng).clean, frame, side, rng)
         sharp = shot.truth * pyramid.normalising_gain(shot.y)
-        if shot.y.std() > 0.04:
+        if shot.y.std() > 0.015:
             for factor, start, found in pyramid.search(shot.y, (shot.y == 1).float(), side, model):
                 true = response(shot.kernel, factor)
                 yield loss_of(found, start, true, pyramid.reduced(sharp, factor))
@@ -80,11 +80,13 @@ def fit(model: KernelNetwork, folder: ImageFolder, steps: int, out: Path, rate: 
     hidden = [name for name, w in named.items() if w.dim() == 4 and "head" not in name]
     muon = Muon([named.pop(name) for name in hidden], torch.float32)
     adam = torch.optim.Adam(named.values(), betas=(0.9, 0.98))
+    for weight in model.parameters():  # a step may use only one of the networks
+        weight.grad = torch.zeros_like(weight)
     searches, mean = [rounds(folder, model, rng.getrandbits(32)) for _ in range(POOL)], 0.0
     for step in (bar := tqdm(range(steps), mininterval=30)):
         share = min((step + 1) / 50, 1.4 * (1 - step / steps), 1)
         muon.param_groups[0]["lr"], adam.param_groups[0]["lr"] = rate * share, 0.3 * rate * share
-        model.zero_grad()
+        model.zero_grad(set_to_none=False)
         for search in rng.sample(searches, BATCH):
             of_kernel, of_edges = next(search)
             (of_kernel + 0.2 * of_edges).backward()
@@ -102,7 +104,11 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, required=True, help="a folder of sharp photographs")
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--steps", type=int, default=10000)
+    parser.add_argument("--start", type=Path, help="weights to go on from, at half the rate")
     arguments = parser.parse_args()
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
-    fit(KernelNetwork(), ImageFolder(arguments.data, 1, 16), arguments.steps, arguments.out, RATE)
+    network, rate = KernelNetwork(), RATE
+    if arguments.start is not None:
+        network, rate = fp.load(arguments.start, into=network), RATE / 2
+    fit(network, ImageFolder(arguments.data, 1, 16), arguments.steps, arguments.out, rate)

@@ -57,9 +57,22 @@ def random_kernel(side: int, rng: random.Random) -> Tensor:
     return F.pad(kernel, ((side - len(kernel)) // 2,) * 4) / kernel.sum()
 
 
+def _sky(side: int, rng: random.Random) -> Tensor:
+    """Stars, and galaxies that are soft of themselves."""
+    scene = torch.full((1, 1, side, side), rng.uniform(0.01, 0.2))
+    for width in (rng.uniform(0.4, 0.8), *(log_uniform(rng, 0.8, 5) for _ in range(3))):
+        chosen = uniform(scene.shape, rng) < log_uniform(rng, 1e-4, 3e-3) / width
+        heights = chosen * uniform(scene.shape, rng) ** rng.uniform(2, 8)
+        scene = scene + soften(heights, width) * 2 * math.pi * width**2 * rng.uniform(0.4, 1.5)
+    return scene
+
+
 def _scene(crop: Crop, side: int, rng: random.Random) -> Tensor:
-    if rng.random() < 0.06:
-        return rng.choice([scenes.writing, scenes.shapes, scenes.cells])(side, rng)[None]
+    if (choice := rng.random()) < 0.06:
+        return _sky(side, rng)
+    if choice < 0.15:
+        kinds = scenes.writing, scenes.writing, scenes.shapes, scenes.cells
+        return rng.choice(kinds)(side, rng)[None]
     scene = crop(round(side * rng.choice([1, rng.uniform(0.85, 1.7)])))[None]
     mode = rng.choice(["bilinear", "bicubic"])
     scene = F.interpolate(scene, side, mode=mode, antialias=True).clamp(0, 1)
@@ -86,6 +99,6 @@ def photograph(crop: Crop, frame: int, side: int, rng: random.Random) -> Photogr
     scene = with_lamps(scene, rng) if rng.random() < 0.14 else scene
     gamma = rng.uniform(1, 2.2) if rng.random() < 0.25 else 1  # the blur acts on light
     y = blur(scene.clamp_min(0) ** gamma).clamp_min(0) ** (1 / gamma)
-    y = (y + log_uniform(rng, 0.0015, 0.025) * normal(y.shape, rng)).clamp(0, 1)
+    y = (y + log_uniform(rng, 0.0015, 0.03) * normal(y.shape, rng)).clamp(0, 1)
     y = as_jpeg(y, rng.randint(70, 97)) if rng.random() < 0.25 else (255 * y).round() / 255
     return Photograph(y, blur.frame(scene).clamp(0, 1), blur.kernel)

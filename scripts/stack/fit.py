@@ -104,10 +104,13 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--stacks", type=int, default=650, help="for each network")
     parser.add_argument("--steps", type=int, default=6500, help="likewise")
+    parser.add_argument("--further", action="store_true", help="start from the shipped weights")
     arguments = parser.parse_args()
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
     model, in_use = StackNetworks(), _shipped.by_name("stack", torch.empty(0), StackNetworks)
+    if arguments.further:
+        model.load_state_dict(in_use.state_dict())
     for stage, name in enumerate(("first", "second")):
         (cache := arguments.cache / name).mkdir(parents=True, exist_ok=True)
         if (fitted := arguments.cache / f"{name}.safetensors").exists():
@@ -117,7 +120,7 @@ if __name__ == "__main__":
                 if not (path := cache / f"{index}.safetensors").exists():
                     with warnings.catch_warnings(action="ignore"):
                         simulate(10**6 * stage + index, getattr(in_use, name), path)
-            if name == "second":
+            if name == "second" and not arguments.further:
                 start_from_first(model)
             fit(getattr(model, name), cache, arguments.steps)
             fp.save(getattr(model, name), fitted)

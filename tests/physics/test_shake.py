@@ -76,3 +76,14 @@ def test_a_large_picture_is_searched_where_it_has_edges_both_ways():
 def test_bad_input_is_named(y, size, cause):
     with pytest.raises(ValueError, match=cause):
         estimate_kernel(y, size)
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_scenes_own_lines_do_not_ruin_it_without_a_word(turned):
+    scene = torch.from_numpy(data.brick()[200:460, 200:460] / 255).float()[None, None]
+    blur = Blur(fp.physics.gaussian_kernel(1.5), "open")
+    scene = scene.mT if turned else scene
+    y, truth = noisy(blur(scene), 0.01), blur.frame(scene)
+    with pytest.warns(fp.MismatchWarning):
+        kernel = estimate_kernel(y)
+    assert fp.psnr(fp.restore(y, Blur(kernel, "open")).x, truth) > fp.psnr(y, truth) - 1

@@ -1,5 +1,7 @@
 """Whether an estimated kernel can be believed. The limits were set on simulated photographs."""
 
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -11,13 +13,35 @@ from torchfp.physics.shake.network import KernelNetwork, cartoon, gradient, roug
 
 _EDGE_COST = 2e-3
 _MOST_COST = 2.5  # times the cost without any blur. True kernels reach 2 under noise of 2%
+_RINGING_CONTRAST, _RINGING_COST = 1.6, 1.2  # likewise. No true kernel tried was above both
 _LEAST_LIKENESS = 0.72  # two halves under one shake mostly agree above 0.9, and under two below 0.7
 _LEAST_EDGE_SHARE = 0.05  # the share of the edges below which a half says nothing
 _ROUNDS_FOR_A_HALF = (3, 4)
 
 
-def _cost(y: Tensor, clipped: Tensor, kernel: Tensor) -> Tensor:
-    """The least ‖k ∗ x − y‖² + cost·‖∇x‖₀, by which Cho and Lee (2017) compare kernels."""
+class Fit(NamedTuple):
+    """How well a kernel explains a picture.
+
+    Attributes:
+        cost: the least ‖k ∗ x − y‖² + c·‖∇x‖₀, by which Cho and Lee (2017) compare kernels.
+        contrast: the standard deviation of that x.
+    """
+
+    cost: Tensor
+    contrast: Tensor
+
+    def is_refuted_by(self, sharp: "Fit") -> bool:
+        """Whether the picture has edges that no scene under this kernel could give."""
+        return bool(self.cost > _MOST_COST * sharp.cost)
+
+    def rings(self, sharp: "Fit") -> bool:
+        """As when the scene's own lines were taken for the blur, and undoing it invents others."""
+        louder = self.contrast > _RINGING_CONTRAST * sharp.contrast
+        return bool(louder & (self.cost > _RINGING_COST * sharp.cost))
+
+
+def fit(y: Tensor, clipped: Tensor, kernel: Tensor) -> Fit:
+    y = (y - y.mean((2, 3), keepdim=True)) * pyramid.normalising_gain(y)
     patches = pyramid.on_torus(y, clipped, len(kernel), finest=True)
     y, shape = patches.y, patches.y.shape[2:]
     response, rough = spectrum(wrapped(kernel[None, None], shape)), roughness(shape, y)
@@ -28,16 +52,12 @@ def _cost(y: Tensor, clipped: Tensor, kernel: Tensor) -> Tensor:
         flat = cartoon(back, power, rough, start, _EDGE_COST)
         again = from_spectrum(flat * response, shape)
         y = again.lerp(y, patches.inside)
-    edges = (729 * gradient(from_spectrum(flat, shape)).square().sum(1, True)).clamp(max=1)
+    x = from_spectrum(flat, shape)
+    edges = (729 * gradient(x).square().sum(1, True)).clamp(max=1)
     usable = patches.inside * (1 - patches.clipped)
     counted = F.avg_pool2d(usable, 21, 1, 10) > 0.999
-    return (((again - y).square() + _EDGE_COST * edges) * counted).sum()
-
-
-def is_refuted(y: Tensor, clipped: Tensor, kernel: Tensor, sharp: Tensor) -> bool:
-    """Whether the picture has edges that no scene under this kernel could give."""
-    y = (y - y.mean((2, 3), keepdim=True)) * pyramid.normalising_gain(y)
-    return bool(_cost(y, clipped, kernel) > _MOST_COST * _cost(y, clipped, sharp))
+    cost = (((again - y).square() + _EDGE_COST * edges) * counted).sum()
+    return Fit(cost, (x * patches.inside).norm() / patches.inside.sum().sqrt())
 
 
 def _likeness(first: Tensor, second: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torchfp.physics.shake.regions import best_patches
 
 _LARGEST_SIZE = 127
 _SHARP = 0.7  # the share of the light in one pixel from which there is no blur to speak of
-_PATCH, _LEAST_PATCH = 8, 6  # kernel sides. The networks saw pictures of five to eight
+_PATCH, _LEAST_PATCH = 8, 6  # kernel sides. The networks saw pictures of three to eight
 _FAINT = 0.004  # of the peak. Fainter taps are errors of the network
 
 
@@ -48,10 +48,18 @@ def _checked_kernel(grey: Tensor, clipped: Tensor, corners: Tensor, size: int) -
     if not grey.any():
         return sharp
     kernel = pyramid.best_kernel(grey, clipped, size, network, pyramid.THOROUGH)
-    if not kernel.isfinite().all() or checks.is_refuted(grey, clipped, kernel, sharp):
+    found, unblurred = (checks.fit(grey, clipped, k) for k in (kernel, sharp))
+    if not kernel.isfinite().all() or found.is_refuted_by(unblurred):
         _warnings.warn(
             "no single kernel explains the picture, so it is not deblurred: it is sharp at least "
             "in parts, or too noisy or too plain to tell",
+            MismatchWarning,
+        )
+        return sharp
+    if found.rings(unblurred):
+        _warnings.warn(
+            "the kernel that was found would make the picture ring, so it is not deblurred: its "
+            "own lines may pass for the blur; try a smaller kernel size",
             MismatchWarning,
         )
         return sharp

@@ -100,7 +100,7 @@ def corrections(edges: Tensor, weights: Tensor, misfit: Tensor, side: int) -> Te
     return torch.cat([*found, noise.expand_as(found[0])], 1)
 
 
-class KernelNetwork(nn.Module):
+class ScaleNetwork(nn.Module):
     """One small network guesses the sharp edges, and another cleans the kernel that fits them."""
 
     def __init__(self) -> None:
@@ -173,3 +173,14 @@ class KernelNetwork(nn.Module):
             scale=scale,
             misfit=misfit,
         )
+
+
+class KernelNetwork(nn.Module):
+    """The coarse scales must find the kernel's shape, and the finest its exact taps."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.coarse, self.finest = ScaleNetwork(), ScaleNetwork()
+
+    def forward(self, patches: Patches, kernel: Tensor) -> Round:
+        return (self.finest if patches.finest else self.coarse)(patches, kernel)
