@@ -87,3 +87,10 @@ def test_a_scenes_own_lines_do_not_ruin_it_without_a_word(turned):
     with pytest.warns(fp.MismatchWarning):
         kernel = estimate_kernel(y)
     assert fp.psnr(fp.restore(y, Blur(kernel, "open")).x, truth) > fp.psnr(y, truth) - 1
+
+
+@pytest.mark.filterwarnings("ignore::torchfp.MismatchWarning")
+@pytest.mark.parametrize("name", ["grass", "gravel", "coins"])
+def test_a_sharp_texture_gets_no_blur(name):
+    x = torch.from_numpy(getattr(data, name)()[:220, :220] / 255).float()[None, None]
+    assert estimate_kernel(x).max() == 1

@@ -14,6 +14,7 @@ from torchfp.physics.shake.network import KernelNetwork, cartoon, gradient, roug
 _EDGE_COST = 2e-3
 _MOST_COST = 2.5  # times the cost without any blur. True kernels reach 2 under noise of 2%
 _RINGING_CONTRAST, _RINGING_COST = 1.6, 1.2  # likewise. No true kernel tried was above both
+_SHARP_PEAK = 0.4  # of a kernel's light. Under a blur of three pixels it stays below 0.37
 _LEAST_LIKENESS = 0.72  # two halves under one shake mostly agree above 0.9, and under two below 0.7
 _LEAST_EDGE_SHARE = 0.05  # the share of the edges below which a half says nothing
 _ROUNDS_FOR_A_HALF = (3, 4)
@@ -58,6 +59,11 @@ def fit(y: Tensor, clipped: Tensor, kernel: Tensor) -> Fit:
     counted = F.avg_pool2d(usable, 21, 1, 10) > 0.999
     cost = (((again - y).square() + _EDGE_COST * edges) * counted).sum()
     return Fit(cost, (x * patches.inside).norm() / patches.inside.sum().sqrt())
+
+
+def is_sharp(y: Tensor, clipped: Tensor, network: KernelNetwork) -> bool:
+    """By a search of the finest scale alone, which coarse patterns in the scene cannot mislead."""
+    return bool(pyramid.best_kernel(y, clipped, 7, network, (0, 3)).max() > _SHARP_PEAK)
 
 
 def _likeness(first: Tensor, second: Tensor) -> Tensor:

@@ -70,7 +70,7 @@ def _checked_kernel(grey: Tensor, clipped: Tensor, corners: Tensor, size: int) -
             MismatchWarning,
         )
     kernel = kernel * (kernel > _FAINT * kernel.max())
-    if kernel.max() > _SHARP * kernel.sum():
+    if kernel.max() > _SHARP * kernel.sum() or checks.is_sharp(grey, clipped, network):
         return sharp
     if grey.numel() < (_LEAST_PATCH * size) ** 2:
         _warnings.warn(
