@@ -105,6 +105,18 @@ def test_beads_are_found_centred_and_averaged_without_their_clumps(restore):
     assert "no bead" in restore(*words, "beads:a.tif", code=1)
 
 
+def test_beads_that_touch_are_left_out_by_their_light(restore):
+    shape, widths = (25, 110, 110), (2, 1.5, 1.5)
+    places = [(12, row, column) for row in (20, 55, 90) for column in (20, 55, 90)]
+    places += [(12, 55, column + 3) for column in (20, 55, 90)]
+    beads = 100 + sum(900 * gaussian(shape, widths, place) for place in places)
+    calibrated("beads.tif", np.random.default_rng(0).poisson(beads), "ZYX")
+    calibrated("a.tif", beads[10:15, 14:26, 14:26], "ZYX")
+    words = "a.tif", "--out", "b.tif", "--save-kernel", "k.npy", *QUICK
+    assert "of 9 beads" in restore(*words, "--kernel", "beads:beads.tif")
+    assert_alike(np.load("k.npy"), widths, 0.05)
+
+
 def across_time(capsys, scenes, *more):
     """The gain in dB over restoring frame by frame, and the result."""
     calibrated("a.tif", np.random.default_rng(0).normal(scenes, 0.06), "TYX")

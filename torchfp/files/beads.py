@@ -17,6 +17,7 @@ _CLEAR = 10.0  # deviations of the smoothed noise, by which a bead stands out
 _FAINTEST = 0.15  # of a bright bead. Rings and dust are fainter
 _REACHES = (6.0, 4.0, 3.0, 2.0, 1.5)  # of the window, in full widths at half maximum
 _LEAST_LIKENESS = 0.97  # the cosine between a bead and the median one. Clumps fall below it
+_MOST_LIGHT = 1.5  # times the median bead's. Two that touch look like one, but are twice as bright
 
 _Places = NDArray[np.intp]
 
@@ -49,7 +50,7 @@ def _widths(smooth: Values, place: _Places) -> list[int]:
 
 
 def _lone(places: _Places, widths: Values, shape: tuple[int, ...]) -> tuple[_Places, _Places]:
-    """The widest window that a third of the beads have to themselves, and those beads."""
+    """The widest window that half of the beads have to themselves, and those beads."""
     room = np.minimum(places, np.array(shape) - 1 - places)
     gaps = np.abs(places[:, None] - places)
     for share in _REACHES:
@@ -58,7 +59,7 @@ def _lone(places: _Places, widths: Values, shape: tuple[int, ...]) -> tuple[_Pla
             reach[0] = min(reach[0], max(np.median(room[:, 0]) - 1, widths[0]))
         crowded = (gaps <= reach + widths).all(2).sum(1) > 1
         lone = ~crowded & (room >= reach).all(1)
-        if 3 * lone.sum() >= len(places):
+        if 2 * lone.sum() >= len(places):
             break
     if not lone.any():
         raise ValueError(f"each of its {len(places)} beads is too near another, or the edge")
@@ -95,6 +96,10 @@ def psf_of_beads(values: Values, note: Note) -> Values:
     lone = lone[[saturated[*map(slice, p - reach, p + reach + 1)].sum() < 9 for p in lone]]
     if not len(lone):
         raise ValueError("its beads are saturated")
+    light = ndimage.uniform_filter(values, 2 * np.ceil(widths).astype(int) + 1)
+    lone = lone[light[tuple(lone.T)] <= _MOST_LIGHT * np.median(light[tuple(places.T)])]
+    if not len(lone):
+        raise ValueError("the beads that stand alone are far brighter than the rest, so are clumps")
     beads = np.stack([_centred(values, place, reach) for place in lone])
     cores = ndimage.gaussian_filter(beads, [0] + [1] * values.ndim).reshape(len(beads), -1)
     middle = np.median(cores, 0)

@@ -45,7 +45,7 @@ class Settings:
     kernel: str | os.PathLike[str] | None = None
     kernel_size: int | None = None
     na: float | None = None
-    wavelength: float | Sequence[float] | None = None
+    wavelength: float | str | Sequence[float] | None = None
     immersion: float | str | None = None
     across_time: bool = False
     boundary: Literal["open", "circular"] = "open"
@@ -107,6 +107,10 @@ def _task(settings: Settings) -> str:
 def _optics(settings: Settings) -> Optics:
     """A wavelength above 20 is in nm, since no microscope works at 20 µm."""
     given = () if settings.wavelength is None else settings.wavelength
+    try:
+        given = [float(word) for word in given.split(",")] if isinstance(given, str) else given
+    except ValueError:
+        raise ValueError(f"wavelength must be numbers, got {given!r}") from None
     lengths = [_parameters.positive(w, "wavelength") for w in np.atleast_1d(given)]
     immersion = refractive_index(settings.immersion)
     if settings.immersion is not None and immersion is None:
