@@ -71,6 +71,18 @@ def test_the_guides_shortcut_equals_the_general_path():
     torch.testing.assert_close(model(y, sigma), fp.LearnedProx(model, sigma)(y.clone(), y))
 
 
+def test_opponent_filters_give_what_the_same_free_filters_give():
+    free, split = (fp.priors.ConvexDenoiser(3, 5, 0.1, opponent=o).double() for o in (False, True))
+    y = torch.rand(2, 3, 13, 12, dtype=torch.float64)
+    with torch.no_grad():
+        torch.testing.assert_close(split(y, 0.1), free(y, 0.1), atol=1e-5, rtol=0)
+    for model in (free, split):
+        model(y, 0.1).square().sum().backward()
+    torch.testing.assert_close(split.forces.grad, free.forces.grad, atol=1e-4, rtol=1e-3)
+    with pytest.raises(ValueError, match="3 channels"):
+        fp.priors.ConvexDenoiser(1, opponent=True)
+
+
 def test_the_convex_denoiser_is_firmly_nonexpansive_in_its_input():
     model = fp.load("convex-gray").requires_grad_(False)
     a = torch.rand(4, 1, 12, 12) * 0.3

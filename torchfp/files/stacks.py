@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from torchfp.files.picture import Series
 
-_IN_MEMORY = 1 << 28
+_IN_MEMORY = 1 << 25
 
 
 class PlaneStore:

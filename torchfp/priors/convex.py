@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchfp import _parameters, _state
 from torchfp.iteration.solver import AffineHullIteration
-from torchfp.layers.bank import FilterBank, huber
+from torchfp.layers.bank import FilterBank, huber, opponents
 from torchfp.operators.base import Bound
 from torchfp.operators.learned import LearnedProx
 from torchfp.operators.proxes import SquaredL2
@@ -34,6 +34,8 @@ class ConvexDenoiser(LearnedDenoiser):
         softness: the data's weight in denoising. Smaller is sharper and slower.
         tied: whether each filter's transpose shares its weights. Untied, a grey model has 48
             filters in place of 64, and can treat rows and columns differently.
+        opponent: whether each colour filter sees only brightness, or one opponent colour. Free
+            filters learn nearly that anyway, and cost over twice the time.
         tol: the residual at which `restore` may stop denoising. By default it follows `softness`.
     """
 
@@ -48,29 +50,36 @@ class ConvexDenoiser(LearnedDenoiser):
         *,
         tied: bool = True,
         tol: float | None = None,
+        opponent: bool = False,
     ):
+        if opponent and not (channels == 3 and tied):
+            raise ValueError("opponent filters need 3 channels, and must be tied")
+        self.opponent = bool(opponent)
         self.tied, self._tol = bool(tied), None if tol is None else _parameters.positive(tol, "tol")
         self.softness = _parameters.positive(softness, "softness")
         # Inverse problems gain nothing from a sharper Huber function, and would converge slowly.
         blunt = max(1.0, 0.005 / softness)
         settings = [[a * blunt, b * blunt, g * softness / blunt, 1.0] for a, b, g in _SETTINGS]
         super().__init__(channels, size, settings)
-        self.filters, self.gains, self.forces = map(
-            nn.Parameter, huber.starting_parameters(channels, size, tied)
-        )
+        filters, gains, forces = huber.starting_parameters(channels, size, tied)
+        filters = opponents.as_grey(filters) if opponent else filters
+        self.filters, self.gains, self.forces = map(nn.Parameter, (filters, gains, forces))
         self.exponent = nn.Parameter(torch.zeros(()))
 
     def config(self) -> dict[str, Any]:
         found = {**super().config(), "softness": self.softness}
         found |= {} if self.tied else {"tied": False}
+        found |= {"opponent": True} if self.opponent else {}
         return found if self._tol is None else found | {"tol": self._tol}
 
     def raw_filters(self) -> Tensor:
-        return huber.symmetric_filters(self.filters, self.gains, self.size, self.tied)
+        stored = opponents.on_their_axes(self.filters) if self.opponent else self.filters
+        return huber.symmetric_filters(stored, self.gains, self.size, self.tied)
 
     def bank(self) -> FilterBank:
         filters = self.bound_filters()
-        return huber.huber_bank(filters, self.softness * huber.positive(self.forces.to(filters)))
+        forces = self.softness * huber.positive(self.forces.to(filters))
+        return huber.huber_bank(filters, forces, self.opponent)
 
     def schedule(self, task: str, sigma: Tensor) -> tuple[list[Tensor], Tensor | float]:
         if trained_task(task) == "denoise":

@@ -74,6 +74,7 @@ class ModelTable:
     dilations: _Some[_UpTo8] | None = None
     softness: _Positive | None = None
     tied: StrictBool | None = None
+    opponent: StrictBool | None = None
     tol: _Positive | None = None
 
     def options(self) -> dict[str, Any]:

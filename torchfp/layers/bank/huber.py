@@ -15,6 +15,7 @@ from torchfp._cosines import cosines
 from torchfp._padding import mirror
 from torchfp.layers.bank import FilterBank
 from torchfp.layers.bank.filters import gabor_pairs, in_colour
+from torchfp.layers.bank.opponents import OpponentBank
 
 REFERENCE_LEVEL = 25 / 255
 # Each unit of a stored logarithm counts this much, so that one learning rate suits all parameters.
@@ -79,10 +80,13 @@ def symmetric_filters(coefficients: Tensor, gains: Tensor, size: int, tied: bool
     return torch.cat([half, half.flip(-1)])
 
 
-def huber_bank(filters: Tensor, forces: Tensor) -> FilterBank:
+def huber_bank(filters: Tensor, forces: Tensor, opponent: bool = False) -> FilterBank:
     """`symmetric_filters` of norm at most 1, clipped where the stored ones pull by `forces`."""
     norms = torch.linalg.vector_norm(filters[: len(forces)], dim=(1, 2, 3)).clamp_min(1e-6)
-    return FilterBank(filters, (forces / norms).repeat(len(filters) // len(forces)))
+    thresholds = (forces / norms).repeat(repeats := len(filters) // len(forces))
+    return (
+        OpponentBank(filters, thresholds, repeats) if opponent else FilterBank(filters, thresholds)
+    )
 
 
 def threshold_unit(level: Tensor, exponent: Tensor) -> Tensor:
