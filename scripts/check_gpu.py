@@ -12,7 +12,7 @@ from pathlib import Path
 import torch
 
 ROOT = Path(__file__).parents[1]
-BENCHMARKS = ("speed", "tv", "learned", "training", "kernel")
+BENCHMARKS = ("speed", "tv", "learned", "training")
 TIMED = re.compile(r"^  (.+?) +([\d.]+) ms +([\d.]+×)$", re.MULTILINE)
 
 

@@ -2,12 +2,15 @@
 
 import argparse
 import functools
+import itertools
 import resource
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +22,7 @@ from skimage import data
 from torch import Tensor
 
 import torchfp as fp
+from torchfp._precision import has_fast_bfloat16
 from torchfp.files.kernels import read_kernel
 
 NOISE = 25 / 255
@@ -42,36 +46,48 @@ def deblurring_run(side: int, channels: int, boundary: str = "open") -> functool
     return functools.partial(fp.restore, y + SIGMA * torch.randn_like(y), blur, SIGMA)
 
 
+def at_its_best(net: torch.nn.Module, y: Tensor, *more: object) -> Callable[[], object]:
+    """One pass of a peer, in the fastest of the layouts and precisions that this device has."""
+
+    def run(copy: torch.nn.Module, image: Tensor) -> object:
+        return copy(image, *more)
+
+    runs, dtypes = {}, (torch.float32, *[torch.bfloat16] * has_fast_bfloat16(y.device))
+    for layout, dtype in itertools.product((torch.contiguous_format, torch.channels_last), dtypes):
+        options = {"device": y.device, "dtype": dtype, "memory_format": layout}
+        copy = deepcopy(net).eval().to(**options)
+        runs[f"{layout}, {dtype}"] = functools.partial(run, copy, y.to(**options))
+    times = medians(runs, 1)
+    print(f"    {type(net).__name__} is fastest with {min(times, key=times.get)}")
+    return runs[min(times, key=times.get)]
+
+
 def denoising() -> None:
-    """256² grey, against DnCNN in the faster of its two memory layouts."""
+    """384² grey, told σ and with no options, against DnCNN."""
     from deepinv.models import DnCNN
 
-    ours, runs = denoising_run(256, 256, 1, "guided"), {}
-    for layout in (torch.contiguous_format, torch.channels_last):
-        net = DnCNN(1, 1, depth=17, pretrained=None).to(arguments.device, memory_format=layout)
-        runs[f"DnCNN, {layout}"] = functools.partial(net.eval(), ours.args[0])
-    report(medians({"fp.restore": ours, **runs}, 3 * arguments.repeats))
+    told = denoising_run(384, 384, 1, "guided")
+    theirs = at_its_best(DnCNN(1, 1, depth=17, pretrained=None), y := told.args[0])
+    runs = {"told σ": told, "no options": functools.partial(fp.restore, y), "DnCNN": theirs}
+    report(medians(runs, 2 * arguments.repeats))
 
 
 def deblurring() -> None:
-    """Colour with an open boundary, against the 8 DRUNet passes of DPIR without its data steps."""
+    """307² colour with an open boundary, against DPIR's 8 DRUNet passes without its data steps."""
     from deepinv.models import DRUNet
 
-    net = DRUNet(3, 3, pretrained=None).to(arguments.device).eval()
-    for side in (307, 320):
-        ours = deblurring_run(side, 3)
-        y = F.pad(ours.args[0], (0, -side % 8) * 2)  # or deepinv would split it in four
-        times = medians({f"fp.restore, {side}²": ours, "DPIR": lambda y=y: net(y, SIGMA)}, 3)
-        report(times | {"DPIR": 8 * times["DPIR"]})
+    ours = deblurring_run(307, 3)
+    y = F.pad(ours.args[0], (0, 5) * 2)  # to a multiple of 8, or deepinv would split it in four
+    theirs = at_its_best(DRUNet(3, 3, pretrained=None), y, SIGMA)
+    times = medians({"fp.restore": ours, "DPIR": theirs}, 3)
+    report(times | {"DPIR": 8 * times["DPIR"]})
 
 
 def convex() -> None:
-    """A 481×321 image, against the convex models in the folder `--against`."""
-    for channels, colour in ((1, "gray"), (3, "color")):
-        other = fp.load(arguments.against / f"convex-{colour}.safetensors").requires_grad_(False)
-        models = {"averaged": "averaged", "convex": "convex", "the other": other}
-        runs = {f"{k}, {colour}": denoising_run(321, 481, channels, m) for k, m in models.items()}
-        report(medians(runs, 1))
+    """A 481×321 colour image, against the model file `--against`."""
+    other = fp.load(arguments.against).requires_grad_(False)
+    models = {"convex": "convex", "averaged": "averaged", "the other": other}
+    report(medians({k: denoising_run(321, 481, 3, m) for k, m in models.items()}, 2))
 
 
 def stable() -> None:
@@ -81,13 +97,6 @@ def stable() -> None:
             f"{m}, {colour}": denoising_run(321, 481, channels, m) for m in ("averaged", "stable")
         }
         report(medians(runs, arguments.repeats))
-
-
-def blind() -> None:
-    """384² grey with no options, against being told σ."""
-    told = denoising_run(384, 384, 1, "guided")
-    runs = {"told": told, "no options": functools.partial(fp.restore, told.args[0])}
-    report(medians(runs, arguments.repeats))
 
 
 def sizes() -> None:
@@ -134,13 +143,13 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    usual = denoising, blind, stable, deblurring, sizes, start
+    usual = denoising, stable, deblurring, sizes, start
     checks = {check.__name__: check for check in (*usual, convex, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checks", nargs="*", metavar="CHECK", help=", ".join(checks))
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
     parser.add_argument("--kernel", default="motion:19:30", help="as for torchfp restore")
-    parser.add_argument("--against", type=Path, default=Path("models"), help="for convex")
+    parser.add_argument("--against", default="convex-color", help="for convex")
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     torch.manual_seed(0)

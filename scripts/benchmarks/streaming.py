@@ -1,4 +1,7 @@
-"""The command's peak memory on chunked files, at two sizes ten times apart. For Linux."""
+"""The command's peak memory on chunked files, at two sizes ten times apart. For Linux.
+
+Total variation with a loose tolerance keeps it quick. A learned model adds a fixed amount.
+"""
 
 import argparse
 import os
@@ -45,7 +48,7 @@ def write(path: Path, shape: _Shape) -> None:
 def peak(source: Path) -> float:
     """In MB, with mapped files counted in."""
     out = source.with_name(f"out{source.suffix}")
-    options = ["--out", out, "--sigma", "0.02", "--range", "1023", "--quiet"]
+    options = ["--out", out, "--model", "tv", "--sigma", "0.02", "--tol", "1", "--quiet"]
     process = subprocess.Popen([sys.executable, "-m", "torchfp", "restore", source, *options])
     _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -55,7 +58,7 @@ def peak(source: Path) -> float:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--planes", type=int, default=24, help="of 512², in the smaller file")
+    parser.add_argument("--planes", type=int, default=20, help="of 512², in the smaller file")
     arguments = parser.parse_args()
     for suffix in (".h5", ".zarr", ".tif"):
         for count in (arguments.planes, 10 * arguments.planes):

@@ -1,154 +1,191 @@
-"""One equilibrium training step against torchdeq and deepinv, and its memory.
+"""An equilibrium training step of a user's own convolutional cell, against torchdeq.
 
-The step trains a new ConvexDenoiser to denoise four patches. torchfp runs with its defaults, and
-each peer with the solver and the fewest steps that come as close to a float64 reference gradient.
-Peers run plain convolutions, but with the filters normalised only once per step, like torchfp.
+The cell is first trained to denoise, since an untrained one converges in a few steps whatever the
+solver. Both sides then get the same cell, channels-last, with its weights normalised once a step.
+Each gets the fastest of its settings whose gradient is within `--error` of a float64 reference.
+torchdeq's step counts are found beforehand, so only torchfp pays for deciding when to stop.
 """
 
+import argparse
 import concurrent.futures
+import copy
 import functools
-import itertools
-import math
 import multiprocessing
 import resource
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import _peers as peers
-import deepinv as dinv
 import torch
-from _bench import medians, options, plain_convolutions, problem, report
-from torch import Tensor
+from _bench import medians, report
+from skimage import data
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
 from torchdeq import get_deq
 from torchdeq.grad import backward_factory
 
 import torchfp as fp
 
-NOISE = 25 / 255
-STEPS = (190, 150, 120, 95, 75, 60, 48, 38, 30)
-Solve = Callable[[Any, Tensor, int], Tensor]
+NOISE, BOUND = 25 / 255, 0.95
+TORCHDEQ: list[tuple[str, dict[str, Any]]] = [
+    ("simple_fixed_point_iter", {}),
+    ("anderson", {"m": 3, "lam": 1e-8}),
+    ("anderson", {"m": 6, "lam": 1e-8}),
+    ("broyden", {"LBFGS_thres": 30}),
+]
+Solve = Callable[[nn.Module, Tensor], Tensor]
 
 
-def ours(model: Any, y: Tensor, steps: int) -> Tensor:
-    """Exactly `steps` iterations each way, or the default settings for 0."""
-    fixed: dict[str, Any] = {"tol": 1e-12, "max_iter": steps} if steps else {}
-    return fp.restore(y, sigma=NOISE, model=model, **fixed).x
+class Cell(nn.Module):
+    def __init__(self, width: int):
+        super().__init__()
+        self.first = fp.spectral_norm(nn.Conv2d(width, width, 3, padding=1))
+        self.second = fp.spectral_norm(nn.Conv2d(width, width, 3, padding=1), bound=BOUND)
+
+    def forward(self, z: Tensor, features: Tensor) -> Tensor:
+        return torch.relu(self.second(torch.relu(self.first(z))) + features)
 
 
-def with_torchdeq(kind: str, settings: dict[str, Any], model: Any, y: Tensor, steps: int) -> Tensor:
-    prox, gamma = model.bind_prox(NOISE), model.softness
-    deq = get_deq(
-        ift=True,
-        f_solver=kind,
-        b_solver=kind,
-        f_max_iter=steps,
-        b_max_iter=steps,
-        f_tol=0,
-        b_tol=0,
-        no_stat=False,
-    )
+class Network(nn.Module):
+    def __init__(self, width: int):
+        super().__init__()
+        self.encode, self.cell = nn.Conv2d(1, width, 3, padding=1), Cell(width)
+        self.decode = nn.Conv2d(width, 1, 1)
+        self.to(memory_format=torch.channels_last)
+
+    def forward(self, y: Tensor, solve: Solve) -> Tensor:
+        return y + 0.1 * self.decode(solve(self.cell, self.encode(4 * (y - 0.5))))
+
+
+def with_torchfp(cell: nn.Module, **options: Any) -> Solve:
+    solver = fp.AffineHullIteration([fp.operators.AveragedNetwork(cell, 1.0)], **options)
+    return lambda _, features: solver(torch.zeros_like(features), features)
+
+
+def with_torchdeq(kind: str, settings: dict[str, Any], forward: int, backward: int) -> Solve:
+    deq = get_deq(ift=True, f_solver=kind, b_solver=kind, f_max_iter=forward, f_tol=0)
     deq.f_solver = functools.partial(deq.f_solver, **settings)
-    deq.produce_grad = [
-        backward_factory(
-            "ift", False, functools.partial(deq.b_solver, **settings), {"max_iter": steps, "tol": 0}
-        )
-    ]
-    return deq(lambda z: (prox.apply(z, 0) + gamma * y) / (1 + gamma), y)[0][-1]
+
+    def adjoint(step: Callable[[Tensor], Tensor], start: Tensor, **options: Any) -> Any:
+        return deq.b_solver(lambda u, tau=1: step(u), start, **settings, **options)
+
+    deq.produce_grad = [backward_factory("ift", True, adjoint, {"max_iter": backward, "tol": 0})]
+
+    def solve(cell: nn.Module, features: Tensor) -> Tensor:
+        with parametrize.cached():
+            cell.first.weight, cell.second.weight  # noqa: B018  # normalised here, with gradient
+            return deq(lambda z: cell(z, features), torch.zeros_like(features))[0][-1]
+
+    return solve
 
 
-def with_deepinv(eps: float, model: Any, y: Tensor, steps: int) -> Tensor:
-    prox, anderson = model.bind_prox(NOISE), {"history_size": 6, "beta": 1.0, "eps": eps}
-    backward = dinv.optim.DEQConfig(False, True, 6, 1.0, eps, steps)
-    solver = peers.deepinv_solver(
-        "PGD",
-        anderson,
-        lambda z: prox.apply(z, 0),
-        model.softness,
-        steps,
-        DEQ=backward,
-        trainable_params=[],
+def batch(count: int, side: int, device: str) -> tuple[Tensor, Tensor]:
+    photo = torch.from_numpy(data.camera()) / 255
+    corners = torch.randint(512 - side, (count, 2)).tolist()
+    clean = torch.stack([photo[None, i : i + side, j : j + side] for i, j in corners]).to(device)
+    return clean, clean + NOISE * torch.randn_like(clean)
+
+
+def gradient(network: Network, solve: Solve, clean: Tensor, y: Tensor) -> Tensor:
+    """That of the cell's weights. The others' hardly depends on the backward solve."""
+    network.zero_grad()
+    (network(y, solve) - clean).square().mean().backward()
+    return torch.cat([weight.grad.flatten() for weight in network.cell.parameters()])
+
+
+def trained(width: int, steps: int, device: str) -> Network:
+    network = Network(width).to(device)
+    optimiser, solve = (
+        torch.optim.Adam(network.parameters(), 3e-3),
+        with_torchfp(network.cell, tol=1e-2),
     )
-    return solver(y, dinv.physics.Denoising(device=y.device), init=(y, y))
+    for _ in range(steps):
+        gradient(network, solve, *batch(4, 24, device))
+        optimiser.step()
+    return network
 
 
-def gradient(solve: Solve, model: Any, clean: Tensor, y: Tensor, steps: int) -> Tensor:
-    model.zero_grad()
-    (solve(model, y, steps) - clean).square().sum().backward()
-    return torch.cat([model.filters.grad.flatten(), model.gains.grad, model.forces.grad])
-
-
-def error(solve: Solve, steps: int) -> float:
+def error(solve: Solve) -> float:
     try:
-        return float((gradient(solve, model, clean, y, steps) - exact).norm() / exact.norm())
+        return float((gradient(network, solve, clean, y) - exact).norm() / exact.norm())
     except torch.linalg.LinAlgError:
-        return math.inf
+        return torch.inf
 
 
-def fewest(solve: Solve, below: float) -> int | None:
-    candidates = (steps for steps in STEPS if steps < below)
-    return min(itertools.takewhile(lambda n: error(solve, n) <= allowed, candidates), default=None)
+def least(passes: Callable[[int], bool], most: int) -> int:
+    low = 2
+    while most - low > 1:
+        middle = (low + most) // 2
+        low, most = (low, middle) if passes(middle) else (middle, most)
+    return most
 
 
-def plainly(solve: Solve, steps: int) -> None:
-    with plain_convolutions():
-        gradient(solve, model, clean, y, steps)
+def tuned_torchdeq(kind: str, settings: dict[str, Any]) -> tuple[str, Solve]:
+    """The fewest equal counts that are accurate enough, and then each lowered in turn."""
+
+    def passes(forward: int, backward: int) -> bool:
+        return error(with_torchdeq(kind, settings, forward, backward)) <= arguments.error
+
+    both = least(lambda n: passes(n, n), 48)
+    backward = least(lambda n: passes(both + 1, n), both)
+    forward = least(lambda n: passes(n, backward), both + 1)
+    label = f"torchdeq {kind} {settings}, {forward} + {backward} steps"
+    return label, with_torchdeq(kind, settings, forward, backward)
 
 
-def peak_memory(device: str, side: int, steps: int) -> float:
-    """Megabytes that one step adds to a fresh process."""
+def tuned_torchfp(hull: fp.hulls.Hull | None) -> tuple[str, Solve]:
+    """The loosest tolerances that are accurate enough."""
+
+    def made(forward: int, backward: int) -> Solve:
+        rule = fp.gradients.Implicit(tol=0.7**backward)
+        return with_torchfp(network.cell, hull=hull, tol=0.7**forward, gradient=rule)
+
+    def passes(forward: int, backward: int) -> bool:
+        return error(made(forward, backward)) <= arguments.error
+
+    both = least(lambda n: passes(n, n), 36)
+    backward = least(lambda n: passes(both + 1, n), both)
+    forward = least(lambda n: passes(n, backward), both + 1)
+    label = f"torchfp {hull or 'default hull'}, tol {0.7**forward:.0e} + {0.7**backward:.0e}"
+    return label, made(forward, backward)
+
+
+def peak_memory(device: str, steps: int) -> float:
+    """Megabytes that one training step adds to a fresh process."""
     warnings.simplefilter("ignore", fp.ConvergenceWarning)
-    model, y = fp.priors.ConvexDenoiser().to(device), torch.rand(2, 1, side, side, device=device)
-    gradient(ours, model, y[..., :8, :8], y[..., :8, :8], 8)
+    network = Network(32).to(device)
+    solve = with_torchfp(network.cell, tol=0, max_iter=steps)
+    gradient(network, solve, *batch(1, 8, device))
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gradient(ours, model, y, y, steps)
-    if y.is_cuda:
+    gradient(network, solve, *batch(4, 96, device))
+    if device != "cpu":
         return torch.cuda.max_memory_allocated() / 2**20
     return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 2**10
 
 
 if __name__ == "__main__":
-    arguments = options(__doc__)
-    warnings.simplefilter("ignore", fp.ConvergenceWarning)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", help="cpu or cuda")
+    parser.add_argument("--width", type=int, default=48)
+    parser.add_argument("--side", type=int, default=48, help="of each of the 8 patches")
+    parser.add_argument("--error", type=float, default=1e-3)
+    parser.add_argument("--training-steps", type=int, default=300)
+    arguments = parser.parse_args()
     # Processes inherit their parent's peak, so they are started while this one is still small.
     fresh = concurrent.futures.ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     )
-    short, long = (
-        fresh.submit(peak_memory, arguments.device, arguments.side, n).result() for n in (15, 150)
-    )
-    print(
-        f"peak memory: {short:.0f} MB at 15 iterations, {long:.0f} MB at 150: {long / short:.2f}×"
-    )
+    short, long = (fresh.submit(peak_memory, arguments.device, n).result() for n in (15, 150))
+    print(f"peak memory: {short:.0f} MB at 15 iterations, {long:.0f} MB at 150")
 
-    image = problem(arguments, arguments.side // 2)[0]
-    clean = torch.cat([part for half in image.chunk(2, 2) for part in half.chunk(2, 3)])
-    y = clean + NOISE * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0)).to(
-        clean
-    )
-    model = fp.priors.ConvexDenoiser().to(y.device)
-    exact = gradient(
-        ours, fp.priors.ConvexDenoiser().to(y.device).double(), clean.double(), y.double(), 400
-    )
-    allowed = 1.1 * error(ours, 0)
-    label = f"torchfp, gradient error {allowed / 1.1:.1%}"
-    runs: dict[str, Callable[[], Any]] = {label: lambda: gradient(ours, model, clean, y, 0)}
-    grids: list[dict[str, Solve]] = [
-        {
-            f"torchdeq {k} {s}": functools.partial(with_torchdeq, k, s)
-            for k, s in peers.TORCHDEQ[::-1]
-        },
-        {
-            f"deepinv Anderson, eps {eps}": functools.partial(with_deepinv, eps)
-            for eps in (1e-9, 1e-6)
-        },
-    ]
-    for grid in grids:
-        most, chosen = STEPS[0] + 1, None
-        for label, solve in grid.items():
-            if (found := fewest(solve, most)) is not None:
-                most, chosen = found, label
-            print(f"    {label}: {found or 'no fewer'} steps")
-        if chosen is not None:
-            runs[f"{chosen}, {most} steps"] = functools.partial(plainly, grid[chosen], most)
-    report(medians(runs, arguments.repeats))
+    torch.manual_seed(0)
+    network = trained(arguments.width, arguments.training_steps, arguments.device)
+    (clean, y), wide = batch(8, arguments.side, arguments.device), copy.deepcopy(network).double()
+    exact = gradient(wide, with_torchfp(wide.cell, tol=1e-8), clean.double(), y.double())
+    solves = dict(map(tuned_torchfp, (None, fp.hulls.Memoryless())))
+    solves |= dict(tuned_torchdeq(*entry) for entry in TORCHDEQ)
+    runs = {
+        f"{label}, error {error(solve):.1e}": functools.partial(gradient, network, solve, clean, y)
+        for label, solve in solves.items()
+    }
+    report(medians(runs, 7))
