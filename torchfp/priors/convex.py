@@ -35,7 +35,7 @@ class ConvexDenoiser(LearnedDenoiser):
         tied: whether each filter's transpose shares its weights. Untied, a grey model has 48
             filters in place of 64, and can treat rows and columns differently.
         opponent: whether each colour filter sees only brightness, or one opponent colour. Free
-            filters learn nearly that anyway, and cost over twice the time.
+            filters learn nearly that anyway, and cost more time.
         tol: the residual at which `restore` may stop denoising. By default it follows `softness`.
     """
 
