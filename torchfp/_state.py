@@ -14,6 +14,9 @@ from torchfp import _internals, _transforms
 # Operators each accept one shape of state, which a union cannot say.
 State: TypeAlias = Any
 
+_RUN, _LONG_ROW = 256, 1 << 15  # entries
+_LEAST_LENGTH = 1e-10  # above it, the squares that underflow add nothing
+
 
 def parts(state: State) -> tuple[Tensor, ...]:
     """A dict's come in the order of its keys' names, whatever order it was built in."""
@@ -98,6 +101,12 @@ def rows(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
+def has_channels_last(x: Tensor) -> bool:
+    """Whether dimension 1 runs fastest in memory, so that `rows` would have to copy."""
+    plain = x.dim() > 2 and is_concrete(x) and not exporting()
+    return plain and x.stride(1) == 1 and x.shape[1] > 1
+
+
 def length(x: Tensor, dim: int) -> Tensor:
     """The Euclidean norm along `dim`, which is kept. No square can underflow or overflow."""
     if x.shape[dim] == 0:
@@ -109,8 +118,21 @@ def length(x: Tensor, dim: int) -> Tensor:
     return torch.linalg.vector_norm(x / peak, dim=dim, keepdim=True) * peak
 
 
+def _row_lengths(x: Tensor) -> Tensor:
+    """On a CPU, long rows are first summed in short runs, which need no double precision."""
+    flat = rows(x.movedim(1, -1) if has_channels_last(x) else x)
+    plain = flat.dtype == torch.float32 and flat.device.type == "cpu" and not flat.requires_grad
+    if plain and is_concrete(flat) and not exporting() and flat.shape[1] >= _LONG_ROW:
+        runs, rest = flat.tensor_split([flat.shape[1] // _RUN * _RUN], 1)
+        each = torch.linalg.vector_norm(runs.unflatten(1, (-1, _RUN)), dim=2)
+        found = length(torch.cat([each, rest], 1), 1)
+        if has_values(found) and all(_LEAST_LENGTH < v < torch.inf for v in found[:, 0].tolist()):
+            return found
+    return length(flat, 1)
+
+
 def norm(a: State) -> Tensor:
-    norms = [length(rows(x), 1) for x in parts(a)]
+    norms = [_row_lengths(x) for x in parts(a)]
     return (norms[0] if len(norms) == 1 else length(torch.cat(norms, 1), 1))[:, 0]
 
 

@@ -1,7 +1,8 @@
 """An equilibrium training step of a user's own convolutional cell, against torchdeq.
 
-The cell is first trained to denoise, since an untrained one converges in a few steps whatever the
-solver. Both sides then get the same cell, channels-last, with its weights normalised once a step.
+The plain cell converges in a dozen steps, and the residual one needs many more. A cell is first
+trained to denoise, since an untrained one converges at once whatever the solver. Both sides then
+get the same cell, channels-last, with its weights normalised once a step.
 Each gets the fastest of its settings whose gradient is within `--error` of a float64 reference.
 torchdeq's step counts are found beforehand, so only torchfp pays for deciding when to stop.
 """
@@ -27,10 +28,13 @@ from torchdeq.grad import backward_factory
 import torchfp as fp
 
 NOISE, BOUND = 25 / 255, 0.95
+# Its ridge `lam` is absolute, and would swamp a backward solve at its default.
 TORCHDEQ: list[tuple[str, dict[str, Any]]] = [
     ("simple_fixed_point_iter", {}),
-    ("anderson", {"m": 3, "lam": 1e-8}),
-    ("anderson", {"m": 6, "lam": 1e-8}),
+    ("simple_fixed_point_iter", {"tau": 1.7}),
+    ("anderson", {"m": 3, "lam": 1e-20}),
+    ("anderson", {"m": 3, "lam": 1e-20, "tau": 1.7}),
+    ("anderson", {"m": 6, "lam": 1e-20}),
     ("broyden", {"LBFGS_thres": 30}),
 ]
 Solve = Callable[[nn.Module, Tensor], Tensor]
@@ -46,10 +50,18 @@ class Cell(nn.Module):
         return torch.relu(self.second(torch.relu(self.first(z))) + features)
 
 
+class ResidualCell(Cell):
+    def forward(self, z: Tensor, features: Tensor) -> Tensor:
+        return torch.relu(0.8 * z + 0.2 * (self.second(torch.relu(self.first(z))) + features))
+
+
+CELLS = {"plain": Cell, "residual": ResidualCell}
+
+
 class Network(nn.Module):
-    def __init__(self, width: int):
+    def __init__(self, width: int, cell: str = "plain"):
         super().__init__()
-        self.encode, self.cell = nn.Conv2d(1, width, 3, padding=1), Cell(width)
+        self.encode, self.cell = nn.Conv2d(1, width, 3, padding=1), CELLS[cell](width)
         self.decode = nn.Conv2d(width, 1, 1)
         self.to(memory_format=torch.channels_last)
 
@@ -67,7 +79,10 @@ def with_torchdeq(kind: str, settings: dict[str, Any], forward: int, backward: i
     deq.f_solver = functools.partial(deq.f_solver, **settings)
 
     def adjoint(step: Callable[[Tensor], Tensor], start: Tensor, **options: Any) -> Any:
-        return deq.b_solver(lambda u, tau=1: step(u), start, **settings, **options)
+        def relaxed(u: Tensor, tau: float = 1.0) -> Tensor:
+            return step(u) if tau == 1 else u.lerp(step(u), tau)
+
+        return deq.b_solver(relaxed, start, **settings, **options)
 
     deq.produce_grad = [backward_factory("ift", True, adjoint, {"max_iter": backward, "tol": 0})]
 
@@ -93,8 +108,7 @@ def gradient(network: Network, solve: Solve, clean: Tensor, y: Tensor) -> Tensor
     return torch.cat([weight.grad.flatten() for weight in network.cell.parameters()])
 
 
-def trained(width: int, steps: int, device: str) -> Network:
-    network = Network(width).to(device)
+def trained(network: Network, steps: int, device: str) -> Network:
     optimiser, solve = (
         torch.optim.Adam(network.parameters(), 3e-3),
         with_torchfp(network.cell, tol=1e-2),
@@ -126,7 +140,7 @@ def tuned_torchdeq(kind: str, settings: dict[str, Any]) -> tuple[str, Solve]:
     def passes(forward: int, backward: int) -> bool:
         return error(with_torchdeq(kind, settings, forward, backward)) <= arguments.error
 
-    both = least(lambda n: passes(n, n), 48)
+    both = least(lambda n: passes(n, n), 64)
     backward = least(lambda n: passes(both + 1, n), both)
     forward = least(lambda n: passes(n, backward), both + 1)
     label = f"torchdeq {kind} {settings}, {forward} + {backward} steps"
@@ -166,6 +180,7 @@ def peak_memory(device: str, steps: int) -> float:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
+    parser.add_argument("--cell", choices=CELLS, default="plain")
     parser.add_argument("--width", type=int, default=48)
     parser.add_argument("--side", type=int, default=48, help="of each of the 8 patches")
     parser.add_argument("--error", type=float, default=1e-3)
@@ -179,13 +194,15 @@ if __name__ == "__main__":
     print(f"peak memory: {short:.0f} MB at 15 iterations, {long:.0f} MB at 150")
 
     torch.manual_seed(0)
-    network = trained(arguments.width, arguments.training_steps, arguments.device)
+    network = Network(arguments.width, arguments.cell).to(arguments.device)
+    network = trained(network, arguments.training_steps, arguments.device)
     (clean, y), wide = batch(8, arguments.side, arguments.device), copy.deepcopy(network).double()
     exact = gradient(wide, with_torchfp(wide.cell, tol=1e-8), clean.double(), y.double())
-    solves = dict(map(tuned_torchfp, (None, fp.hulls.Memoryless())))
+    solves = dict(map(tuned_torchfp, (fp.hulls.Anderson(2), None, fp.hulls.Memoryless())))
     solves |= dict(tuned_torchdeq(*entry) for entry in TORCHDEQ)
     runs = {
-        f"{label}, error {error(solve):.1e}": functools.partial(gradient, network, solve, clean, y)
+        f"{label}, error {found:.1e}": functools.partial(gradient, network, solve, clean, y)
         for label, solve in solves.items()
+        if (found := error(solve)) <= arguments.error
     }
-    report(medians(runs, 7))
+    report(medians(runs, 11))

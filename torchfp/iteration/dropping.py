@@ -19,6 +19,7 @@ from torchfp.operators.combinators import chain
 
 # Binding again costs a few steps. It pays for a large state, in a solve that is proving slow.
 _LEAST_ENTRIES, _FIRST_STEP, _LARGEST_SHARE = 4096, 8, 0.6
+_PATIENCE = 3  # steps. Like samples stop within about so many of each other
 
 
 def by_binding_again(layers: Sequence[Operator], data: tuple[Any, ...], batch: int) -> Narrow:
@@ -45,13 +46,14 @@ class Dropping:
 
     def __init__(self, apply: Apply, narrow: Narrow, x0: State):
         entries = sum(part.numel() for part in _state.parts(x0))
-        self.apply, self.count = apply, len(_state.parts(x0)[0])
+        self.apply, self.count, self.waited = apply, len(_state.parts(x0)[0]), 0
         self.narrow: Callable[[Tensor], Apply] | None = (
             narrow if entries >= _LEAST_ENTRIES else None
         )
 
     def step(self, x: State, n: int, running: Sequence[int]) -> State:
-        if self.narrow is None or n < _FIRST_STEP or len(running) > _LARGEST_SHARE * self.count:
+        self.waited = self.waited + 1 if len(running) <= _LARGEST_SHARE * self.count else 0
+        if self.narrow is None or n < _FIRST_STEP or self.waited <= _PATIENCE:
             return self.apply(x, n)
         rows = torch.tensor(running, device=_state.parts(x)[0].device)
         try:

@@ -29,7 +29,7 @@ class _TwoOrbits:
 
     def __init__(self, advance: Advance, n: int, x: State, size: Tensor, plan: Plan):
         self.hull_advance, self.plan = advance, plan
-        self.plain = x
+        self.plain, self.any_on_plain = x, False
         self.plain_steps = torch.ones_like(size)
         self.waiting: tuple[State, State, Tensor] | None = None  # the hull's last step
         self.on_plain = self.stalled = self.slow_start = torch.zeros_like(size, dtype=torch.bool)
@@ -59,6 +59,11 @@ class _TwoOrbits:
         behind = (self.stalled & ~can_wait) | (self.plain_size < self.best)
         self.on_plain = (behind | on_trial) & (self.plain_steps < _PLAIN_SHARE * n)
         self.turn_ends = n + max(_SHORTEST_TURN, n // 6)
+        reads = self.on_plain.device.type == "cpu" and _state.has_values(self.on_plain)
+        self.any_on_plain = _state.anywhere(self.on_plain, reads)
+
+    def _if_on_plain(self, chosen: State, other: State) -> State:
+        return _state.where(self.on_plain, chosen, other) if self.any_on_plain else other
 
     def advance(self, n: int, x: State, residual: State, size: Tensor) -> State:
         if self.waiting is not None:
@@ -67,10 +72,10 @@ class _TwoOrbits:
                 self.plain_stride = torch.where(self.on_plain, stride, self.plain_stride)
                 self.plain_size = torch.where(self.on_plain, size, self.plain_size)
             # A waiting hull is given its last step again, so its history gains only zeros.
-            self.plain = _state.where(self.on_plain, x, self.plain)
+            self.plain = self._if_on_plain(x, self.plain)
             self.plain_steps = self.plain_steps + self.on_plain
             x, residual, size = (
-                _state.where(self.on_plain, old, new)
+                self._if_on_plain(old, new)
                 for old, new in zip(self.waiting, (x, residual, size), strict=True)
             )
         self.stalled = self.stalled | (size > _RESIDUAL_RISE * self.last_size)
@@ -83,9 +88,7 @@ class _TwoOrbits:
         elif self.waiting is None:
             return point
         self.waiting = x, residual, size
-        return (
-            point if n + 1 == self.plan.max_iter else _state.where(self.on_plain, self.plain, point)
-        )
+        return point if n + 1 == self.plan.max_iter else self._if_on_plain(self.plain, point)
 
 
 def with_plain_orbit(x0: State, plan: Plan) -> Advance:

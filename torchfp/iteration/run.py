@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from torchfp import _parameters, _precision, _state, _transforms, _warnings
 from torchfp._parameters import Scalar
 from torchfp._state import State
-from torchfp.hulls import Anderson, Hull, Memoryless
+from torchfp.hulls import Hull, Memoryless
 from torchfp.iteration import adjoint, coupling, dropping
 from torchfp.iteration.accuracy import Accuracy
 from torchfp.iteration.certificate import Certificate, Survey
@@ -25,12 +25,13 @@ from torchfp.iteration.solution import Backward, ConvergenceWarning, Solution, S
 from torchfp.iteration.tally import relative
 from torchfp.iteration.tolerance import Tolerance
 from torchfp.lipschitz.parametrization import Normalised, normalise_once
-from torchfp.operators.base import Bound, Narrow, Operator, latest, runs_foreign_code
+from torchfp.operators.base import Apply, Bound, Narrow, Operator, latest, runs_foreign_code
 from torchfp.operators.combinators import chain
+from torchfp.operators.network import AveragedNetwork
 from torchfp.operators.steady import buffers_kept, keeps_statistics, modules_of
 
 # The adjoint map is linear and averaged with the same φ, whichever hull the forward solve used.
-_ADJOINT_HULL = Anderson()
+_ADJOINT_HULL = adjoint.AndersonOnceSlow()
 _DISTURBED = 4.0  # how many times its own last residual shows that a sample has been moved
 # Keeps the tolerance and the residual on a `Solution.state`. By its values alone, a warm start
 # looks like a start with a large offset.
@@ -54,6 +55,14 @@ class Settings:
     batched: bool
     compiler: Callable[..., Any] | None
     callback: Callable[[Step], object] | None
+
+
+def _is_traced_or_ours(layer: Operator) -> bool:
+    return type(layer) is AveragedNetwork or not runs_foreign_code(layer)
+
+
+def _with_first_image(step: Apply, image: State) -> Apply:
+    return lambda x, n: step(x, n) if n else image
 
 
 class Run:
@@ -147,9 +156,13 @@ class Run:
 
         start, probed = _state.detach(state), self._may_couple(state)
         with torch.no_grad():
+            step = self._step(bound)
+            if probed and all(map(_is_traced_or_ours, self.layers)):
+                step = _with_first_image(step, step(start, 0))  # which shows what may mix rows
+                probed = self._may_mix_rows() or self._claims_distance()
             alarm = coupling.samples_interact(self._lasting, start) if probed else None
             plan = replace(plan, alarm=alarm, narrow=self._narrow(bound, start))
-            outcome = iterate(self._step(bound), start, plan)
+            outcome = iterate(step, start, plan)
             coupled = outcome.alarmed or (probed and self._coupled_at_the_end(outcome))
             if coupled and coupling.is_random(self._lasting, start):
                 coupled = False
@@ -168,14 +181,17 @@ class Run:
             return replace(outcome, state=_state.detach(outcome.state))
         return replace(outcome, state=self._differentiable(bound, outcome))
 
+    def _claims_distance(self) -> bool:
+        return bool(self.reports or self.settings.max_error) and self.accuracy.proves_distance
+
     def _coupled_at_the_end(self, outcome: Outcome) -> bool:
         """The first probe is cheap, and can miss a pair of samples.
 
         Before an error bound is claimed, every pair is tried. Otherwise it is enough that no sample
         has been moved off its fixed point by one that stopped later.
         """
-        x, claims = _state.detach(outcome.state), self.reports or self.settings.max_error
-        if claims and self.accuracy.proves_distance:
+        x = _state.detach(outcome.state)
+        if self._claims_distance():
             with buffers_kept(self.layers):
                 return coupling.is_set(coupling.samples_interact(self._lasting, x, thorough=True))
         if self.settles_at is None or not outcome.staggered:

@@ -21,6 +21,7 @@ from torchfp.iteration.solution import Solution, Step
 from torchfp.operators.arguments import packed, together
 from torchfp.operators.base import as_operator
 from torchfp.operators.drive import Occasion
+from torchfp.operators.network import traced_once
 
 Observer: TypeAlias = Callable[["AffineHullIteration", Solution], object]
 _observers: list[Observer] = []
@@ -186,7 +187,8 @@ class AffineHullIteration(nn.Module):
             backend = None if torch.compiler.is_exporting() else _internals.outer_compiler()
             if backend is not None:
                 return torch.compiler.disable(self._run)(x0, data, named, call, backend)
-        return self._run(x0, data, named, call, None)
+        with contextlib.nullcontext() if torch.compiler.is_compiling() else traced_once():
+            return self._run(x0, data, named, call, None)
 
     def _check_data(self, data: tuple[Any, ...], named: dict[str, Any]) -> None:
         wanted = together([layer._takes() for layer in self.layers])

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp import _state
+from torchfp import _state, _transforms
 from torchfp._state import State
+from torchfp.lipschitz.reuse import InPlace, in_place_forms, is_new_memory
 from torchfp.lipschitz.shapes import ShapeCheck
 from torchfp.lipschitz.tracing import Instruction, ProvedLayer, fetch, values_in, walk
 
@@ -32,6 +33,11 @@ class BoundProgram:
         self.recording, self.mixes_rows = torch.is_grad_enabled(), False
         # The values of the last new shape, as meta tensors.
         self.outline: list[Any] | None = None
+        self.in_place: dict[int, InPlace] = {}
+        self.returns_new_memory = False
+        if not torch.compiler.is_compiling():
+            self.in_place = in_place_forms(network, program)
+            self.returns_new_memory = is_new_memory(program[-1].args[0], network, program)
         self.has_data = bool(data or named)
         given, named = list(data), dict(named)
         for position, step in enumerate(program):
@@ -72,11 +78,14 @@ class BoundProgram:
         known = None if recorded else self.by_shape.get(layout)
         check = ShapeCheck(self.network, self.program, self.shares, x) if known is None else None
         values = [x, *(known or self.constants)[1:]]
+        reuses = known is not None and not (torch.is_grad_enabled() or _transforms.active())
         # Autocast would round the normalised weights, and their bound would no longer hold.
         with _state.full_precision(_state.parts(x)[0]):
             for position, step in enumerate(self.program):
                 if position in self.layers:
                     values[position] = self.layers[position](fetch(step.args[0], values))
+                elif reuses and position in self.in_place:
+                    values[position] = self.in_place[position](*fetch(step.args, values))
                 elif position and step.moves:
                     values[position] = self._run(step, values)
                 elif position and step.per_step and known is None:

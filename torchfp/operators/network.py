@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any, Self
 
 import torch
@@ -18,6 +20,18 @@ from torchfp.operators.base import Bound, Operator
 from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts, if_below_one
 from torchfp.operators.steady import Steady
+
+_traced: ContextVar[set[nn.Module] | None] = ContextVar("torchfp_traced", default=None)
+
+
+@contextlib.contextmanager
+def traced_once() -> Iterator[None]:
+    """Inside the block, a network is traced again only if it switches between train and eval."""
+    token = _traced.set(set())
+    try:
+        yield
+    finally:
+        _traced.reset(token)
 
 
 def _shapes(state: State) -> Any:
@@ -73,16 +87,23 @@ class AveragedNetwork(Operator):
         )
         self._modes = [module.training for module in network.modules()]
 
+    def _has_switched(self) -> bool:
+        return self._modes != [module.training for module in self.network.modules()]
+
     def _prove(self) -> float:
         """Trace and bound the network as it is now: modes, buffers, hooks and layers all change.
 
         Compiled code cannot trace, and runs the program of the last call outside it.
         """
         if not torch.compiler.is_compiling():
-            self._trace()
+            traced = _traced.get()
+            if traced is None or self not in traced or self._has_switched():
+                self._trace()
+            if traced is not None:
+                traced.add(self)
         elif self._bound_trains:
             torch.compiler.disable(self._trace)()
-        elif self._modes != [module.training for module in self.network.modules()]:
+        elif self._has_switched():
             raise RuntimeError(
                 "the network changed between train and eval since it was traced; call "
                 "solver.certificate() once before compiling it"
@@ -128,6 +149,8 @@ class AveragedNetwork(Operator):
                 self._note(program, n)
             if _shapes(image) != _shapes(x):
                 raise ValueError(f"the network turns {_shapes(x)} into {_shapes(image)}")
+            if self._alpha == 1 and program.returns_new_memory and image.dtype == x.dtype:
+                return image
             return _state.towards(x, self._alpha, image)
 
         return Bound(apply)
