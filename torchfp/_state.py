@@ -14,7 +14,7 @@ from torchfp import _internals, _transforms
 # Operators each accept one shape of state, which a union cannot say.
 State: TypeAlias = Any
 
-_RUN, _LONG_ROW = 256, 1 << 15  # entries
+_RUN, _MANY = 256, 1 << 18  # entries
 _LEAST_LENGTH = 1e-10  # above it, the squares that underflow add nothing
 
 
@@ -122,7 +122,8 @@ def _row_lengths(x: Tensor) -> Tensor:
     """On a CPU, long rows are first summed in short runs, which need no double precision."""
     flat = rows(x.movedim(1, -1) if has_channels_last(x) else x)
     plain = flat.dtype == torch.float32 and flat.device.type == "cpu" and not flat.requires_grad
-    if plain and is_concrete(flat) and not exporting() and flat.shape[1] >= _LONG_ROW:
+    plain = plain and is_concrete(flat) and not exporting()
+    if plain and flat.numel() >= _MANY and flat.shape[1] >= _RUN:
         runs, rest = flat.tensor_split([flat.shape[1] // _RUN * _RUN], 1)
         each = torch.linalg.vector_norm(runs.unflatten(1, (-1, _RUN)), dim=2)
         found = length(torch.cat([each, rest], 1), 1)

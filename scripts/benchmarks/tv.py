@@ -1,6 +1,7 @@
 """Total-variation deblurring to 1e-3 relative error, against deepinv and pyproximal.
 
 Peers get the FFT prox of the data term, their best step size, and a step count found beforehand.
+torchfp gets the loosest tolerance that reaches that error, and is timed at its default too.
 """
 
 import functools
@@ -97,10 +98,13 @@ if __name__ == "__main__":
     theirs = dinv.physics.BlurFFT(y.shape[1:], blur.kernel[None, None], device=y.device)
     prior = fp.priors.TotalVariation(WEIGHT)
     exact = fp.restore(y.double(), blur, model=prior, mode="unrolled", max_iter=2000).x
-    ours = fp.restore(y, blur, model=prior)
-    assert error(ours.x) <= ERROR, error(ours.x)
-    label = f"fp.restore, {int(ours.iterations)} steps, error {error(ours.x):.1e}"
-    runs: dict[str, Callable[[], Any]] = {label: lambda: fp.restore(y, blur, model=prior)}
+    ours = functools.partial(fp.restore, y, blur, model=prior)
+    loosest = next(tol for k in range(30) if error(ours(tol=(tol := 2e-3 * 0.8**k)).x) <= ERROR)
+    runs: dict[str, Callable[[], Any]] = {}
+    for name, tol in ((f"tol = {loosest:.1e}", loosest), ("by default", None)):
+        found = ours(tol=tol)
+        label = f"fp.restore, {name}, {int(found.iterations)} steps, error {error(found.x):.1e}"
+        runs[label] = functools.partial(ours, tol=tol)
     for name, run in (("deepinv PDCP", with_deepinv), ("pyproximal PrimalDual", with_pyproximal)):
         tau, steps = tuned(run)
         runs[f"{name}, τ = {tau:g}, {steps} steps"] = functools.partial(run, tau, steps)

@@ -1,7 +1,7 @@
 """3-D deconvolution of simulated cells against Richardson–Lucy, and its cost per voxel."""
 
 import argparse
-import resource
+import os
 import subprocess
 import sys
 import tempfile
@@ -78,23 +78,22 @@ def quality(psf: Tensor, name: str, beyond: str, arguments: argparse.Namespace) 
     )
 
 
-def cost(psf: Tensor, shape: tuple[int, int, int], model: str) -> None:
-    """The command on a stack of `shape`. Sizes must rise, since the peak is that of all runs."""
-    block = fp.physics.Blur3d(psf, "circular")(PHOTONS * cells((shape[0], 64, 64)))[0, 0].clamp_min(
-        0
-    )
-    plane_means = np.tile(block.numpy(), (1, -(-shape[1] // 64), -(-shape[2] // 64)))
+def cost(psf: Tensor, shape: tuple[int, ...], model: str, checkout: str | None) -> None:
+    """The command on a stack of `shape`, as it is installed or from another `checkout`."""
+    block = fp.physics.Blur3d(psf, "circular")(PHOTONS * cells((shape[0], 64, 64)))[0, 0]
+    means = np.tile(block.clamp_min(0).numpy(), (1, -(-shape[1] // 64), -(-shape[2] // 64)))
     with tempfile.TemporaryDirectory() as folder:
         names = [str(Path(folder, name)) for name in ("stack.tif", "psf.tif", "out.tif")]
-        counts = np.random.default_rng(0).poisson(plane_means[:, : shape[1], : shape[2]])
+        counts = np.random.default_rng(0).poisson(means[:, : shape[1], : shape[2]])
         tifffile.imwrite(names[0], counts.astype(np.uint16), imagej=True, metadata={"axes": "ZYX"})
         tifffile.imwrite(names[1], psf.numpy())
         options = ["--kernel", names[1], "--out", names[2], "--model", model, "--quiet"]
-        start = time.perf_counter()
-        subprocess.run([sys.executable, "-m", "torchfp", "restore", names[0], *options], check=True)
-    micros = 1e6 * (time.perf_counter() - start) / np.prod(shape)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
-    print(f"{model}, {'×'.join(map(str, shape))}: {micros:.1f} µs a voxel, peak {peak:.2f} GB")
+        start, line = time.perf_counter(), [sys.executable, "-m", "torchfp", "restore", names[0]]
+        _, status, usage = os.wait4(subprocess.Popen([*line, *options], cwd=checkout).pid, 0)
+    if status:
+        raise RuntimeError("the command failed")
+    micros, peak = 1e6 * (time.perf_counter() - start) / np.prod(shape), usage.ru_maxrss / 2**20
+    print(f"{checkout or model}, {shape}: {micros:.1f} µs a voxel, peak {peak:.2f} GB")
 
 
 if __name__ == "__main__":
@@ -103,15 +102,14 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--membrane", type=float, default=0.0, help="0.6 stains the membranes too")
     parser.add_argument("--cost", nargs="+", metavar="DxHxW", help="measure these sizes instead")
+    parser.add_argument("--against", metavar="DIR", help="with --cost: another version's checkout")
     parser.add_argument("--model", default="guided", help="as for torchfp restore")
     arguments = parser.parse_args()
     measured = None if arguments.psf is None else read_kernel(arguments.psf)
     for text in arguments.cost or ():
-        cost(
-            confocal() if measured is None else measured,
-            tuple(map(int, text.split("x"))),
-            arguments.model,
-        )
+        shape = tuple(map(int, text.split("x")))
+        for checkout in dict.fromkeys((None, arguments.against)):
+            cost(confocal() if measured is None else measured, shape, arguments.model, checkout)
     for name, psf in () if arguments.cost else (("confocal", confocal()), ("widefield", measured)):
         for beyond in () if psf is None else ("wrapped", "background", "cells"):
             quality(psf, name, beyond, arguments)

@@ -70,7 +70,7 @@ def test_anderson_keeps_channels_last_and_finds_the_same_gradient(problem):
 
 @pytest.mark.parametrize("scale", [0.0, 1e-30, 1e-21, 1e-11, 1.0, 1e18, 1e30])
 def test_norms_of_long_rows_hold_at_every_scale(scale):
-    x = torch.rand(2, 3, 151, 149, generator=torch.Generator().manual_seed(0)) * scale
+    x = torch.rand(4, 3, 151, 149, generator=torch.Generator().manual_seed(0)) * scale
     exact = x.double().flatten(1).norm(dim=1)
     for layout in (torch.contiguous_format, torch.channels_last):
         found = _state.norm(x.contiguous(memory_format=layout))

@@ -163,6 +163,10 @@ class Physics(nn.Module):
         """If there is one, guides solve the data term by fewer and cheaper steps."""
         return None
 
+    def _power(self, x: Tensor) -> Tensor | None:
+        """The `spectrum` of Q on images like `x`, if Q is a circular convolution."""
+        return None
+
     def tiling(self) -> Tiling | None:
         """None if the operator cannot be solved in tiles."""
         return None

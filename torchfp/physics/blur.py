@@ -180,6 +180,9 @@ class _Convolution(Physics):
     def _uncropped(self, x: Tensor) -> Uncropped | None:
         return None if overridden(type(self)) else self._circular(x)[0]
 
+    def _power(self, x: Tensor) -> Tensor | None:
+        return None if overridden(type(self)) or self.scale > 1 else self._circular(x)[1]
+
     def bind(self, x: Tensor) -> BoundPhysics:
         whole, power = self._circular(x)
 

@@ -148,12 +148,14 @@ class TotalVariation(BuiltInProx):
 
     def _project(self, field: Field, radius: Tensor) -> Field:
         """Shorten each pixel's vector to `radius`. Without gradients it reuses `field`."""
+        factor = self._shortening(field, radius)
+        return tuple(p * factor if torch.is_grad_enabled() else p.mul_(factor) for p in field)
+
+    def _shortening(self, field: Field, radius: Tensor) -> Tensor:
         floor = radius.square().clamp_min(1e-30)
         if torch.is_grad_enabled():
-            factor = self._squares(field).clamp_min(floor).rsqrt() * radius
-            return tuple(part * factor for part in field)
-        factor = self._squares(field).clamp_min_(floor).rsqrt_().mul_(radius)
-        return tuple(part.mul_(factor) for part in field)
+            return self._squares(field).clamp_min(floor).rsqrt() * radius
+        return self._squares(field).clamp_min_(floor).rsqrt_().mul_(radius)
 
     def _dual_step(self, nabla: Differences, field: Field, x: Tensor, radius: Tensor) -> Field:
         return self._project(nabla.ascend(field, x, 1 / nabla.norm_squared), radius)

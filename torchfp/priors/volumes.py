@@ -148,18 +148,19 @@ class AlongThreeAxes(Prior):
             task = "denoise"  # the other tasks' weights were trained on 2-D artefacts only
             near = guide[self.near]
             axes, images = {axis: _Sliced(near, axis, level) for axis in weights}, {}
-            for axis, sliced in axes.items():
-                pairs = zip(sliced.levels, sliced.split(near), strict=True)
-                images[axis] = sliced.join([bind(s, g, task).apply(g, 0) for s, g in pairs])
-            jacobians: list[Callable[[Tensor], Tensor]] = []
-            recording, planes = torch.is_grad_enabled(), axes[2]
+            jacobians = []
+            for axis, sliced in reversed(axes.items()):  # the planes last, as their slopes are kept
+                parts = []
+                for part_level, part in zip(sliced.levels, sliced.split(near), strict=True):
+                    step = bind(part_level, part, task)
+                    parts.append(step.apply(part, 0))
+                    if axis == 2:
+                        jacobians.append(step.linearize(part, 0))  # type: ignore[misc]
+                    del step
+                images[axis] = sliced.join(parts)
 
             def in_plane(u: Tensor) -> Tensor:
-                if not jacobians:  # only the last guide is ever iterated around
-                    with torch.set_grad_enabled(recording):
-                        for s, g in zip(planes.levels, planes.split(near), strict=True):
-                            jacobians.append(bind(s, g, task).linearize(g, 0))  # type: ignore[misc]
-                return self._pasted(planes.map(jacobians, u[self.near]), u, torch.clone)
+                return self._pasted(axes[2].map(jacobians, u[self.near]), u, torch.clone)
 
             affine = Bound(lambda x, n: x, linearize=lambda x, n: in_plane)
             target = mean(images)

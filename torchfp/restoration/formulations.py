@@ -12,7 +12,7 @@ from torchfp.operators.base import runs_foreign_code
 from torchfp.operators.facts import lipschitz
 from torchfp.priors import Prior, TotalVariation
 from torchfp.priors.base import Method
-from torchfp.restoration import primal_dual, volumes
+from torchfp.restoration import fourier_tv, primal_dual, volumes
 from torchfp.restoration.half_quadratic import HalfQuadratic
 from torchfp.restoration.one_pass import SinglePass
 from torchfp.restoration.problem import Problem
@@ -74,9 +74,14 @@ class Formulations:
         )
 
     def primal_dual(self, prior: TotalVariation) -> Method:
+        problem = self.problem
+        if (power := problem.physics._power(problem.start)) is None:
+            operator, tol = primal_dual.PrimalDualTV(problem, prior), primal_dual.TOL
+        else:
+            operator, tol = fourier_tv.FourierTV(problem, prior, power), fourier_tv.TOL
         return Method(
-            operator=primal_dual.PrimalDualTV(self.problem, prior),
-            tol=primal_dual.TOL,
+            operator=operator,
+            tol=tol,
             hull=Memoryless(),
             relaxation=primal_dual.RELAXATION,
             test_every=primal_dual.TEST_EVERY,

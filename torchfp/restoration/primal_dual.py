@@ -41,10 +41,13 @@ class PrimalDualTV(Operator):
         self.problem, self.variation = problem, variation
         self.keeps_samples_apart = not runs_foreign_code(problem.physics)
         self.nabla = differences(problem.start, problem.spacing)
-        weight, squared = self._weight(), problem.norm.square()
-        stride = _STRIDE_FOR_A_GAP if problem.noisy else _STRIDE
-        self.tau = 1 / (weight / stride + squared / LARGEST_DATA_WEIGHT)
+        weight = self._weight()
+        self.tau = self._step_size(weight)
         self.radius = self.tau * weight
+
+    def _step_size(self, weight: Tensor) -> Tensor:
+        stride = _STRIDE_FOR_A_GAP if self.problem.noisy else _STRIDE
+        return 1 / (weight / stride + self.problem.norm.square() / LARGEST_DATA_WEIGHT)
 
     def _weight(self) -> Tensor:
         problem, own = self.problem, self.variation.weight
