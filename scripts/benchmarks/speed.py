@@ -26,6 +26,12 @@ from torchfp._precision import has_fast_bfloat16
 from torchfp.files.kernels import read_kernel
 
 NOISE = 25 / 255
+ELSEWHERE = f"""
+import statistics, sys, timeit, torch, torchfp as fp
+y = torch.load(sys.argv[1], weights_only=True)
+times = timeit.repeat(lambda: fp.restore(y, sigma={NOISE}, model="convex"), number=1, repeat=4)
+print(statistics.median(times[1:]))
+"""
 
 
 def picture(height: int, width: int, channels: int) -> Tensor:
@@ -84,10 +90,15 @@ def deblurring() -> None:
 
 
 def convex() -> None:
-    """A 481×321 colour image, against the model file `--against`."""
-    other = fp.load(arguments.against).requires_grad_(False)
-    models = {"convex": "convex", "averaged": "averaged", "the other": other}
-    report(medians({k: denoising_run(321, 481, 3, m) for k, m in models.items()}, 2))
+    """A 481×321 colour image, against `averaged`, and against the checkout `--against`."""
+    runs = {model: denoising_run(321, 481, 3, model) for model in ("convex", "averaged")}
+    times = medians(runs, arguments.repeats)
+    if arguments.against:
+        with tempfile.TemporaryDirectory() as folder:
+            torch.save(runs["convex"].args[0], path := Path(folder, "y.pt"))
+            line = [sys.executable, "-c", ELSEWHERE, path]
+            times[arguments.against] = float(subprocess.check_output(line, cwd=arguments.against))
+    report(times)
 
 
 def stable() -> None:
@@ -149,7 +160,7 @@ if __name__ == "__main__":
     parser.add_argument("checks", nargs="*", metavar="CHECK", help=", ".join(checks))
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
     parser.add_argument("--kernel", default="motion:19:30", help="as for torchfp restore")
-    parser.add_argument("--against", default="convex-color", help="for convex")
+    parser.add_argument("--against", metavar="DIR", help="for convex: another version's checkout")
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     torch.manual_seed(0)

@@ -126,3 +126,14 @@ def test_every_weight_of_a_shipped_model_gets_a_gradient(physics):
     assert idle == {"camera"}
     assert model.filters.grad.any()
     assert physics is None or model.task_settings.grad[0].all()
+
+
+@pytest.mark.parametrize("name", ["convex-gray", "convex-color"])
+def test_the_start_of_convex_denoising_saves_steps_and_keeps_the_answer(name, monkeypatch):
+    model, y = fp.load(name).requires_grad_(False), torch.rand(2, 3, 20, 20)
+    y = 0.5 + 0.3 * (y - 0.5) + torch.linspace(-0.3, 0.3, 20)
+    warm = fp.restore(y, sigma=0.09, model=model)
+    monkeypatch.setattr(model, "_rough_denoising", lambda y, level: y)
+    cold = fp.restore(y, sigma=0.09, model=model)
+    assert (warm.iterations < cold.iterations).all()
+    assert ((warm.x - cold.x).flatten(1).norm(dim=1) <= warm.error_bound + cold.error_bound).all()

@@ -16,7 +16,7 @@ TASKS = {
 SCORES = {
     "averaged-color": (29.93, 29.92, 31.61),
     "averaged-gray": (28.61, 28.60, 30.08),
-    "convex-color": (29.97, 29.96, 31.21),
+    "convex-color": (29.97, 29.96, 31.63),
     "convex-gray": (28.62, 28.60, 30.16),
     "guided-color": (30.59, 30.57, 31.93),
     "guided-gray": (29.22, 29.07, 30.52),

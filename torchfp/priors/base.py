@@ -139,6 +139,10 @@ class Prior(nn.Module):
         """ε in (1 − ε)·D + ε·(the first guess), which gives an inverse problem one answer."""
         return 0.0
 
+    def _rough_denoising(self, y: Tensor, level: Tensor) -> Tensor:
+        """Where a denoising solve starts. Nothing that is proved depends on it."""
+        return y
+
     def _one_pass(self, noisy: Noisy) -> Tensor:
         """D(y). Under a map of levels, each pixel blends the nearest two of three passes."""
         y, bind = noisy.y, self.binder(noisy.y)

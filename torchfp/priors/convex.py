@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfp import _parameters, _state
+from torchfp._subclasses import is_ours
 from torchfp.iteration.solver import AffineHullIteration
 from torchfp.layers.bank import FilterBank, huber, opponents
 from torchfp.operators.base import Bound
@@ -18,6 +19,10 @@ from torchfp.priors.learned import trained_task
 
 _EXPORTED_DIGITS = 10  # an exported graph lowers the error by e to this power
 _ANCHORING = 4e-3  # of the softness. More would cost quality, and move stored models' pictures
+# The start of denoising. Fitted on training images.
+_HEAVY_STEPS, _NARROWING_STEPS, _FIRST_WIDTH = 16, 10, 8.0
+_INERTIA, _STRIDE = 0.48, 2.65  # stable below a stride of 2·(1 + inertia)
+_CALMING = 1.3, 1.0  # the strides of two last steps, which end the ringing of fine detail
 # Per task: the level's multiple of σ, its floor, and the data gain.
 _SETTINGS = [(5.0, 10 / 255, 0.8), (2.0, 25 / 255, 0.7), (2.0, 20 / 255, 1.0), (2.0, 15 / 255, 1.0)]
 
@@ -120,7 +125,30 @@ class ConvexDenoiser(LearnedDenoiser):
         return _ANCHORING * min(self.softness, 1.0)
 
     def tolerance(self, task: str) -> float:
-        return self.tol if trained_task(task) == "denoise" else 3e-6
+        if trained_task(task) == "denoise":
+            return self.tol
+        return min(max(3e-4 * self.softness, 3e-6), 1e-5)  # every force grows with the softness
+
+    def _rough_denoising(self, y: Tensor, level: Tensor) -> Tensor:
+        """Heavy-ball steps on Huber functions that start wide, and narrow to the true ones.
+
+        At first nearly every coefficient of the noise is clipped, and the true steps would crawl.
+        A Huber function that is c times as wide, with c times the data's weight, pulls c times as
+        far in a step.
+        """
+        if not is_ours(type(self)):
+            return y
+        bank, z, before = self.bank(), y, y
+        unit = huber.threshold_unit(self._levels(level, y), self.exponent)
+        for n in range(_HEAVY_STEPS + len(_CALMING)):
+            width = _FIRST_WIDTH ** (max(1 - n / _NARROWING_STEPS, 0) ** 1.5)
+            stepped = huber.huber_step(bank, self._grouped(z), width * unit).reshape(y.shape).to(y)
+            stepped = stepped.lerp(y, 1 - 1 / (1 + width * self.softness))
+            if n < _HEAVY_STEPS:
+                z, before = z.lerp(stepped, _STRIDE).add_(z - before, alpha=_INERTIA), z
+            else:
+                z = z.lerp(stepped, _CALMING[n - _HEAVY_STEPS])
+        return z
 
     def relaxation(self) -> float:
         return 1.8

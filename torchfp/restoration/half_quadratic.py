@@ -218,11 +218,13 @@ class _Step:
         return size <= torch.maximum(limit * self.modulus, self._rounding(z))
 
     def warmed(self, start: Tensor) -> Tensor:
+        operator, problem = self.operator, self.problem
         with torch.no_grad():
-            bound = self.problem.preconditioned(self.gamma)
+            if problem.noisy and problem.root is None and problem.reads:
+                return operator.prior._rough_denoising(start, operator.levels[-1])
+            bound = problem.preconditioned(self.gamma)
             if bound is None:
                 return start
-            problem = self.problem
             if problem.accuracy is None:
                 problem = replace(problem, accuracy=problem.sigma.new_full((), ACCURACY))
             quick = _Step(self.operator, problem, bound, self.denoise)

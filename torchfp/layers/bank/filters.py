@@ -10,6 +10,7 @@ from torchfp._cosines import cosines
 from torchfp.lipschitz.bounds import convolution_norm, rescaled, rounding_allowance
 
 SIZES = 5, 7, 9, 11, 13
+COLOUR_AXES = (1.0, 1, 1), (1, 0, -1), (1, -2, 1)  # brightness, and the two opponent colours
 
 
 def check_size(size: int) -> int:
@@ -29,7 +30,7 @@ def in_colour(luma: Tensor, chroma: Tensor, channels: int) -> Tensor:
     """Grey filters as they are, or on brightness and the two opponent colours."""
     if channels == 1:
         return luma[:, None]
-    axes = F.normalize(torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]]), dim=1)
+    axes = F.normalize(torch.tensor(COLOUR_AXES), dim=1)
     banks = zip((luma, chroma, chroma), axes, strict=True)
     return torch.cat([bank[:, None] * axis[:, None, None] for bank, axis in banks])
 

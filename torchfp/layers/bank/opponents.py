@@ -1,17 +1,15 @@
 """Colour filters that each see one colour axis alone, which takes a third of the products."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchfp.layers.bank import FilterBank
+from torchfp.layers.bank.filters import COLOUR_AXES
 
-# Brightness and the two opponent colours, as orthonormal rows.
-_AXES = [
-    [value / sum(v * v for v in row) ** 0.5 for value in row]
-    for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))
-]
+_AXES = [[value / math.hypot(*row) for value in row] for row in COLOUR_AXES]  # orthonormal
 
 
 def _mixed(parts: Sequence[Tensor], weights: Sequence[float]) -> Tensor:
