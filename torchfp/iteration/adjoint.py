@@ -10,8 +10,6 @@ from torch import Tensor
 
 from torchfp import _precision, _state, _transforms, _warnings
 from torchfp._state import State
-from torchfp.hulls import Anderson, Hull
-from torchfp.hulls.base import Advance
 from torchfp.iteration import implicit
 from torchfp.iteration.closures import HIDDEN, Closure, Parts
 from torchfp.iteration.coupling import is_set
@@ -24,7 +22,6 @@ from torchfp.operators.base import Bound
 # When I − J is singular, u grows without bound while the residual stays put. Measuring the
 # residual against at most this multiple of ‖g‖ keeps that from passing as convergence.
 _LARGEST_GAIN = 100.0
-_ANDERSON, _FAST_STEP = Anderson(), 0.6  # the ratio of a residual to the one before
 # Marks the leaf that a solve linearised at. To a solve around it, that is nothing to train.
 _FINISHED = "_torchfp_fixed_point"
 _CHANGED = (
@@ -32,29 +29,6 @@ _CHANGED = (
     "gave in the solve. A variable that they close over may have been reassigned, as in a loop, or "
     "a module switched between train and eval. Pass such values as data, as in solver(x0, y)"
 )
-
-
-class AndersonOnceSlow(Hull):
-    """Plain steps for as long as they converge so fast that Anderson's cannot repay their cost.
-
-    Only a CPU can be asked that for free, so other devices take Anderson's from the start.
-    """
-
-    def start(self, x0: State, alpha: float) -> Advance:
-        orbit: Advance | None = None
-        before: Tensor | float = torch.inf
-
-        def advance(n: int, x: State, residual: State, size: Tensor) -> State:
-            nonlocal orbit, before
-            if orbit is None:
-                reads = size.device.type == "cpu" and _state.has_values(size)
-                if not _state.anywhere(size > _FAST_STEP * before, reads):
-                    before = size
-                    return x
-                orbit = _ANDERSON.start(x0, alpha)
-            return orbit(n, x, residual, size)
-
-        return advance
 
 
 def _depends_on_more(outputs: Parts, inputs: Sequence[Tensor]) -> bool:

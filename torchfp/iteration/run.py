@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from torchfp import _parameters, _precision, _state, _transforms, _warnings
 from torchfp._parameters import Scalar
 from torchfp._state import State
-from torchfp.hulls import Hull, Memoryless
+from torchfp.hulls import Anderson, Hull, Memoryless
 from torchfp.iteration import adjoint, coupling, dropping
 from torchfp.iteration.accuracy import Accuracy
 from torchfp.iteration.certificate import Certificate, Survey
@@ -31,7 +31,7 @@ from torchfp.operators.network import AveragedNetwork
 from torchfp.operators.steady import buffers_kept, keeps_statistics, modules_of
 
 # The adjoint map is linear and averaged with the same φ, whichever hull the forward solve used.
-_ADJOINT_HULL = adjoint.AndersonOnceSlow()
+_ADJOINT_HULL = Anderson()
 _DISTURBED = 4.0  # how many times its own last residual shows that a sample has been moved
 # Keeps the tolerance and the residual on a `Solution.state`. By its values alone, a warm start
 # looks like a start with a large offset.
@@ -331,8 +331,9 @@ class Run:
 
         rule = settings.gradient if isinstance(settings.gradient, Implicit) else Implicit()
         relaxation = forward if phi is not None and 0.5 < phi * forward < 0.95 else damping
+        suits = phi is None or (type(settings.hull) is Anderson and settings.hull.safeguard)
         plan = Plan(
-            hull=settings.hull if phi is None else _ADJOINT_HULL,
+            hull=settings.hull if suits else _ADJOINT_HULL,
             relaxation=lambda _: relaxation,
             alpha=alpha,
             max_iter=rule.max_iter or settings.max_iter,

@@ -14,7 +14,7 @@ from torchfp.operators.facts import Facts
 from torchfp.priors.base import Noisy, Prior
 from torchfp.priors.learned import SIGMA_RANGE
 from torchfp.restoration.strength import Strength
-from torchfp.restoration.units import Units, spread
+from torchfp.restoration.units import PriorUnits, spread
 
 PASS_ROUNDING = 64  # in eps of the input's norm: what a proved network's pass may be off by
 _MOST_LEVEL_ERROR = 0.1  # in log σ. With a less certain level, the blind network does better
@@ -36,7 +36,7 @@ class Whitened:
     counts: Tensor
     photons: PoissonGaussian
     level: Tensor
-    units: Units
+    units: PriorUnits
     strength: Strength
 
     def denoised(self, y: Tensor, prior: Prior) -> Tensor:
@@ -48,7 +48,7 @@ class Whitened:
         return _state.where(self.counts, self.units.inward(stabiliser.inverse(x / level)), x)
 
 
-def whitened(found: Measured, y: Tensor, units: Units, strength: Strength) -> Whitened | None:
+def whitened(found: Measured, y: Tensor, units: PriorUnits, strength: Strength) -> Whitened | None:
     if y.is_complex():
         return None
     counts, photons = found.is_kind("photon"), found.photon()

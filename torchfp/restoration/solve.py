@@ -27,7 +27,7 @@ from torchfp.restoration.problem import ACCURACY, Problem, weighted
 from torchfp.restoration.result import Restoration
 from torchfp.restoration.strength import Strength
 from torchfp.restoration.uncertainty import corrections, evidence, network
-from torchfp.restoration.units import Units
+from torchfp.restoration.units import PriorUnits
 
 _OUTLIER = 3.0  # deviations
 
@@ -70,7 +70,7 @@ class Context:
     prior: Prior
     noise: Noise | None
     stabiliser: Stabiliser | None
-    units: Units
+    units: PriorUnits
     white: Whitened | None
     black_level: Tensor | None
     strength: Strength

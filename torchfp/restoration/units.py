@@ -12,7 +12,7 @@ from torchfp.priors import Prior
 
 
 @dataclass(frozen=True, kw_only=True)
-class Units:
+class PriorUnits:
     """image = black + span·(what the prior sees). Both broadcast against images."""
 
     black: Tensor
@@ -38,11 +38,13 @@ def _room_for_peaks(guess: Tensor, physics: Physics) -> Tensor:
     return hidden if flattening is None else hidden.maximum(whole * flattening)
 
 
-def choose_units(guess: Tensor, prior: Prior, full_range: Tensor | None, physics: Physics) -> Units:
+def choose_units(
+    guess: Tensor, prior: Prior, full_range: Tensor | None, physics: Physics
+) -> PriorUnits:
     """From a first `guess`. The span is `full_range` if that is known, and else the guess's own."""
     zero = _state.per_sample(guess.new_zeros(len(guess)), guess)
     if prior.keeps_units:
-        return Units(black=zero, span=zero + 1)
+        return PriorUnits(black=zero, span=zero + 1)
     if full_range is not None:
         black, span = zero, zero + _state.per_sample(full_range, guess)
     else:
@@ -55,4 +57,4 @@ def choose_units(guess: Tensor, prior: Prior, full_range: Tensor | None, physics
         black, span = _state.per_sample(low, guess), _state.per_sample(span, guess)
     if prior.ignores_offsets:  # centring on mid-grey keeps the most digits for the detail
         black = guess.mean(tuple(range(2, guess.dim())), keepdim=True) - span / 2
-    return Units(black=black, span=span)
+    return PriorUnits(black=black, span=span)
