@@ -159,6 +159,21 @@ def test_a_barcode_is_not_removed_without_a_word(width, recwarn):
     assert kept or any("removed as stripes" in str(said.message) for said in recwarn)
 
 
+@pytest.mark.parametrize(("channels", "cell"), [(3, 8), (1, 4), (1, 2)])
+def test_a_clean_code_of_cells_is_not_removed_without_a_word(channels, cell, recwarn):
+    cells = torch.rand(1, channels, 96 // cell, 96 // cell).round()
+    code = cells.repeat_interleave(cell, 2).repeat_interleave(cell, 3)
+    kept = fp.psnr(fp.restore(code).x, code) > 25
+    assert kept or any("exactly flat" in str(said.message) for said in recwarn)
+
+
+@pytest.mark.parametrize("shape", [(1, 2), (2, 1)])
+def test_not_every_value_is_set_aside_as_a_lamp(shape):
+    y = torch.tensor([0.1, 0.9]).view(1, 1, *shape)
+    blur = fp.physics.Blur(torch.ones(3, 3) / 9, "open")
+    assert fp.restore(y, blur, 0.01, model="tv").x.isfinite().all()
+
+
 @pytest.mark.parametrize("corner", [(60, 170), (280, 120)])
 def test_a_mosaics_detail_is_not_read_as_noise(corner):
     scene, mosaic = photo(96, True, *corner), fp.physics.Mosaic()

@@ -81,9 +81,8 @@ def _plane_values(picture: Picture, note: Note) -> Values:
     coloured = pixels.shape[2] == 3 and np.isfinite(pixels).all() and np.ptp(pixels, axis=2).any()
     scale = full_scale(picture.pixels.dtype)
     plane = from_colours(pixels / scale, note) if coloured else pixels.mean(2)
-    if picture.alpha is not None and np.ptp(
-        picture.alpha
-    ):  # a kernel drawn in black on transparency is in the alpha
+    # A kernel that is drawn in black on transparency lies in the alpha channel.
+    if picture.alpha is not None and np.ptp(picture.alpha):
         plane = (plane if plane.any() else 1) * picture.alpha[..., 0].astype(np.float64)
     return plane
 

@@ -42,7 +42,7 @@ class AffineHullIteration(nn.Module):
 
     Args:
         layers: the operators of T, applied left to right. A plain callable runs uncertified.
-        hull: the array μ. Left out, the fastest one that can be certified.
+        hull: the array μ. Left out, an accelerated one that can be certified.
         relaxation: λ in (0, 1/φ]: a number, a schedule n -> λ, or a `Learnable`.
         mode: "equilibrium" iterates to the tolerance and differentiates implicitly; "unrolled"
             takes exactly `max_iter` steps and differentiates through them.

@@ -20,6 +20,7 @@ _FALSE_IMPULSE_SHARE = 0.1  # the energy of the impulses that may be none, over 
 _CHECKED_SIDE = 48
 _LEVEL_MISMATCH = 2.5  # times the stated level
 _FAR_FROM_UNIT = 5.0
+_MOSTLY, _MUCH = 0.95, 0.1  # shares of the norm: of all that was removed, and of the picture
 _OVERSHOOT = 0.2  # of the range
 
 
@@ -105,6 +106,25 @@ def about_reading(found: Measured, physics: Physics, prior: Prior) -> list[str]:
         "denoise it with the guided model first",
     }
     return [text for trait, text in advice.items() if found.has(trait).any()]
+
+
+def about_flat_parts(y: Tensor, x: Tensor) -> list[str]:
+    """Noise makes neighbours differ, so what `x` removed from exactly flat parts was none.
+
+    To the reader, the cells of a QR code look like noise that is correlated over a few pixels.
+    """
+    flat = torch.ones_like(y, dtype=torch.bool)
+    for dim in (-2, -1):
+        same = y == y.roll(1, dim)
+        flat &= same | same.roll(-1, dim)
+    removed = (y - x).nan_to_num(0, 0, 0)
+    whole, there = _state.norm(removed), _state.norm(removed * flat)
+    if not ((there > _MOSTLY * whole) & (there > _MUCH * _state.norm(_state.centred(y)))).any():
+        return []
+    return [
+        "the picture was changed a lot where it is exactly flat, so its own pattern was probably "
+        "taken for noise; to keep it, give sigma"
+    ]
 
 
 def about_impulses(found: Measured, guess: Tensor) -> list[str]:

@@ -75,7 +75,8 @@ class Formulations:
 
     def primal_dual(self, prior: TotalVariation) -> Method:
         problem = self.problem
-        if (power := problem.physics._power(problem.start)) is None:
+        power = problem.physics._power(problem.start) if problem.bound.exact else None
+        if power is None:
             operator, tol = primal_dual.PrimalDualTV(problem, prior), primal_dual.TOL
         else:
             operator, tol = fourier_tv.FourierTV(problem, prior, power), fourier_tv.TOL

@@ -1,4 +1,4 @@
-"""Total variation under a blur, by steps that invert the blur and ∇ᵀ∇ together in one FFT."""
+"""Total variation under a circular blur, by steps that invert it and ∇ᵀ∇ together in one FFT."""
 
 import math
 from collections.abc import Callable
@@ -22,7 +22,8 @@ _State = tuple[Tensor, ...]
 class FourierTV(PrimalDualTV):
     """Douglas and Rachford's step for the dual, on the state (x, τ·dual + ∇x).
 
-    `power` is the spectrum of the physics' Q. docs/proofs.md has the proof.
+    `power` is the spectrum of AᵀA. docs/proofs.md has the proof. Where pixels are unmeasured they
+    set the pace, and this step gains nothing.
     """
 
     def __init__(self, problem: Problem, variation: TotalVariation, power: Tensor):
@@ -52,19 +53,15 @@ class FourierTV(PrimalDualTV):
     def _step(self, bound: BoundPhysics) -> Callable[[_State, int], _State]:
         y, tau, nabla = self.problem.y, self.tau, self.nabla
         response = (self._laplacian() + _RIDGE + tau * self.power).reciprocal() + 0j
-        anchor = convolve(tau * bound.adjoint(y), response) if bound.exact else None
+        anchor = convolve(tau * bound.adjoint(y), response)
 
         def apply(state: _State, n: int) -> _State:
             x, field = state[0], state[1:]
             factor = self.variation._shortening(field, self.radius)
             dual = tuple(part * factor for part in field)
             reflected = tuple(a.lerp(b, 2.0) for a, b in zip(field, dual, strict=True))
-            if anchor is None:  # as a change of x, whose rounding is then as small as it
-                pull = tau * bound.adjoint(y - bound.forward(x))
-                moved = x + convolve(nabla.descend(pull, nabla.ascend(reflected, x)), response)
-            else:
-                force = self._with_seams(nabla.descend(_RIDGE * x, reflected), x)
-                moved = convolve(force, response) + anchor
+            force = self._with_seams(nabla.descend(_RIDGE * x, reflected), x)
+            moved = convolve(force, response) + anchor
             return moved, *nabla.ascend(dual, moved)
 
         return apply

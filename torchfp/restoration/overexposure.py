@@ -25,8 +25,10 @@ def clipped(y: Tensor) -> Tensor | None:
 
 def without_lamps(measurement: Measurement, physics: Physics, bound: BoundPhysics) -> Measurement:
     """With the entries around a light far above white marked as invalid."""
-    bad = _overexposed(measurement, physics, bound)
-    bad = bad if measurement.valid is None else bad | ~measurement.valid
+    lamps = _overexposed(measurement, physics, bound)
+    missing = torch.zeros_like(lamps) if measurement.valid is None else ~measurement.valid
+    data_remain = ~(lamps | missing).flatten(1).all(1)
+    bad = missing | (lamps & _state.per_sample(data_remain, lamps))
     y, valid = set_aside(measurement.y, bad, physics, reads=True)
     return replace(measurement, y=y, valid=valid)
 

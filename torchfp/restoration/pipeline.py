@@ -74,6 +74,8 @@ class Pipeline:
                 checks.warn(checks.about_range(guess, measurement.typical, measurement.y))
             checks.warn(self.physics.doubts(measurement.y))
             checks.warn(self._about_noise(y, noise, found, measurement))
+            if self.noise is None and found is not None and self._replaces_impulses(y):
+                checks.warn(checks.about_flat_parts(y, result.x))
             misfit = checks.about_misfit(result) if self.options.strength <= 1 else []
             checks.warn(misfit or checks.about_ringing(result, guess, physics))
         return (
