@@ -143,9 +143,9 @@ def start() -> None:
 
 
 def large() -> None:
-    """The command deblurs 6000×4000 colour pixels. Both pictures stay in the working folder."""
+    """The command deblurs 3000×2000 colour pixels. Both pictures stay in the working folder."""
     blur = fp.physics.Blur(read_kernel(arguments.kernel))
-    y = blur(picture(1000, 1000, 3).cpu()).repeat(1, 1, 4, 6)
+    y = blur(picture(1000, 1000, 3).cpu()).repeat(1, 1, 2, 3)
     save(y + SIGMA * torch.randn_like(y), Path("large.tif"))
     began = time.perf_counter()
     command("large.tif", "--out", "large-restored.tif", "--kernel", arguments.kernel)()

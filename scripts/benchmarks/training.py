@@ -181,10 +181,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
     parser.add_argument("--cell", choices=CELLS, default="plain")
-    parser.add_argument("--width", type=int, default=48)
+    parser.add_argument("--width", type=int, default=32)
     parser.add_argument("--side", type=int, default=48, help="of each of the 8 patches")
     parser.add_argument("--error", type=float, default=1e-3)
-    parser.add_argument("--training-steps", type=int, default=300)
+    parser.add_argument("--training-steps", type=int, default=200)
     arguments = parser.parse_args()
     # Processes inherit their parent's peak, so they are started while this one is still small.
     fresh = concurrent.futures.ProcessPoolExecutor(

@@ -331,9 +331,8 @@ class Run:
 
         rule = settings.gradient if isinstance(settings.gradient, Implicit) else Implicit()
         relaxation = forward if phi is not None and 0.5 < phi * forward < 0.95 else damping
-        suits = phi is None or (type(settings.hull) is Anderson and settings.hull.safeguard)
         plan = Plan(
-            hull=settings.hull if suits else _ADJOINT_HULL,
+            hull=settings.hull if phi is None else _ADJOINT_HULL,
             relaxation=lambda _: relaxation,
             alpha=alpha,
             max_iter=rule.max_iter or settings.max_iter,
