@@ -159,11 +159,14 @@ def test_a_barcode_is_not_removed_without_a_word(width, recwarn):
     assert kept or any("removed as stripes" in str(said.message) for said in recwarn)
 
 
+@pytest.mark.parametrize("corner", [0.0, torch.nan, torch.inf])
 @pytest.mark.parametrize(("channels", "cell"), [(3, 8), (1, 4), (1, 2)])
-def test_a_clean_code_of_cells_is_not_removed_without_a_word(channels, cell, recwarn):
+def test_a_clean_code_of_cells_is_not_removed_without_a_word(channels, cell, corner, recwarn):
     cells = torch.rand(1, channels, 96 // cell, 96 // cell).round()
     code = cells.repeat_interleave(cell, 2).repeat_interleave(cell, 3)
-    kept = fp.psnr(fp.restore(code).x, code) > 25
+    y = code.clone()
+    y[..., 0, 0] += corner
+    kept = fp.psnr(fp.restore(y).x, code) > 25
     assert kept or any("exactly flat" in str(said.message) for said in recwarn)
 
 

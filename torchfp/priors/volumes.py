@@ -20,7 +20,6 @@ _PULL = 0.3
 # A blurred stack comes with its guide, which the prior only polishes, at this level and data gain.
 _LEAST_LEVEL, _GAIN = 3 / 255, 4.0
 _MOST_CHANGE = 1.0  # levels. Deconvolved peaks lie far above the range that a denoiser has seen
-_MARGIN = 4  # voxels beyond the frame that still get the learned prior
 
 
 def _slices(volume: Tensor, axis: int) -> Tensor:
@@ -65,8 +64,7 @@ class AlongThreeAxes(Prior):
     ):
         super().__init__()
         self.prior, self.spacing = prior, tuple(spacing)
-        near = (slice(max(part.start - _MARGIN, 0), part.stop + _MARGIN) for part in frame)
-        self.near = (slice(None), slice(None), *near)
+        self.frame = (slice(None), slice(None), *frame)
         self.polishes = polishes
         self.needs_guide, self.ignores_offsets = prior.needs_guide, prior.ignores_offsets
         self.single_pass = prior.single_pass
@@ -114,12 +112,12 @@ class AlongThreeAxes(Prior):
             found[axis] = (min(sides) / max(sides)) ** 0.5
         return {axis: weight / sum(found.values()) for axis, weight in found.items()}
 
-    def _pasted(self, near: Tensor, whole: Tensor, beyond: Callable[[Tensor], Tensor]) -> Tensor:
-        """`near` where the prior acts, and `beyond(whole)` around it."""
-        if near.shape == whole.shape:
-            return near
+    def _pasted(self, inside: Tensor, whole: Tensor, beyond: Callable[[Tensor], Tensor]) -> Tensor:
+        """`inside` where the prior acts, and `beyond(whole)` around it."""
+        if inside.shape == whole.shape:
+            return inside
         result = beyond(whole)
-        result[self.near] = near
+        result[self.frame] = inside
         return result
 
     def binder(self, like: Tensor) -> Binder:
@@ -146,12 +144,12 @@ class AlongThreeAxes(Prior):
         def guided(level: Tensor, guide: Tensor | None, task: str) -> Bound:
             assert guide is not None
             task = "denoise"  # the other tasks' weights were trained on 2-D artefacts only
-            near = guide[self.near]
-            axes, images = {axis: _Sliced(near, axis, level) for axis in weights}, {}
+            inside = guide[self.frame]
+            axes, images = {axis: _Sliced(inside, axis, level) for axis in weights}, {}
             jacobians = []
             for axis, sliced in reversed(axes.items()):  # the planes last, as their slopes are kept
                 parts = []
-                for part_level, part in zip(sliced.levels, sliced.split(near), strict=True):
+                for part_level, part in zip(sliced.levels, sliced.split(inside), strict=True):
                     step = bind(part_level, part, task)
                     parts.append(step.apply(part, 0))
                     if axis == 2:
@@ -160,13 +158,13 @@ class AlongThreeAxes(Prior):
                 images[axis] = sliced.join(parts)
 
             def in_plane(u: Tensor) -> Tensor:
-                return self._pasted(axes[2].map(jacobians, u[self.near]), u, torch.clone)
+                return self._pasted(axes[2].map(jacobians, u[self.frame]), u, torch.clone)
 
             affine = Bound(lambda x, n: x, linearize=lambda x, n: in_plane)
             target = mean(images)
             if self.polishes:
-                most = _MOST_CHANGE * _state.per_sample(level.flatten(), near)
-                target = near + (target - near).clamp(-most, most)
+                most = _MOST_CHANGE * _state.per_sample(level.flatten(), inside)
+                target = inside + (target - inside).clamp(-most, most)
             return pulled(affine, guide, self._pasted(target, guide, _smoothed), _PULL)
 
         return guided if self._pulls() else unguided

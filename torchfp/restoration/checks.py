@@ -117,9 +117,10 @@ def about_flat_parts(y: Tensor, x: Tensor) -> list[str]:
     for dim in (-2, -1):
         same = y == y.roll(1, dim)
         flat &= same | same.roll(-1, dim)
-    removed = (y - x).nan_to_num(0, 0, 0)
+    filled = y.where(y.isfinite(), x)
+    removed, contrast = filled - x, _state.norm(_state.centred(filled))
     whole, there = _state.norm(removed), _state.norm(removed * flat)
-    if not ((there > _MOSTLY * whole) & (there > _MUCH * _state.norm(_state.centred(y)))).any():
+    if not ((there > _MOSTLY * whole) & (there > _MUCH * contrast)).any():
         return []
     return [
         "the picture was changed a lot where it is exactly flat, so its own pattern was probably "
