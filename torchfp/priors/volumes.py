@@ -64,7 +64,9 @@ class AlongThreeAxes(Prior):
     ):
         super().__init__()
         self.prior, self.spacing = prior, tuple(spacing)
-        self.frame = (slice(None), slice(None), *frame)
+        # One voxel more, or smoothing would spread the frame's light beyond it, and dim its faces.
+        near = (slice(max(part.start - 1, 0), part.stop + 1) for part in frame)
+        self.near = (slice(None), slice(None), *near)
         self.polishes = polishes
         self.needs_guide, self.ignores_offsets = prior.needs_guide, prior.ignores_offsets
         self.single_pass = prior.single_pass
@@ -112,12 +114,12 @@ class AlongThreeAxes(Prior):
             found[axis] = (min(sides) / max(sides)) ** 0.5
         return {axis: weight / sum(found.values()) for axis, weight in found.items()}
 
-    def _pasted(self, inside: Tensor, whole: Tensor, beyond: Callable[[Tensor], Tensor]) -> Tensor:
-        """`inside` where the prior acts, and `beyond(whole)` around it."""
-        if inside.shape == whole.shape:
-            return inside
+    def _pasted(self, near: Tensor, whole: Tensor, beyond: Callable[[Tensor], Tensor]) -> Tensor:
+        """`near` where the prior acts, and `beyond(whole)` around it."""
+        if near.shape == whole.shape:
+            return near
         result = beyond(whole)
-        result[self.frame] = inside
+        result[self.near] = near
         return result
 
     def binder(self, like: Tensor) -> Binder:
@@ -144,12 +146,12 @@ class AlongThreeAxes(Prior):
         def guided(level: Tensor, guide: Tensor | None, task: str) -> Bound:
             assert guide is not None
             task = "denoise"  # the other tasks' weights were trained on 2-D artefacts only
-            inside = guide[self.frame]
-            axes, images = {axis: _Sliced(inside, axis, level) for axis in weights}, {}
+            near = guide[self.near]
+            axes, images = {axis: _Sliced(near, axis, level) for axis in weights}, {}
             jacobians = []
             for axis, sliced in reversed(axes.items()):  # the planes last, as their slopes are kept
                 parts = []
-                for part_level, part in zip(sliced.levels, sliced.split(inside), strict=True):
+                for part_level, part in zip(sliced.levels, sliced.split(near), strict=True):
                     step = bind(part_level, part, task)
                     parts.append(step.apply(part, 0))
                     if axis == 2:
@@ -158,13 +160,13 @@ class AlongThreeAxes(Prior):
                 images[axis] = sliced.join(parts)
 
             def in_plane(u: Tensor) -> Tensor:
-                return self._pasted(axes[2].map(jacobians, u[self.frame]), u, torch.clone)
+                return self._pasted(axes[2].map(jacobians, u[self.near]), u, torch.clone)
 
             affine = Bound(lambda x, n: x, linearize=lambda x, n: in_plane)
             target = mean(images)
             if self.polishes:
-                most = _MOST_CHANGE * _state.per_sample(level.flatten(), inside)
-                target = inside + (target - inside).clamp(-most, most)
+                most = _MOST_CHANGE * _state.per_sample(level.flatten(), near)
+                target = near + (target - near).clamp(-most, most)
             return pulled(affine, guide, self._pasted(target, guide, _smoothed), _PULL)
 
         return guided if self._pulls() else unguided
