@@ -105,3 +105,28 @@ def test_a_shell_stays_hollow_and_spots_keep_their_flux(noise):
     for place, flux in spots.items():
         near = x[*(slice(at - 3, at + 4) for at in place)]
         assert float((near - 30).sum()) == pytest.approx(flux, rel=0.1)
+
+
+def microscope(kind):
+    lens = {"na": 1.2, "wavelength": 0.52, "immersion": 1.33}
+    return physics.microscope_psf((0.3, 0.11, 0.11), kind=kind, **lens).float()
+
+
+@pytest.mark.parametrize("shape", [(1, 32, 32), (3, 32, 32), (6, 32, 32), (12, 6, 6)])
+def test_no_spot_is_invented_in_a_thin_stack(shape):
+    psf = microscope("widefield")[6:-6, 40:-40, 40:-40]
+    y = torch.poisson(torch.full((1, 1, *shape), 100.0))
+    x = fp.restore(y, physics.Blur3d(psf / psf.sum())).x
+    assert (x - 100).abs().max() < (y - 100).abs().max()
+
+
+def test_bright_bodies_that_the_frame_cuts_keep_their_brightness_at_its_faces():
+    blur = physics.Blur3d(microscope("confocal"))
+    scene = blur.blank(torch.empty(1, 1, 12, 40, 40)).fill_(40)
+    places = torch.stack(torch.meshgrid(*map(torch.arange, scene.shape[2:]), indexing="ij"), -1)
+    for centre in torch.rand(12, 3) * torch.tensor(scene.shape[2:]):
+        scene[0, 0][((places - centre) * torch.tensor([2, 1, 1])).norm(dim=-1) < 8] = 2000
+    truth, x = blur.frame(scene), fp.restore(torch.poisson(blur(scene)), blur).x
+    faces = torch.ones_like(x, dtype=torch.bool)
+    faces[..., 1:-1, 1:-1, 1:-1] = False
+    assert float(x[faces].sum()) == pytest.approx(float(truth[faces].sum()), rel=0.05)

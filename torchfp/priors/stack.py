@@ -14,6 +14,9 @@ STEPS = (5, 10, 20, 45)
 FURTHER_STEPS = (4, 14)
 """Likewise from the first network's stack on, which show the second where that misses the data."""
 
+LEAST_SIDE = 8
+"""In voxels. The networks saw only thicker stacks, and make bright spots of a thin one's noise."""
+
 BLUR_FIGURES = 5
 _WIDTHS = (24, 40, 48)
 

@@ -64,7 +64,7 @@ class AlongThreeAxes(Prior):
     ):
         super().__init__()
         self.prior, self.spacing = prior, tuple(spacing)
-        # One voxel more, or smoothing would spread the frame's light beyond it, and dim its faces.
+        # One voxel more, or the faces would make up for the light that is smoothed away beyond.
         near = (slice(max(part.start - 1, 0), part.stop + 1) for part in frame)
         self.near = (slice(None), slice(None), *near)
         self.polishes = polishes

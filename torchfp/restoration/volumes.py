@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 
 from torchfp.priors import Prior
+from torchfp.priors.stack import LEAST_SIDE
 from torchfp.priors.volumes import AlongThreeAxes
 from torchfp.restoration.deconvolution import deconvolved
 from torchfp.restoration.primal_dual import rough_solution
@@ -24,6 +25,8 @@ def along_three_axes(prior: Prior, problem: Problem) -> AlongThreeAxes:
 
 
 def with_first_guess(problem: Problem) -> Problem:
-    """Total variation starts any stack that is not just blurred."""
-    start = deconvolved(problem) if problem.physics.smooths else rough_solution(problem)
+    """Total variation starts any stack that is not just blurred, or too thin for the networks."""
+    physics = problem.physics
+    suits_networks = physics.smooths and min(physics.frame(problem.start).shape[2:]) >= LEAST_SIDE
+    start = deconvolved(problem) if suits_networks else rough_solution(problem)
     return replace(problem, start=start)
