@@ -170,6 +170,16 @@ def test_a_clean_code_of_cells_is_not_removed_without_a_word(channels, cell, cor
     assert kept or any("exactly flat" in str(said.message) for said in recwarn)
 
 
+@pytest.mark.parametrize("share", [0.1, 0.3])
+def test_missing_values_neither_hide_nor_feign_a_flat_pattern(share, recwarn):
+    code = torch.rand(1, 1, 24, 24).round().repeat_interleave(4, 2).repeat_interleave(4, 3)
+    missing = torch.rand_like(code) < share
+    fp.restore(noisy(photo(96), 0.1).masked_fill(missing, torch.nan))
+    assert not any("exactly flat" in str(said.message) for said in recwarn)
+    kept = fp.psnr(fp.restore(code.masked_fill(missing, torch.nan)).x, code) > 25
+    assert kept or any("exactly flat" in str(said.message) for said in recwarn)
+
+
 @pytest.mark.parametrize("shape", [(1, 2), (2, 1)])
 def test_not_every_value_is_set_aside_as_a_lamp(shape):
     y = torch.tensor([0.1, 0.9]).view(1, 1, *shape)

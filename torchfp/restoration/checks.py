@@ -112,13 +112,15 @@ def about_flat_parts(y: Tensor, x: Tensor) -> list[str]:
     """Noise makes neighbours differ, so what `x` removed from exactly flat parts was none.
 
     To the reader, the cells of a QR code look like noise that is correlated over a few pixels.
+    Pixels beside a missing value are not judged.
     """
-    flat = torch.ones_like(y, dtype=torch.bool)
+    flat, judged = torch.ones_like(y, dtype=torch.bool), y.isfinite()
     for dim in (-2, -1):
         same = y == y.roll(1, dim)
         flat &= same | same.roll(-1, dim)
+        judged &= (y.roll(1, dim) + y.roll(-1, dim)).isfinite()
     filled = y.where(y.isfinite(), x)
-    removed, contrast = filled - x, _state.norm(_state.centred(filled))
+    removed, contrast = (filled - x) * judged, _state.norm(_state.centred(filled) * judged)
     whole, there = _state.norm(removed), _state.norm(removed * flat)
     if not ((there > _MOSTLY * whole) & (there > _MUCH * contrast)).any():
         return []
