@@ -1,6 +1,7 @@
 """The figures with which the manual says where `restore` falls short."""
 
 import argparse
+import itertools
 import warnings
 
 import numpy as np
@@ -21,8 +22,8 @@ def error_db(x: Tensor, truth: Tensor) -> float:
 def spots() -> None:
     """Gaussian spots whose peak is three times the white noise, at random places of a grid."""
     noise, ground, distance = 0.03, 0.2, (torch.arange(384.0) % 12 - 6).square()
-    lit = (torch.rand(32, 32) < 0.4).repeat_interleave(12, 0).repeat_interleave(12, 1)
-    for width in (1.0, 0.7):
+    for share, width in itertools.product((0.4, 0.02), (1.0, 0.7)):
+        lit = (torch.rand(32, 32) < share).repeat_interleave(12, 0).repeat_interleave(12, 1)
         profile = lit * torch.exp(-(distance + distance[:, None]) / (2 * width**2))[None, None]
         scene, near, peaks = ground + 3 * noise * profile, profile > 0.01, profile == 1
         y = scene + noise * torch.randn_like(scene)
@@ -31,8 +32,8 @@ def spots() -> None:
             flux = (found.x - ground)[near].sum() / (y - ground)[near].sum()
             covered = ((found.x - scene).abs() <= 2 * found.uncertainty)[peaks].float().mean()
             print(
-                f"deviation {width}, strength {strength}: {flux:.0%} of the flux, {covered:.0%} of "
-                f"the peaks within two deviations, error "
+                f"{int(peaks.sum())} spots of deviation {width}, strength {strength}: {flux:.0%} "
+                f"of the flux, {covered:.0%} of the peaks within two deviations, error "
                 f"{error_db(found.x, scene) - error_db(y, scene):+.1f} dB"
             )
 
@@ -54,13 +55,20 @@ def small_scenes() -> None:
 
 
 def darkness() -> None:
-    """A ramp of so many photons a pixel on average."""
+    """A ramp of so many photons a pixel on average: counted, and from a camera with read noise."""
+    camera = fp.noise.PoissonGaussian(gain=10.0, sigma=1.0, offset=100.0)
     for rate in (0.002, 0.005, 0.01, 0.02, 0.05, 0.1):
         scene = rate * torch.linspace(0, 2, 192).expand(1, 1, 192, 192)
         y = torch.poisson(scene)
-        x = fp.restore(y).x
-        change = error_db(x, scene) - error_db(y, scene)
-        print(f"{rate} photons: {x.sum() / y.sum():.0%} of the light, error {change:+.1f} dB")
+        read = 10 * y + 100 + torch.randn_like(y)
+        results = {
+            "counts": fp.restore(y).x,
+            "camera": (fp.restore(read).x - 100) / 10,
+            "camera, told its noise": (fp.restore(read, noise=camera).x - 100) / 10,
+        }
+        for name, x in results.items():
+            kept, change = x.sum() / y.sum(), error_db(x, scene) - error_db(y, scene)
+            print(f"{rate} photons, {name}: {kept:.0%} of the light, error {change:+.1f} dB")
 
 
 def drift() -> None:
@@ -76,29 +84,56 @@ def drift() -> None:
             print(f"{name} at {contrast} of the noise: {10 * np.log10(apart / together):+.1f} dB")
 
 
-def stack_spots() -> None:
-    """Nine points on a ground of 30 photons, whose blurred peak is a multiple of its noise."""
-    ground, places = 30.0, [(12, 16 * i, 16 * j) for i in (1, 2, 3) for j in (1, 2, 3)]
+def microscopes() -> dict[str, fp.physics.Blur3d]:
     lens = {"na": 1.4, "wavelength": 0.52, "immersion": 1.518}
-    for kind in ("widefield", "confocal"):
-        psf = fp.physics.microscope_psf((0.25, 0.1, 0.1), kind=kind, **lens).float()
-        blur = fp.physics.Blur3d(psf)
+    return {
+        kind: fp.physics.Blur3d(
+            fp.physics.microscope_psf((0.25, 0.1, 0.1), kind=kind, **lens)
+        ).float()
+        for kind in ("widefield", "confocal")
+    }
+
+
+def stack_spots() -> None:
+    """Nine points on an even ground of photons, whose blurred peak is a multiple of its noise."""
+    places = [(12, 16 * i, 16 * j) for i in (1, 2, 3) for j in (1, 2, 3)]
+    for (kind, blur), ground in itertools.product(microscopes().items(), (30.0, 3.0)):
         blank = blur.blank(torch.empty(1, 1, 24, 64, 64))
         for height in (10, 30, 300):
-            scene, flux = torch.full_like(blank, ground), height * ground**0.5 / float(psf.max())
+            scene = torch.full_like(blank, ground)
+            flux = height * ground**0.5 / float(blur.kernel.max())
             for place in places:
                 blur.frame(scene)[0, 0][place] += flux
             x = fp.restore(torch.poisson(blur(scene)), blur).x[0, 0] - ground
             sums = [float(x[*(slice(n - 3, n + 4) for n in at)].sum()) / flux for at in places]
-            print(f"{kind}, {height} times the noise: {min(sums):.0%} to {max(sums):.0%} kept")
-        scene = 200 * cells(blank.shape[2:])
+            print(
+                f"{kind}, {height} times the noise of {ground} photons: "
+                f"{min(sums):.0%} to {max(sums):.0%} kept"
+            )
+
+
+def empty_stacks() -> None:
+    """The brightest voxel that an even ground of 100 photons comes back with, in four draws."""
+    for (kind, blur), depth in itertools.product(microscopes().items(), (4, 8, 12, 32)):
+        draws = torch.poisson(torch.full((4, 1, 1, depth, 48, 48), 100.0))
+        peaks = [round(float(fp.restore(y, blur).x.max())) for y in draws]
+        print(f"{kind}, {depth} planes: {peaks}")
+
+
+def stack_uncertainty() -> None:
+    """Simulated cells of so many photons at their brightest."""
+    for (kind, blur), photons in itertools.product(microscopes().items(), (20, 200, 2000)):
+        scene = photons * cells(blur.blank(torch.empty(1, 1, 24, 64, 64)).shape[2:])
         found = fp.restore(torch.poisson(blur(scene)), blur, uncertainty=True)
-        score = calibration(found.x - blur.frame(scene), found.uncertainty)
-        print(f"{kind}, cells: the uncertainty is {10 ** (score.excess / 20):.1f} times the error")
+        excess = calibration(found.x - blur.frame(scene), found.uncertainty).excess
+        print(
+            f"{kind}, {photons} photons: the uncertainty is {10 ** (excess / 20):.1f} of the error"
+        )
 
 
 if __name__ == "__main__":
-    checks = {f.__name__: f for f in (spots, small_scenes, darkness, drift, stack_spots)}
+    of_stacks = stack_spots, empty_stacks, stack_uncertainty
+    checks = {f.__name__: f for f in (spots, small_scenes, darkness, drift, *of_stacks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=checks)
     check = checks[parser.parse_args().check]
