@@ -30,4 +30,4 @@ def phases(image: Tensor) -> Tensor:
 
 def compressed(x: Tensor) -> Tensor:
     """x near 0 and ±log|x| far from it, so that any dynamic range suits a network."""
-    return x.abs().log1p() * x.sign()
+    return (x.abs() + 1).log() * x.sign()  # log1p is several times as slow on some CPUs

@@ -15,7 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp import _precision, _state, _transforms
-from torchfp._blocks import phases
+from torchfp._blocks import channels_last, phases
 from torchfp.layers.bank.strips import TiledProduct
 
 
@@ -29,17 +29,16 @@ def _polyphase(filters: Tensor) -> Tensor:
     return phases(shifted.flatten(0, 1))
 
 
-def _transposed_by_product(maps: Tensor, weight: Tensor) -> Tensor:
-    """The interior of `conv_transpose2d`, which for few output channels is three times as slow."""
-    (batch, _, height, width), side = maps.shape, weight.shape[-1]
-    taps = weight.permute(2, 3, 1, 0).flatten(0, 2) @ maps.transpose(0, 1).flatten(1)
-    taps, last = taps.view(side, side, -1, batch, height, width), side - 1
-    shifted = [
-        taps[i, j, ..., last - i : height - i, last - j : width - j]
-        for i in range(side)
-        for j in range(side)
-    ]
-    return functools.reduce(Tensor.add_, shifted[2:], shifted[0] + shifted[1]).transpose(0, 1)
+def _transposed_by_rows(maps: Tensor, weight: Tensor) -> Tensor:
+    """The interior of `conv_transpose2d`, whose few output channels would waste the vector units.
+
+    Here each row of the filters has output channels of its own, and those are summed after.
+    """
+    side, height = weight.shape[-1], maps.shape[2]
+    rows = channels_last(weight.flip(2, 3).permute(2, 1, 0, 3).flatten(0, 1).unsqueeze(2))
+    parts = F.conv2d(maps, rows).unflatten(1, (side, -1))
+    shifted = [parts[:, i, :, i : height - side + 1 + i] for i in range(side)]
+    return functools.reduce(Tensor.add_, shifted[2:], shifted[0] + shifted[1])
 
 
 @contextlib.contextmanager
@@ -59,7 +58,7 @@ class FilterBank:
 
     def __init__(self, filters: Tensor, thresholds: Tensor | None = None):
         scale = 1.0 if thresholds is None else thresholds.reshape(-1, 1, 1, 1)
-        self.reach = filters.shape[-1] - 1
+        self.filter_count, self.reach = len(filters), filters.shape[-1] - 1
         self._plain = filters / scale, filters * scale
         self._recording = torch.is_grad_enabled()
         self._forms: dict[tuple[int, torch.device, torch.dtype], Tensor] = {}
@@ -84,7 +83,7 @@ class FilterBank:
 
     def _synthesise(self, maps: Tensor) -> Tensor:
         if uses_phases(maps) and not torch.is_grad_enabled():
-            return F.pixel_shuffle(_transposed_by_product(maps, self._weight(1, maps)), 2)
+            return F.pixel_shuffle(_transposed_by_rows(maps, self._weight(1, maps)), 2)
         if uses_phases(maps):
             full = F.pixel_shuffle(F.conv_transpose2d(maps, self._weight(1, maps)), 2)
         else:
