@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchfp._blocks import Residual, compressed, phases
+from torchfp._blocks import Residual, channels_last, compressed, phases
 from torchfp._neighbourhoods import extremes, median, stripes, tent, wide_mean
 from torchfp._padding import mirror
 from torchfp.noise.spectra import BANDS, band_powers
@@ -171,7 +171,7 @@ class NoiseReader(nn.Module):
         spikes = compressed(2 * (z - middle) / unit)
         signs = detail / unit, compressed(band / unit), spikes, 2 * stripes(z, unit), ends, missing
         value, gate = self.pixels(phases(torch.cat(signs, 1))).chunk(2, 1)
-        fine = self.fine(value * F.silu(gate))
+        fine = self.fine(value * F.silu(channels_last(gate)))  # silu is slow on a slice
 
         level, light = around.log() / 2, F.avg_pool2d(brightness, 2)
         typical = level.mean((1, 2, 3), keepdim=True)

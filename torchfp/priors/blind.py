@@ -10,6 +10,7 @@ from torchfp._blocks import compressed, phases
 from torchfp._neighbourhoods import extremes, stripes, tent, wide_mean
 from torchfp._padding import mirror
 from torchfp.layers.bank import FilterBank
+from torchfp.layers.bank.bands import Coefficients
 from torchfp.noise.reader import CODE, Reading
 from torchfp.priors.unet import GuideNetwork, UNet
 
@@ -59,12 +60,12 @@ class BlindNetwork(UNet):
         )
         biases = list(self.code(reading.code)[..., None, None].split(self.widths, 1))
         biases[0] = biases[0] + self.signs(phases(torch.cat(signs, 1)))
-        coefficients = bank.coefficients(padded)
-        relative = coefficients * (self.size / F.avg_pool2d(level, 2))
-        logits, offset = self.predict(relative, detail, biases)
+        coefficients = Coefficients(bank, padded)
+        scale = self.size / F.avg_pool2d(level, 2)
+        slopes, offset = self.predict(coefficients, detail, biases, scale)
 
         # The guess in a gap is off by about as much as the detail around it.
         unit = level + 4 * missing * tent(fine.abs())
         push = (0.1 * unit * offset)[..., reach // 2 :, reach // 2 :]
-        step = bank.synthesise(coefficients * logits.to(y.dtype).sigmoid_())
+        step = coefficients.synthesised(slopes)
         return y - step[..., :height, :width] - push[..., :height, :width]

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,7 @@ from torchfp import _parameters, _precision
 from torchfp._padding import mirror
 from torchfp._subclasses import is_ours
 from torchfp.layers.bank import FilterBank
+from torchfp.layers.bank.bands import Coefficients, may_split
 from torchfp.layers.bank.filters import tight_frame
 from torchfp.noise.reader import NoiseReader
 from torchfp.operators.base import Bound
@@ -22,7 +24,7 @@ from torchfp.priors.base import Noisy
 from torchfp.priors.blind import BlindNetwork
 from torchfp.priors.denoiser import LearnedDenoiser
 from torchfp.priors.learned import SIGMA_RANGE, trained_task
-from torchfp.priors.unet import GuideNetwork
+from torchfp.priors.unet import GuideNetwork, Slopes
 
 # Per task: the level's multiple of σ, its floor, the data gain, and the first guide's level.
 _SETTINGS = [
@@ -179,8 +181,8 @@ class GuidedDenoiser(LearnedDenoiser):
         return self._with_idle_weights(x.reshape(noisy.y.shape), self.blind)
 
     def _read(
-        self, padded: Tensor, coefficients: Tensor, level: Tensor, task: str
-    ) -> tuple[Tensor, Tensor]:
+        self, padded: Tensor, coefficients: Coefficients, level: Tensor, task: str
+    ) -> tuple[Slopes, Tensor]:
         """The proof needs slopes in [0, 1], not accurate ones, so bfloat16 may serve."""
         with _precision.fast_arithmetic(padded) if self.pull else contextlib.nullcontext():
             return _precision.call_like(self.network_for(task), padded, coefficients, level, task)
@@ -223,22 +225,23 @@ class GuidedDenoiser(LearnedDenoiser):
         # The network halves the coefficient maps three times.
         border = reach, reach + -(width + reach) % 8, reach, reach + -(height + reach) % 8
         padded = mirror(grouped, *border[2:], *border[:2])
-        coefficients = bank.coefficients(padded * (self.size / level))
-        logits, offset = self._read(padded, coefficients, level, task)
+        coefficients = Coefficients(bank, padded * (self.size / level))
+        slopes, offset = self._read(padded, coefficients, level, task)
         offset = self._with_idle_weights(offset, self.network_for(task))
-        slopes = logits.to(padded.dtype).sigmoid_()
-        smooth = bank.weighted(slopes)
+        smooth = functools.cache(lambda: bank.weighted(slopes()))
+        if not may_split(padded):  # a solver's first step, without gradient, must not make them
+            smooth()
         # Without a pull, an offset would make unmeasured pixels drift for ever.
         offset = offset[..., reach // 2 :, reach // 2 :][..., :height, :width]
         push = offset.to(padded.dtype) * level * (0.1 if self.pull or task != "inpaint" else 0.0)
-        own_step = bank.synthesise(coefficients * slopes)[..., :height, :width]
+        own_step = coefficients.synthesised(slopes)[..., :height, :width]
         own_step = torch.addcmul(push, own_step, level, value=1 / self.size)
 
         def less(x: Tensor, step: Tensor) -> Tensor:
             return x - (step if share is None else step * share).reshape(x.shape).to(x.dtype)
 
         def change(u: Tensor) -> Tensor:
-            return smooth(F.pad(self._grouped(u), border))[..., :height, :width]
+            return smooth()(F.pad(self._grouped(u), border))[..., :height, :width]
 
         def apply(x: Tensor, n: int) -> Tensor:
             return less(x, own_step if x is guide else own_step + change(_from_guide(x, guide)))

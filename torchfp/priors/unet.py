@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from torchfp._blocks import Residual, phases
 from torchfp._neighbourhoods import wide_mean
-from torchfp._state import autocasting
+from torchfp._state import autocasting, full_precision
+from torchfp.layers.bank.bands import Coefficients
 from torchfp.priors.learned import SIGMA_RANGE, TASKS, trained_task
 
 # Below 8/255 the camera embedding is used in full, so clean photographs are smoothed less. Above
@@ -25,8 +26,29 @@ def _deepening(width: int, blocks: int) -> nn.Sequential:
     return nn.Sequential(*extra)
 
 
+def _as_computed(x: Tensor) -> Tensor:
+    """In the precision that the convolutions have at present."""
+    return x.to(torch.get_autocast_dtype(x.device.type)) if autocasting(x) else x
+
+
+class Slopes:
+    """A U-Net's last layer, put off until rows are asked for, since its maps are the largest."""
+
+    def __init__(self, features: Tensor, layer: nn.Conv2d, dtype: torch.dtype):
+        assert layer.bias is not None
+        self.features, self.dtype = features, dtype
+        self.weight, self.bias = (
+            w.to(features.dtype, copy=True) for w in (layer.weight, layer.bias)
+        )
+
+    def __call__(self, rows: slice = slice(None)) -> Tensor:
+        with full_precision(self.features):
+            logits = F.conv2d(self.features[:, :, rows], self.weight, self.bias)
+        return logits.to(self.dtype).sigmoid_()
+
+
 class UNet(nn.Module):
-    """From an image's filter coefficients and detail to slope logits and an offset.
+    """From an image's filter coefficients and detail to slopes and an offset.
 
     It works on 2×2 blocks. No constraint is put on it: the guarantee needs only that the slopes lie
     in [0, 1].
@@ -55,21 +77,26 @@ class UNet(nn.Module):
         self.widths = list(widths)
         self.to(memory_format=torch.channels_last)
 
+    def _energies(self, maps: Tensor) -> Tensor:
+        maps = _as_computed(maps)
+        return self.energy(torch.addcmul(maps.new_ones(()), maps, maps).log_())
+
     def predict(
-        self, coefficients: Tensor, detail: Tensor, biases: Sequence[Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """`coefficients` are in units of the noise. `biases` are added at the three scales."""
-        if autocasting(detail):  # or else each sum would take the maps back to float32
-            biases = [bias.to(torch.get_autocast_dtype(detail.device.type)) for bias in biases]
-        fine, middle, coarse = biases
-        energy = torch.addcmul(coefficients.new_ones(()), coefficients, coefficients).log_()
-        fine = self.energy(energy) + self.detail(phases(detail)) + fine
+        self,
+        coefficients: Coefficients,
+        detail: Tensor,
+        biases: Sequence[Tensor],
+        scale: Tensor | None = None,
+    ) -> tuple[Slopes, Tensor]:
+        """`coefficients` times any `scale` are in units of the noise. Each level has a bias."""
+        fine, middle, coarse = map(_as_computed, biases)  # or each sum would go back to float32
+        fine = coefficients.mapped(self._energies, scale) + self.detail(phases(detail)) + fine
         fine = self.deeper[0](self.encode_fine(fine))
         middle = self.deeper[1](self.encode_middle(self.down_middle(fine) + middle))
         coarse = self.deeper[2](self.bottom(self.down_coarse(middle) + coarse))
         middle = self.deeper[3](self.decode_middle(middle + self.up_middle(coarse)))
         fine = self.deeper[4](self.decode_fine(fine + self.up_fine(middle)))
-        return self.slopes(fine), F.pixel_shuffle(self.offset(fine), 2)
+        return Slopes(fine, self.slopes, detail.dtype), F.pixel_shuffle(self.offset(fine), 2)
 
 
 class GuideNetwork(UNet):
@@ -108,9 +135,9 @@ class GuideNetwork(UNet):
         return found + share * self.camera[:, None, None]
 
     def forward(
-        self, padded: Tensor, coefficients: Tensor, sigma: Tensor, task: str
-    ) -> tuple[Tensor, Tensor]:
-        """Slope logits and an offset, from the guide and its coefficients in units of the noise."""
+        self, padded: Tensor, coefficients: Coefficients, sigma: Tensor, task: str
+    ) -> tuple[Slopes, Tensor]:
+        """Slopes and an offset, from the guide and its coefficients in units of the noise."""
         level = sigma.clamp(*SIGMA_RANGE)
         detail = (padded - wide_mean(padded)) * (level / (level + 0.1) / sigma)
         fine, middle, coarse = self._embedding(task, level).split(self.widths, 1)
