@@ -22,7 +22,7 @@ from skimage import data
 from torch import Tensor
 
 import torchfp as fp
-from torchfp._precision import has_fast_bfloat16
+from torchfp import _precision
 from torchfp.files.kernels import read_kernel
 
 NOISE = 25 / 255
@@ -52,17 +52,14 @@ def deblurring_run(side: int, channels: int, boundary: str = "open") -> functool
     return functools.partial(fp.restore, y + SIGMA * torch.randn_like(y), blur, SIGMA)
 
 
-def at_its_best(net: torch.nn.Module, y: Tensor, *more: object) -> Callable[[], object]:
-    """One pass of a peer, in the fastest of the layouts and precisions that this device has."""
-
-    def run(copy: torch.nn.Module, image: Tensor) -> object:
-        return copy(image, *more)
-
-    runs, dtypes = {}, (torch.float32, *[torch.bfloat16] * has_fast_bfloat16(y.device))
+def at_its_best(net: torch.nn.Module, *inputs: Tensor) -> Callable[[], object]:
+    """One pass of a peer, in the fastest of the layouts and precisions that ours may use."""
+    device, runs = inputs[0].device, {}
+    dtypes = torch.float32, *[torch.bfloat16] * _precision.has_fast_bfloat16(device)
     for layout, dtype in itertools.product((torch.contiguous_format, torch.channels_last), dtypes):
-        options = {"device": y.device, "dtype": dtype, "memory_format": layout}
+        options = {"device": device, "dtype": dtype, "memory_format": layout}
         copy = deepcopy(net).eval().to(**options)
-        runs[f"{layout}, {dtype}"] = functools.partial(run, copy, y.to(**options))
+        runs[f"{layout}, {dtype}"] = functools.partial(copy, *(x.to(**options) for x in inputs))
     times = medians(runs, 1)
     print(f"    {type(net).__name__} is fastest with {min(times, key=times.get)}")
     return runs[min(times, key=times.get)]
@@ -84,7 +81,7 @@ def deblurring() -> None:
 
     ours = deblurring_run(307, 3)
     y = F.pad(ours.args[0], (0, 5) * 2)  # to a multiple of 8, or deepinv would split it in four
-    theirs = at_its_best(DRUNet(3, 3, pretrained=None), y, SIGMA)
+    theirs = at_its_best(DRUNet(3, 3, pretrained=None), y, torch.full_like(y[:, :1], SIGMA))
     times = medians({"fp.restore": ours, "DPIR": theirs}, 3)
     report(times | {"DPIR": 8 * times["DPIR"]})
 
@@ -162,7 +159,10 @@ if __name__ == "__main__":
     parser.add_argument("--kernel", default="motion:19:30", help="as for torchfp restore")
     parser.add_argument("--against", metavar="DIR", help="for convex: another version's checkout")
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--float32", action="store_true", help="keep both sides from bfloat16")
     arguments = parser.parse_args()
+    if arguments.float32:
+        _precision.has_fast_bfloat16 = lambda device: False
     torch.manual_seed(0)
     warnings.simplefilter("ignore", fp.MismatchWarning)
     with torch.no_grad():
