@@ -28,7 +28,7 @@ def restores():
         (physics.Inpainting(mask), photo(24), "tv", {}),
         (physics.Mosaic(), photo(24, True), "guided", {"sigma": 0.03}),
         (physics.Fourier(mask), photo(24) + 0j, "tv", {}),
-        (physics.Blur3d(torch.ones(3, 3, 3) / 27), torch.rand(1, 1, 6, 10, 10), "guided", {}),
+        (physics.Blur3d(torch.ones(3, 3, 3) / 27), torch.rand(1, 1, 10, 10, 10), "guided", {}),
     ]
     problems = [(noisy(case[0](case[1]), 0.03), *case) for case in cases]
     problems[3][0][..., 5, 5] = torch.nan

@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import ctypes
+import platform
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -88,3 +90,11 @@ def plain_convolutions() -> Iterator[None]:
     """Run the denoisers as conv2d and conv_transpose2d, as a peer's user would write them."""
     with mock.patch.object(bank, "uses_phases", lambda x: False):
         yield
+
+
+def keep_freed_memory() -> None:
+    """Or glibc returns large maps to the system, and a peer's time hangs on what ran before it."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        for option in (trim_threshold, mmap_threshold):
+            ctypes.CDLL(None).mallopt(option, 1 << 30)

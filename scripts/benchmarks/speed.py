@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.nn.functional as F
-from _bench import SIGMA, medians, report
+from _bench import SIGMA, keep_freed_memory, medians, report
 from PIL import Image
 from skimage import data
 from torch import Tensor
@@ -54,6 +54,7 @@ def deblurring_run(side: int, channels: int, boundary: str = "open") -> functool
 
 def at_its_best(net: torch.nn.Module, *inputs: Tensor) -> Callable[[], object]:
     """One pass of a peer, in the fastest of the layouts and precisions that ours may use."""
+    keep_freed_memory()
     device, runs = inputs[0].device, {}
     dtypes = torch.float32, *[torch.bfloat16] * _precision.has_fast_bfloat16(device)
     for layout, dtype in itertools.product((torch.contiguous_format, torch.channels_last), dtypes):

@@ -4,7 +4,7 @@ import torch.nn.functional as F
 from helpers import tiny
 
 import torchfp as fp
-from torchfp.layers.bank import FilterBank, strips
+from torchfp.layers.bank import FilterBank, bands, strips
 
 pytestmark = pytest.mark.usefixtures("double")
 KINDS = [("guided", 1), ("guided", 3), ("convex", 1), ("convex", 3)]
@@ -137,3 +137,21 @@ def test_the_start_of_convex_denoising_saves_steps_and_keeps_the_answer(name, mo
     cold = fp.restore(y, sigma=0.09, model=model)
     assert (warm.iterations < cold.iterations).all()
     assert ((warm.x - cold.x).flatten(1).norm(dim=1) <= warm.error_bound + cold.error_bound).all()
+
+
+@pytest.mark.parametrize("shape", [(2, 41, 23), (1, 70, 9)])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_bands_of_rows_give_what_the_whole_image_gives(channels, shape, monkeypatch):
+    monkeypatch.setattr(bands, "_BAND_VALUES", 1)
+    monkeypatch.setattr(bands, "_LEAST_ROWS", 5)
+    model = fp.priors.GuidedDenoiser(channels, 5, (4, 4, 4), pull=0.1, blind=True)
+    for weight in model.parameters():
+        weight.data.add_(torch.randn_like(weight) * 0.1)
+    guide, x = torch.rand(2, shape[0], channels, *shape[1:])
+
+    def results():
+        return model.bind_prox(0.2, guide).apply(x, 0), fp.restore(guide, model=model).x
+
+    with torch.no_grad():
+        in_bands = results()
+    torch.testing.assert_close(in_bands, results())

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from torchfp import _parameters, _precision
 from torchfp._padding import mirror
 from torchfp._subclasses import is_ours
 from torchfp.layers.bank import FilterBank
-from torchfp.layers.bank.bands import Coefficients, may_split
+from torchfp.layers.bank.bands import Coefficients
 from torchfp.layers.bank.filters import tight_frame
 from torchfp.noise.reader import NoiseReader
 from torchfp.operators.base import Bound
@@ -228,9 +227,7 @@ class GuidedDenoiser(LearnedDenoiser):
         coefficients = Coefficients(bank, padded * (self.size / level))
         slopes, offset = self._read(padded, coefficients, level, task)
         offset = self._with_idle_weights(offset, self.network_for(task))
-        smooth = functools.cache(lambda: bank.weighted(slopes()))
-        if not may_split(padded):  # a solver's first step, without gradient, must not make them
-            smooth()
+        smooth = coefficients.weighted(slopes)
         # Without a pull, an offset would make unmeasured pixels drift for ever.
         offset = offset[..., reach // 2 :, reach // 2 :][..., :height, :width]
         push = offset.to(padded.dtype) * level * (0.1 if self.pull or task != "inpaint" else 0.0)
@@ -241,7 +238,7 @@ class GuidedDenoiser(LearnedDenoiser):
             return x - (step if share is None else step * share).reshape(x.shape).to(x.dtype)
 
         def change(u: Tensor) -> Tensor:
-            return smooth()(F.pad(self._grouped(u), border))[..., :height, :width]
+            return smooth(F.pad(self._grouped(u), border))[..., :height, :width]
 
         def apply(x: Tensor, n: int) -> Tensor:
             return less(x, own_step if x is guide else own_step + change(_from_guide(x, guide)))

@@ -40,11 +40,18 @@ class Slopes:
         self.weight, self.bias = (
             w.to(features.dtype, copy=True) for w in (layer.weight, layer.bias)
         )
+        self.whole: Tensor | None = None
 
-    def __call__(self, rows: slice = slice(None)) -> Tensor:
-        with full_precision(self.features):
-            logits = F.conv2d(self.features[:, :, rows], self.weight, self.bias)
-        return logits.to(self.dtype).sigmoid_()
+    def _of(self, features: Tensor) -> Tensor:
+        with full_precision(features):
+            return F.conv2d(features, self.weight, self.bias).to(self.dtype).sigmoid_()
+
+    def __call__(self, rows: slice | None) -> Tensor:
+        if rows is not None:
+            return self._of(self.features[:, :, rows])
+        if self.whole is None:
+            self.whole = self._of(self.features)
+        return self.whole
 
 
 class UNet(nn.Module):

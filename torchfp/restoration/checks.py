@@ -119,7 +119,7 @@ def about_flat_parts(y: Tensor, x: Tensor) -> list[str]:
         same = y == y.roll(1, dim)
         flat &= same | same.roll(-1, dim)
         judged &= (y.roll(1, dim) + y.roll(-1, dim)).isfinite()
-    filled = y.where(y.isfinite(), x)
+    filled = torch.where(y.isfinite(), y, x)
     removed, contrast = (filled - x) * judged, _state.norm(_state.centred(filled) * judged)
     whole, there = _state.norm(removed), _state.norm(removed * flat)
     if not ((there > _MOSTLY * whole) & (there > _MUCH * contrast)).any():

@@ -4,23 +4,28 @@ They are some fifty times the image's size. A CPU spends longer on getting and p
 much memory than on computing each band twice.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchfp import _state
+from torchfp import _state, _transforms
 from torchfp.layers.bank import FilterBank, uses_phases
 
 _BAND_VALUES = 1 << 20  # coefficients, which should stay in the cache
-_LEAST_ROWS = 16  # of 2×2 blocks. Thinner bands would be mostly overlap
+_LEAST_ROWS = 16  # thinner bands would be mostly overlap
+
+ByRows = Callable[[slice | None], Tensor]
+"""Maps like the coefficients, at the given rows or at all of them."""
 
 
-def may_split(padded: Tensor) -> bool:
+def _may_split(padded: Tensor) -> bool:
     """Autograd would keep every band, and a GPU prefers one large operation."""
-    on_cpu = uses_phases(padded) and _state.has_values(padded)
-    return on_cpu and not torch.is_grad_enabled() and not torch.compiler.is_compiling()
+    if torch.is_grad_enabled() or torch.compiler.is_compiling() or _transforms.active():
+        return False
+    return uses_phases(padded) and _state.has_values(padded)
 
 
 class Coefficients:
@@ -28,17 +33,14 @@ class Coefficients:
 
     def __init__(self, bank: FilterBank, padded: Tensor):
         self.bank, self.padded, self.overlap = bank, padded, bank.reach // 2
-        self.height = padded.shape[2] // 2 - self.overlap
-        self.count = 1
-        if may_split(padded):
+        self.height, self.count = padded.shape[2] // 2 - self.overlap, 1
+        if _may_split(padded):
             values = padded[:, 0].numel() * bank.filter_count
-            self.count = max(1, min(values // _BAND_VALUES, self.height // _LEAST_ROWS))
-        self.whole = bank.coefficients(padded) if self.count == 1 else None
+            self.count = min(values // _BAND_VALUES, self.height // _LEAST_ROWS)
+        self.whole = None if self.count > 1 else bank.coefficients(padded)
 
     def _joined(self, work: Callable[[Tensor, slice], Tensor], overlap: int) -> Tensor:
-        """`work(maps, rows)` of each band, which may give `overlap` rows fewer than it gets."""
-        if self.whole is not None:
-            return work(self.whole, slice(None))
+        """`work(maps, rows)` of each band, which uses up `overlap` of its rows."""
         edges = [(self.height - overlap) * n // self.count for n in range(self.count + 1)]
         results = []
         for top, bottom in itertools.pairwise(edges):
@@ -48,15 +50,24 @@ class Coefficients:
 
     def mapped(self, change: Callable[[Tensor], Tensor], scale: Tensor | None = None) -> Tensor:
         """`change(coefficients · scale)`, for a `change` that acts on each place alone."""
+        if self.whole is not None:
+            return change(self.whole if scale is None else self.whole * scale)
         return self._joined(
-            lambda maps, rows: change(maps if scale is None else maps * scale[:, :, rows]), 0
+            lambda maps, rows: change(maps if scale is None else maps.mul_(scale[:, :, rows])), 0
         )
 
-    def synthesised(self, slopes: Callable[[slice], Tensor]) -> Tensor:
-        """Wᵀ(slopes · coefficients), from the slopes of any rows."""
+    def synthesised(self, slopes: ByRows) -> Tensor:
+        """Wᵀ(slopes · coefficients)."""
+        if self.whole is not None:
+            return self.bank.synthesise(self.whole * slopes(None))
+        return self._joined(
+            lambda maps, rows: self.bank.synthesise(maps.mul_(slopes(rows))), self.overlap
+        )
 
-        def work(maps: Tensor, rows: slice) -> Tensor:
-            times = torch.mul if maps is self.whole else Tensor.mul_
-            return self.bank.synthesise(times(maps, slopes(rows)))
-
-        return self._joined(work, self.overlap)
+    def weighted(self, slopes: ByRows) -> Callable[[Tensor], Tensor]:
+        """The same for any image of this size. Beside bands, all slopes wait for the first call."""
+        bank = self.bank
+        if self.whole is not None:
+            return bank.weighted(slopes(None))
+        made = functools.cache(lambda: bank.weighted(slopes(None)))
+        return lambda padded: made()(padded)
