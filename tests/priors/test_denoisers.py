@@ -155,3 +155,28 @@ def test_bands_of_rows_give_what_the_whole_image_gives(channels, shape, monkeypa
     with torch.no_grad():
         in_bands = results()
     torch.testing.assert_close(in_bands, results())
+
+
+def test_slopes_that_wait_for_their_first_use_outlive_its_mode(monkeypatch):
+    model, (guide, x) = tiny("guided"), torch.rand(2, 1, 1, 70, 9)
+
+    def gradient(prox):
+        return torch.func.grad(lambda v: prox.apply(v, 0).square().sum())
+
+    wanted = gradient(model.bind_prox(0.2, guide))(x)
+    monkeypatch.setattr(bands, "_BAND_VALUES", 1)
+    with torch.no_grad():
+        prox = model.bind_prox(0.2, guide)
+    torch.func.jvp(gradient(prox), (x,), (x,))
+    torch.testing.assert_close(gradient(prox)(x), wanted)
+    with torch.inference_mode():
+        prox.apply(x, 0)
+    prox.apply(x.requires_grad_(), 0).square().sum().backward()
+    torch.testing.assert_close(x.grad, wanted)
+
+
+def test_vmap_passes_through_the_guide_network_under_autocast():
+    model, y = tiny("guided").float(), torch.rand(2, 1, 1, 16, 16).float()
+    with torch.autocast("cpu", torch.bfloat16):
+        mapped = torch.func.vmap(lambda one: model(one, 0.1))(y)
+    torch.testing.assert_close(mapped[:, 0], model(y[:, 0], 0.1), atol=0.01, rtol=0)

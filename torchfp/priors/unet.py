@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchfp import _transforms
 from torchfp._blocks import Residual, phases
 from torchfp._neighbourhoods import wide_mean
 from torchfp._state import autocasting, full_precision
@@ -27,8 +28,9 @@ def _deepening(width: int, blocks: int) -> nn.Sequential:
 
 
 def _as_computed(x: Tensor) -> Tensor:
-    """In the precision that the convolutions have at present."""
-    return x.to(torch.get_autocast_dtype(x.device.type)) if autocasting(x) else x
+    """In the precision that the convolutions have. Under `vmap` they ignore autocast."""
+    cast = autocasting(x) and not _transforms.active()
+    return x.to(torch.get_autocast_dtype(x.device.type)) if cast else x
 
 
 class Slopes:

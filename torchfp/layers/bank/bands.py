@@ -4,7 +4,6 @@ They are some fifty times the image's size. A CPU spends longer on getting and p
 much memory than on computing each band twice.
 """
 
-import functools
 import itertools
 from collections.abc import Callable
 
@@ -18,7 +17,7 @@ _BAND_VALUES = 1 << 20  # coefficients, which should stay in the cache
 _LEAST_ROWS = 16  # thinner bands would be mostly overlap
 
 ByRows = Callable[[slice | None], Tensor]
-"""Maps like the coefficients, at the given rows or at all of them."""
+"""Maps like the coefficients, at the given rows. For None they are whole, and made only once."""
 
 
 def _may_split(padded: Tensor) -> bool:
@@ -69,5 +68,13 @@ class Coefficients:
         bank = self.bank
         if self.whole is not None:
             return bank.weighted(slopes(None))
-        made = functools.cache(lambda: bank.weighted(slopes(None)))
-        return lambda padded: made()(padded)
+        made: dict[bool, Callable[[Tensor], Tensor]] = {}
+
+        def apply(padded: Tensor) -> Tensor:
+            # What is made under a transform, or in inference mode, cannot be used outside it.
+            kept, mode = {} if _transforms.active() else made, torch.is_inference_mode_enabled()
+            if mode not in kept:
+                kept[mode] = bank.weighted(slopes(slice(None)))
+            return kept[mode](padded)
+
+        return apply
