@@ -112,12 +112,24 @@ def microscope(kind):
     return physics.microscope_psf((0.3, 0.11, 0.11), kind=kind, **lens).float()
 
 
-@pytest.mark.parametrize("shape", [(1, 32, 32), (3, 32, 32), (6, 32, 32), (12, 6, 6)])
-def test_no_spot_is_invented_in_a_thin_stack(shape):
+@pytest.mark.parametrize("shape", [(1, 32, 32), (3, 32, 32), (12, 2, 32)])
+def test_no_spot_is_invented_in_a_very_thin_stack(shape):
     psf = microscope("widefield")[6:-6, 40:-40, 40:-40]
     y = torch.poisson(torch.full((1, 1, *shape), 100.0))
-    x = fp.restore(y, physics.Blur3d(psf / psf.sum())).x
+    with pytest.warns(fp.MismatchWarning, match="too thin"):
+        x = fp.restore(y, physics.Blur3d(psf / psf.sum())).x
     assert (x - 100).abs().max() < (y - 100).abs().max()
+
+
+@pytest.mark.parametrize("depth", [6, 7, 8])
+def test_a_thin_stack_draws_a_warning_and_keeps_a_bodys_brightness(depth, recwarn):
+    psf = microscope("widefield")[6:-6, 40:-40, 40:-40]
+    blur = physics.Blur3d(psf / psf.sum())
+    scene = blur.blank(torch.empty(1, 1, depth, 32, 32)).fill_(20)
+    blur.frame(scene)[..., 1:-1, 10:22, 10:22] = 1000
+    x = fp.restore(torch.poisson(blur(scene)), blur).x
+    assert float(x[..., 2:-2, 12:20, 12:20].mean()) == pytest.approx(1000, rel=0.25)
+    assert any("too thin" in str(said.message) for said in recwarn) == (depth < 8)
 
 
 def test_bright_bodies_that_the_frame_cuts_keep_their_brightness_at_its_faces():

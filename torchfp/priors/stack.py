@@ -14,8 +14,8 @@ STEPS = (5, 10, 20, 45)
 FURTHER_STEPS = (4, 14)
 """Likewise from the first network's stack on, which show the second where that misses the data."""
 
-LEAST_SIDE = 8
-"""In voxels. The networks saw only thicker stacks, and make bright spots of a thin one's noise."""
+LEAST_SIDE, SAFE_SIDE = 4, 8
+"""In voxels. The thinner a stack is, the more of its noise the networks turn into spots."""
 
 BLUR_FIGURES = 5
 _WIDTHS = (24, 40, 48)

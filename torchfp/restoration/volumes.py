@@ -5,8 +5,9 @@ from dataclasses import replace
 import torch
 
 from torchfp.priors import Prior
-from torchfp.priors.stack import LEAST_SIDE
+from torchfp.priors.stack import LEAST_SIDE, SAFE_SIDE
 from torchfp.priors.volumes import AlongThreeAxes
+from torchfp.restoration import checks
 from torchfp.restoration.deconvolution import deconvolved
 from torchfp.restoration.primal_dual import rough_solution
 from torchfp.restoration.problem import Problem
@@ -26,7 +27,12 @@ def along_three_axes(prior: Prior, problem: Problem) -> AlongThreeAxes:
 
 def with_first_guess(problem: Problem) -> Problem:
     """Total variation starts any stack that is not just blurred, or too thin for the networks."""
-    physics = problem.physics
-    suits_networks = physics.smooths and min(physics.frame(problem.start).shape[2:]) >= LEAST_SIDE
-    start = deconvolved(problem) if suits_networks else rough_solution(problem)
+    blurred, side = problem.physics.smooths, min(problem.physics.frame(problem.start).shape[2:])
+    if blurred and side < SAFE_SIDE:
+        text = (
+            f"a stack with a side of {side} voxels is too thin to deconvolve reliably: noise can "
+            f"become spots, and brightness can be far off; record at least {SAFE_SIDE} planes"
+        )
+        checks.warn([text])
+    start = deconvolved(problem) if blurred and side >= LEAST_SIDE else rough_solution(problem)
     return replace(problem, start=start)
