@@ -180,3 +180,10 @@ def test_vmap_passes_through_the_guide_network_under_autocast():
     with torch.autocast("cpu", torch.bfloat16):
         mapped = torch.func.vmap(lambda one: model(one, 0.1))(y)
     torch.testing.assert_close(mapped[:, 0], model(y[:, 0], 0.1), atol=0.01, rtol=0)
+
+
+def test_the_guided_denoiser_compiles_to_one_graph():
+    model, y = tiny("guided"), torch.rand(1, 1, 16, 16)
+    compiled = torch.compile(model, backend="eager", fullgraph=True)
+    with torch.no_grad():
+        torch.testing.assert_close(compiled(y, 0.1), model(y, 0.1))

@@ -66,8 +66,8 @@ def convolution_norm(weight: Tensor, groups: int = 1, slack: float = 0.04) -> Te
     spread = max(1, sum(k > 1 for k in sizes))
     angle = math.acos((1 + 0.8 * slack) ** (-1 / spread))
     grid = [max(1, math.ceil(math.pi * (k - 1) / (2 * angle))) for k in sizes]
-    missed = math.prod(
-        math.cos(math.pi * (k - 1) / (2 * n)) for k, n in zip(sizes, grid, strict=True)
+    missed = math.prod(  # torch.compile cannot pass it a generator
+        [math.cos(math.pi * (k - 1) / (2 * n)) for k, n in zip(sizes, grid, strict=True)]
     )
 
     taps = widened(weight).unflatten(0, (groups, -1))
