@@ -187,3 +187,11 @@ def test_the_guided_denoiser_compiles_to_one_graph():
     compiled = torch.compile(model, backend="eager", fullgraph=True)
     with torch.no_grad():
         torch.testing.assert_close(compiled(y, 0.1), model(y, 0.1))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_edges_far_above_the_noise_do_not_overflow_under_autocast(dtype):
+    model, y = fp.load("guided-gray").float(), torch.rand(1, 1, 16, 16).round().float()
+    with torch.autocast("cpu", dtype):
+        x = model(y, 1 / 255)
+    torch.testing.assert_close(x, model(y, 1 / 255), atol=1 / 255, rtol=0)

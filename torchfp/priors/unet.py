@@ -87,7 +87,8 @@ class UNet(nn.Module):
         self.to(memory_format=torch.channels_last)
 
     def _energies(self, maps: Tensor) -> Tensor:
-        maps = _as_computed(maps)
+        if (narrow := _as_computed(maps)).dtype != torch.float16:  # whose squares would overflow
+            maps = narrow
         return self.energy(torch.addcmul(maps.new_ones(()), maps, maps).log_())
 
     def predict(
