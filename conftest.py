@@ -1,15 +1,18 @@
 """Shared by the tests and by the examples in docstrings."""
 
+import contextlib
 import os
 
-import hypothesis
 import pytest
 import torch
 
-hypothesis.settings.register_profile(
-    "quick", max_examples=25, deadline=None, derandomize=True, database=None
-)
-hypothesis.settings.load_profile("quick")
+with contextlib.suppress(ImportError):  # the tests of a GPU run without it
+    import hypothesis
+
+    hypothesis.settings.register_profile(
+        "quick", max_examples=25, deadline=None, derandomize=True, database=None
+    )
+    hypothesis.settings.load_profile("quick")
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, have a core each
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -28,6 +31,14 @@ def double():
     torch.set_default_dtype(torch.float32)
 
 
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+@pytest.fixture
+def device(request):
+    """What the host is compared with."""
+    name = request.config.getoption("device")
+    if name != "cpu" and not torch.cuda.is_available():
         pytest.skip("needs a CUDA GPU")
+    return name
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cuda", help="cpu tries the tests of a GPU without one")

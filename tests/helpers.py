@@ -1,23 +1,21 @@
-"""Small problems with known answers."""
+"""Small problems with known answers. Importing them needs only the library's own packages."""
 
 import math
 import runpy
 import socket
 from pathlib import Path
 
-import cvxpy as cp
 import numpy as np
 import torch
-from skimage import data
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 
 import torchfp as fp
 from torchfp.cli import main
-from torchfp.priors.choice import choose_prior
-from torchfp.restoration.formulations import Formulations
-from torchfp.restoration.pipeline import Pipeline
-from torchfp.restoration.solve import Options, TileSolve
+from torchfp.imaging.choice import choose_prior
+from torchfp.imaging.restoration.formulations import Formulations
+from torchfp.imaging.restoration.pipeline import Pipeline
+from torchfp.imaging.restoration.solve import Options, TileSolve
 
 
 def rotation(angle, alpha=0.5):
@@ -67,6 +65,8 @@ def dense(fn, x):
 
 
 def photo(side=64, colour=False, top=60, left=170):
+    from skimage import data
+
     pixels = data.astronaut() if colour else data.camera()[..., None]
     crop = np.ascontiguousarray(pixels[top : top + side, left : left + side])
     return torch.from_numpy(crop).permute(2, 0, 1)[None].to(torch.get_default_dtype()) / 255
@@ -95,6 +95,8 @@ def events(folder):
 
 def total_variation(u):
     """Isotropic Neumann total variation of a CVXPY matrix."""
+    import cvxpy as cp
+
     down = cp.vstack([cp.diff(u, axis=0), np.zeros((1, u.shape[1]))])
     right = cp.hstack([cp.diff(u, axis=1), np.zeros((u.shape[0], 1))])
     return cp.sum(cp.norm(cp.vstack([cp.vec(down, "C"), cp.vec(right, "C")]), axis=0))

@@ -1,4 +1,4 @@
-"""What can be shown about CUDA without a GPU, and the comparisons that run where there is one."""
+"""What can be shown about CUDA without a GPU."""
 
 import functools
 import subprocess
@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import operator_for, photo, tiny
+from parts import HULLS, LAYERS, PHYSICS
 from torch import nn
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -15,33 +16,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchfp as fp
 from torchfp import hulls, physics
 from torchfp import operators as ops
+from torchfp.imaging.choice import shipped_guided
 from torchfp.iteration.tally import check_interval
-from torchfp.priors.choice import shipped_guided
-
-HULLS = [
-    *(hulls.Memoryless(), hulls.Window([0.5, 0.5]), hulls.Segmenting(), hulls.Cesaro()),
-    *(hulls.Inertial(0.9), hulls.Nesterov(), hulls.Nesterov(safeguard=False), hulls.Anderson(2)),
-    hulls.Custom(lambda n: [1.0]),
-]
-MASK = torch.arange(64).reshape(8, 8) % 3 > 0
-PHYSICS = [
-    physics.Identity(),
-    physics.Blur(torch.ones(3, 2)),
-    physics.Blur(torch.ones(3, 2), "open"),
-    physics.Downsample(2),
-    physics.Inpainting(MASK),
-    physics.Mosaic(),
-    physics.Fourier(MASK),
-    physics.Composition(physics.Blur(torch.ones(2, 2)), physics.Inpainting(MASK)),
-]
-LAYERS = [
-    *(ops.L1(), ops.L21(), ops.SquaredL2(), ops.Conjugate(ops.L1()), ops.Box(0, 1), ops.Ball()),
-    *(
-        ops.Simplex(),
-        ops.HalfSpace(torch.ones(8)),
-        fp.GradientStep(torch.tanh, fp.Learnable(0.5), lipschitz=1),
-    ),
-]
 
 
 def prior(kind):
@@ -167,34 +143,6 @@ def test_autocast_leaves_the_proved_arithmetic_in_float32():
         solution = fp.restore(photo(16), PHYSICS[1], 0.1, model=tiny("guided"))
     assert solution.converged.all()
     assert solution.x.dtype == solution.residual.dtype == torch.float32
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("model", ["tv", "convex", "guided"])
-@pytest.mark.parametrize("operator", PHYSICS, ids=lambda p: type(p).__name__)
-def test_cuda_agrees_with_cpu(operator, model):
-    found = []
-    for device in ("cpu", "cuda"):
-        y = operator(photo(8, colour=True).double().to(device)).requires_grad_()
-        x = fp.restore(y, operator, 0.05, model=model, tol=1e-7, max_iter=50_000).x
-        found.append([x.cpu(), torch.autograd.grad(x.abs().square().sum(), y)[0].cpu()])
-    torch.testing.assert_close(*found, atol=1e-3, rtol=1e-3)
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("hull", HULLS, ids=repr)
-def test_hulls_on_cuda_agree_with_cpu_and_do_not_sync(hull):
-    solver, x0 = (
-        fp.AffineHullIteration(LAYERS[:-2], hull, mode="unrolled", max_iter=9),
-        torch.randn(3, 8),
-    )
-    on_gpu = x0.cuda()
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        x = solver(on_gpu)
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    torch.testing.assert_close(x.cpu(), solver(x0), atol=1e-4, rtol=0)
 
 
 class Copies(TorchDispatchMode):
@@ -331,23 +279,3 @@ def test_a_process_in_the_callers_group_takes_its_own_gpu(monkeypatch):
             assert joined.device == torch.device(used)
     with pytest.warns(UserWarning, match="MPS"), world.join(torch.device("mps")) as joined:
         assert joined.device.type == "cpu"
-
-
-@pytest.mark.gpu
-def test_bfloat16_on_cuda_gives_the_hosts_picture():
-    clean = photo(160)
-    y = clean + 0.1 * torch.randn_like(clean)
-    for sigma in (0.1, None):
-        exact, found = (fp.restore(v, sigma=sigma).x.cpu().float() for v in (y.double(), y.cuda()))
-        assert abs(fp.psnr(found, clean) - fp.psnr(exact, clean)) < 0.05
-
-
-@pytest.mark.gpu
-def test_training_on_cuda_follows_the_host(tmp_path):
-    data, scores = [photo(24, top=9 * k)[0] for k in range(6)], []
-    for device in ("cpu", "cuda"):
-        torch.manual_seed(0)
-        model, moved = tiny("pulled"), [image.to(device) for image in data]
-        fp.train(model, moved, tmp_path / device, steps=5, device=device)
-        scores.append(model.cpu()(data[0][None], 0.1))
-    torch.testing.assert_close(*scores, atol=2e-3, rtol=0)

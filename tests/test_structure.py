@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import graphlib
 import inspect
 import re
 import subprocess
@@ -17,21 +18,18 @@ import torchfp as fp
 PACKAGE = Path(fp.__file__).parent
 PINNED = (Path(__file__).parent / "public_api.txt").read_text("utf-8").splitlines()
 ROWS = [
-    [path.stem for path in PACKAGE.glob("_[a-z]*.py")],
+    ("_support",),
     ("hulls", "operators", "lipschitz"),
     ("iteration",),
     ("physics", "splitting"),
     ("layers",),
     ("noise", "priors"),
-    ("restoration",),
-    ("files", "monitoring"),
-    ("training", "jobs"),
-    ("cli", "interop", "__init__", "__main__"),
+    ("monitoring", "storage", "interop"),
+    ("training",),
+    ("imaging",),
+    ("cli", "__init__", "__main__"),
 ]
-# The one import that points up. It runs only when a model is given by name or path.
-LAZY_LOADER = PACKAGE / "_shipped.py", ["files", "models"]
-# The one library that the core uses besides torch, and only when it is asked for a PSF.
-OPTICS = PACKAGE / "physics/optics.py", "psf_generator"
+LIBRARY_NEEDS = {"torch", "torchvision", "numpy", "safetensors", "tensorboard", "tqdm"}
 LEVEL = {name: level for level, row in enumerate(ROWS) for name in row}
 
 
@@ -88,26 +86,43 @@ def test_every_pinned_call_still_works(line):
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    """Each imported name in parts, and whether it is imported as the file loads."""
+    tree = ast.parse(path.read_text("utf-8"))
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from ((alias.name.split("."), node in tree.body) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+            names = ([*node.module.split("."), alias.name] for alias in node.names)
+            yield from ((name, node in tree.body) for name in names)
 
 
-def test_imports_point_one_way_and_the_core_needs_only_torch():
+def test_imports_point_down_and_the_library_reaches_the_application_only_on_use():
     for path in PACKAGE.rglob("*.py"):
-        level = LEVEL[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
-        for top, *rest in imports(path):
-            if top == "torchfp":
-                assert LEVEL.get(rest[0], 0) <= level or (path, rest) == LAZY_LOADER, (path, rest)
-            elif level <= LEVEL["restoration"] and (path, top) != OPTICS:
-                assert top == "torch" or top in sys.stdlib_module_names, (path, top)
+        package = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for (top, *rest), on_loading in imports(path):
+            if top == "torchfp" and rest:
+                later = rest[0] == "imaging" and not on_loading
+                assert LEVEL.get(rest[0], 0) <= LEVEL[package] or later, (path, rest)
+            elif LEVEL[package] < LEVEL["imaging"] and (package, top) != ("interop", "deepinv"):
+                assert top in {"torchfp", *LIBRARY_NEEDS, *sys.stdlib_module_names}, (path, top)
+
+
+def test_the_files_about_noise_import_each_other_in_no_circle():
+    files = {
+        ".".join(p.relative_to(PACKAGE.parent).with_suffix("").parts): p
+        for p in PACKAGE.glob("**/noise/[a-z]*.py")
+    }
+    needs = {
+        module: {".".join(name[:end]) for name, _ in imports(path) for end in (-1, None)}
+        for module, path in files.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) > len(files) > 8
 
 
 def test_the_layout_has_no_other_package_and_no_folder_of_one_file():
     folders = [path.parent for path in PACKAGE.rglob("*/__init__.py")]
     assert {folder.relative_to(PACKAGE).parts[0] for folder in folders} <= LEVEL.keys()
+    assert not list(PACKAGE.glob("_[a-z]*.py"))
     assert all(len(list(folder.glob("*.py"))) > 2 for folder in folders)
 
 
@@ -129,3 +144,8 @@ def test_private_names_of_other_libraries_are_used_in_one_file():
     assert [p.name for p in PACKAGE.rglob("*.py") if pattern.search(p.read_text("utf-8"))] == [
         "_internals.py"
     ]
+
+
+def test_the_library_works_with_its_own_packages_alone_and_loads_no_imaging(tmp_path):
+    program = Path(__file__).with_name("library_alone.py")
+    subprocess.run([sys.executable, program, *LIBRARY_NEEDS], cwd=tmp_path, check=True)

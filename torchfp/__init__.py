@@ -3,8 +3,10 @@
 Names load on first use, so that `torchfp --help` does not wait for torch.
 """
 
-import importlib
+import sys
 from typing import TYPE_CHECKING
+
+from torchfp._support import _lazy, _moved
 
 if TYPE_CHECKING:
     from torchfp import (
@@ -19,20 +21,20 @@ if TYPE_CHECKING:
         priors,
         splitting,
     )
-    from torchfp._parameters import Learnable
-    from torchfp.files.models import load, save
+    from torchfp._support._parameters import Learnable
+    from torchfp.imaging.jobs.api import restore_file
+    from torchfp.imaging.restoration.restore import restore
+    from torchfp.imaging.restoration.result import Restoration
     from torchfp.iteration import gradients
     from torchfp.iteration.certificate import Certificate
     from torchfp.iteration.solution import ConvergenceWarning, Solution, Step
     from torchfp.iteration.solver import AffineHullIteration
-    from torchfp.jobs.api import restore_file
     from torchfp.lipschitz.freezing import freeze
     from torchfp.lipschitz.parametrization import spectral_norm
+    from torchfp.monitoring.metrics import psnr, ssim
     from torchfp.operators import Averaged, GradientStep, LearnedProx, Operator, Projection, Prox
     from torchfp.physics.base import MismatchWarning
-    from torchfp.restoration.metrics import psnr, ssim
-    from torchfp.restoration.restore import restore
-    from torchfp.restoration.result import Restoration
+    from torchfp.storage.models import load, save
     from torchfp.training.api import train
 
 __version__ = "1.2.0"
@@ -75,34 +77,27 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_parameters": ("Learnable",),
-    "restoration.metrics": ("psnr", "ssim"),
-    "files.models": ("load", "save"),
-    "restoration.restore": ("restore",),
-    "restoration.result": ("Restoration",),
-    "physics.base": ("MismatchWarning",),
-    "jobs.api": ("restore_file",),
-    "training.api": ("train",),
+    "_support._parameters": ("Learnable",),
+    "imaging.jobs.api": ("restore_file",),
+    "imaging.restoration.restore": ("restore",),
+    "imaging.restoration.result": ("Restoration",),
     "iteration.certificate": ("Certificate",),
+    "iteration.gradients": ("gradients",),
     "iteration.solution": ("ConvergenceWarning", "Solution", "Step"),
     "iteration.solver": ("AffineHullIteration",),
     "lipschitz.freezing": ("freeze",),
     "lipschitz.parametrization": ("spectral_norm",),
+    "monitoring.metrics": ("psnr", "ssim"),
     "operators": ("Averaged", "GradientStep", "LearnedProx", "Operator", "Projection", "Prox"),
+    "physics.base": ("MismatchWarning",),
+    "storage.models": ("load", "save"),
+    "training.api": ("train",),
 }
+sys.meta_path.append(_moved.Finder())
 
 if not TYPE_CHECKING:
-
-    def __getattr__(name: str) -> object:
-        if name not in __all__:
-            raise AttributeError(f"module 'torchfp' has no attribute {name!r}")
-        home = next((home for home, names in _HOMES.items() if name in names), None)
-        if home is not None:
-            found = getattr(importlib.import_module(f"torchfp.{home}"), name)
-        else:
-            found = importlib.import_module(f"torchfp.{'iteration.' * (name == 'gradients')}{name}")
-        globals()[name] = found
-        return found
+    _homes = {name: home for home, names in _HOMES.items() for name in names}
+    __getattr__ = _lazy.on_first_use(__name__, {name: _homes.get(name, name) for name in __all__})
 
     def __dir__() -> list[str]:
         return __all__

@@ -17,11 +17,11 @@ from skimage import data
 from torch import Tensor
 
 import torchfp as fp
-from torchfp.files.kernels import read_kernel
-from torchfp.files.units import read_tensor
+from torchfp.imaging.files.kernels import read_kernel
+from torchfp.imaging.files.units import read_tensor
+from torchfp.imaging.restoration.half_quadratic import HalfQuadratic
+from torchfp.imaging.restoration.problem import Problem
 from torchfp.layers import bank
-from torchfp.restoration.half_quadratic import HalfQuadratic
-from torchfp.restoration.problem import Problem
 
 SIGMA = 0.01
 

@@ -16,8 +16,8 @@ import torch
 from _bench import SIGMA, half_quadratic, medians, options, plain_convolutions, problem, report
 
 import torchfp as fp
+from torchfp.imaging.restoration.guides import make_guide
 from torchfp.physics.data import data_step
-from torchfp.restoration.guides import make_guide
 
 TOL = 1e-5
 

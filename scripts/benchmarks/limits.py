@@ -12,7 +12,7 @@ from torch import Tensor
 from volumes import cells
 
 import torchfp as fp
-from torchfp.restoration.uncertainty.scores import calibration
+from torchfp.imaging.restoration.uncertainty.scores import calibration
 
 
 def error_db(x: Tensor, truth: Tensor) -> float:

@@ -14,10 +14,10 @@ from skimage import data
 from torch import Tensor
 
 import torchfp as fp
-from torchfp.files.folders import list_images
-from torchfp.files.kernels import read_kernel
-from torchfp.files.units import read_tensor
-from torchfp.restoration.uncertainty.scores import calibration, in_words
+from torchfp.imaging.files.folders import list_images
+from torchfp.imaging.files.kernels import read_kernel
+from torchfp.imaging.files.units import read_tensor
+from torchfp.imaging.restoration.uncertainty.scores import calibration, in_words
 
 
 def score(x: Tensor, truth: Tensor) -> float:

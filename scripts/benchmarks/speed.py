@@ -22,8 +22,8 @@ from skimage import data
 from torch import Tensor
 
 import torchfp as fp
-from torchfp import _precision
-from torchfp.files.kernels import read_kernel
+from torchfp._support import _precision
+from torchfp.imaging.files.kernels import read_kernel
 
 NOISE = 25 / 255
 ELSEWHERE = f"""

@@ -10,11 +10,11 @@ from _bench import medians, report
 from skimage import data
 
 import torchfp as fp
-from torchfp._random_fields import soften
-from torchfp.files.folders import list_images
-from torchfp.files.pairs import matched_units
-from torchfp.files.units import read_pixels
-from torchfp.restoration.uncertainty.scores import calibration, in_words
+from torchfp.imaging.files.folders import list_images
+from torchfp.imaging.files.pairs import matched_units
+from torchfp.imaging.files.units import read_pixels
+from torchfp.imaging.restoration.uncertainty.scores import calibration, in_words
+from torchfp.imaging.simulation.random_fields import soften
 
 
 def pairs(folder: Path, frames: int | None, smooth: bool) -> None:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 import torchfp as fp
-from torchfp.files.kernels import read_kernel
+from torchfp.imaging.files.kernels import read_kernel
 
 PHOTONS, BACKGROUND, SHAPE = 200, 0.02, (32, 64, 64)
 

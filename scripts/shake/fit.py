@@ -13,10 +13,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 import torchfp as fp
+from torchfp.imaging.image_folder import ImageFolder
+from torchfp.imaging.shake import pyramid
+from torchfp.imaging.shake.network import KernelNetwork, Round, gradient
 from torchfp.physics.fourier_filters import from_spectrum, spectrum
-from torchfp.physics.shake import pyramid
-from torchfp.physics.shake.network import KernelNetwork, Round, gradient
-from torchfp.training.folders import ImageFolder
 from torchfp.training.optimiser import Muon
 
 POOL, BATCH, RATE = 48, 4, 4e-3

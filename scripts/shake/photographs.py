@@ -12,9 +12,9 @@ from PIL import Image
 from torch import Tensor
 
 import torchfp as fp
-from torchfp._random_fields import log_uniform, normal, soften, uniform
-from torchfp.training import scenes
-from torchfp.training.any_noise import Crop
+from torchfp.imaging.simulation import scenes
+from torchfp.imaging.simulation.any_noise import Crop
+from torchfp.imaging.simulation.random_fields import log_uniform, normal, soften, uniform
 
 _SHARP, _DEFOCUSED, _STRAIGHT = 0.1, 0.14, 0.1  # shares of the kernels
 

@@ -16,11 +16,11 @@ from torch import Tensor
 from tqdm import tqdm
 
 import torchfp as fp
-from torchfp import _shipped
-from torchfp.files.atomic import write_atomically
-from torchfp.priors.stack import StackNetwork, StackNetworks
+from torchfp.imaging import shipped
+from torchfp.imaging.restoration.stack_network import StackNetwork, StackNetworks
+from torchfp.imaging.simulation.specimens import microscopy
+from torchfp.storage.atomic import write_atomically
 from torchfp.training.optimiser import Muon
-from torchfp.training.specimens import microscopy
 
 FRAME, CROP, BATCH, RATE = (24, 48, 48), (16, 32, 32), 3, 5e-3
 
@@ -108,7 +108,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
-    model, in_use = StackNetworks(), _shipped.by_name("stack", torch.empty(0), StackNetworks)
+    model, in_use = StackNetworks(), shipped.by_name("stack", torch.empty(0), StackNetworks)
     if arguments.further:
         model.load_state_dict(in_use.state_dict())
     for stage, name in enumerate(("first", "second")):

@@ -10,11 +10,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 import torchfp as fp
-from torchfp._random_fields import log_uniform, normal, soften, source_of, uniform
-from torchfp.noise import family
-from torchfp.training import any_noise, damage, scenes
-from torchfp.training.any_noise import Crop
-from torchfp.training.specimens import microscopy, specimen
+from torchfp.imaging.simulation import any_noise, damage, family, scenes
+from torchfp.imaging.simulation.any_noise import Crop
+from torchfp.imaging.simulation.random_fields import log_uniform, normal, soften, source_of, uniform
+from torchfp.imaging.simulation.specimens import microscopy, specimen
 
 SIDE = 96
 _SYNTHETIC = 0.3  # of the scenes

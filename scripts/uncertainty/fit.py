@@ -17,9 +17,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 import torchfp as fp
-from torchfp.files.atomic import write_atomically
-from torchfp.restoration.uncertainty import network
-from torchfp.training.folders import ImageFolder
+from torchfp.imaging.image_folder import ImageFolder
+from torchfp.imaging.restoration.uncertainty import network
+from torchfp.storage.atomic import write_atomically
 from torchfp.training.optimiser import Muon
 
 COLOUR, BATCH, RATE = 0.3, 10, 4e-3

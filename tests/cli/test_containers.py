@@ -14,7 +14,7 @@ import zarr
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from torchfp.files import images
+from torchfp.imaging.files import images
 
 STACK = np.random.default_rng(0).poisson(400, (5, 18, 22)).astype(np.uint16)
 SAME = "--strength", 0, "--sigma", 0.01

@@ -11,7 +11,7 @@ from pylibCZIrw import czi
 from vendor_files import write_lif, write_nd2
 
 import torchfp as fp
-from torchfp.files import images
+from torchfp.imaging.files import images
 
 STACK = np.random.default_rng(0).poisson(400, (3, 2, 18, 22)).astype(np.uint16)
 SAME = "--strength", 0, "--sigma", 0.01

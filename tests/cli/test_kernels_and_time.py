@@ -10,8 +10,8 @@ from helpers import command, noisy, photo, pixels
 from scipy import ndimage
 
 import torchfp as fp
-from torchfp.files.kernels import read_kernel, read_kernels
-from torchfp.jobs import time_series
+from torchfp.imaging.files.kernels import read_kernel, read_kernels
+from torchfp.imaging.jobs import time_series
 
 QUICK = "--tol", 0.1, "--sigma", 0.05
 

@@ -14,8 +14,8 @@ from helpers import command, free_port, pixels
 from PIL import Image
 
 import torchfp as fp
-from torchfp.files.atomic import hidden_beside
-from torchfp.training.folders import ImageFolder
+from torchfp.imaging.image_folder import ImageFolder
+from torchfp.storage.atomic import hidden_beside
 
 SAME = "--strength", 0, "--sigma", 0.01
 

@@ -14,8 +14,8 @@ from helpers import command, events, free_port, pixels
 from PIL import Image
 
 import torchfp as fp
-from torchfp._memory import is_out_of_memory
-from torchfp.jobs import job
+from torchfp.imaging.jobs import job
+from torchfp.imaging.memory import is_out_of_memory
 
 RNG = np.random.default_rng(0)
 

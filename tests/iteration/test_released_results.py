@@ -84,7 +84,7 @@ def results(problem, hull, mode):
     }
 
 
-@pytest.mark.filterwarnings("ignore::torchfp.ConvergenceWarning")  # Cesàro's mean is too slow
+@pytest.mark.filterwarnings("ignore::torchfp.ConvergenceWarning")  # the slowest run out of steps
 @pytest.mark.usefixtures("double")
 @pytest.mark.parametrize("mode", ["unrolled", "equilibrium"])
 @pytest.mark.parametrize("hull", HULLS)

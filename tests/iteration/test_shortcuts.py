@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torchfp as fp
-from torchfp import _state
+from torchfp._support import _state
 from torchfp.operators import AveragedNetwork, network
 
 

@@ -1,5 +1,6 @@
 """What version 1.2.0 pickled. A pickle names each class by the module that defined it then."""
 
+import pickle
 from pathlib import Path
 
 import pytest
@@ -36,3 +37,20 @@ def test_pickled_noises_and_results_are_of_todays_classes(stored):
     assert type(stored["reconstructor"]) is fp.interop.Reconstructor
     assert type(stored["restoration"]) is fp.Restoration
     assert "of deviation" in str(stored["restoration"].found)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "wanted"),
+    [
+        ("files.models", "load", fp.load),
+        ("jobs.api", "restore_file", fp.restore_file),
+        ("noise.estimation", "estimate", fp.noise.estimate),
+        ("physics.optics", "microscope_psf", fp.physics.microscope_psf),
+        ("physics.shake.estimate", "estimate_kernel", fp.physics.estimate_kernel),
+        ("priors.layers", "ResidualBlock", fp.layers.ResidualBlock),
+        ("restoration.metrics", "psnr", fp.psnr),
+        ("restoration.restore", "restore", fp.restore),
+    ],
+)
+def test_a_pickled_function_is_found_where_it_has_moved(module, name, wanted):
+    assert pickle.loads(f"ctorchfp.{module}\n{name}\n.".encode()) is wanted

@@ -5,15 +5,11 @@ import random
 import numpy as np
 import pytest
 import torch
-from helpers import command, events, photo, pixels, tiny
-from PIL import Image
+from helpers import events, photo, tiny
 from torch import nn
 from torch.utils.data import Dataset, TensorDataset
 
 import torchfp as fp
-from torchfp.training import batches, folders
-from torchfp.training.recipe import parse
-from torchfp.training.world import World
 
 CLEAN = torch.cat(
     [photo(16, top=top, left=left) for top in (60, 110, 160) for left in (170, 210, 250)]
@@ -152,82 +148,3 @@ def test_steps_read_the_device_only_to_check_convergence(tmp_path, monkeypatch):
 def test_bad_data_is_named(tmp_path, data, error, message):
     with pytest.raises(error, match=message):
         fp.train(nn.Conv2d(1, 1, 1), data, tmp_path, 2)
-
-
-RECIPE = (
-    "[model]\nsize = 5\nwidths = [4, 4, 4]\npull = 0.1\nguide_steps = 2\n"
-    "[[stage]]\nsteps = 20\npatch = 18\nbatch = 2\n"
-)
-IDLE = "steps = 1\nlearning_rate = 1e-9\nfilter_learning_rate = 0\nsettings_learning_rate = 0"
-
-
-@pytest.mark.parametrize(
-    ("options", "more", "tag"),
-    [
-        (["--inputs", "noisy"], "", "pairs"),
-        (["--inputs", "small"], "", "pairs"),
-        (["--kernel", "box:3"], "", "fixed"),
-        ([], 'noise = ["photon", "camera"]\ntasks = ["deblur", "denoise"]', "denoise_camera"),
-    ],
-)
-def test_the_command_takes_pairs_a_kernel_and_noise_models(
-    tmp_path, monkeypatch, capsys, options, more, tag
-):
-    monkeypatch.chdir(tmp_path)
-    for name, image in (
-        ("clean", pixels(40)),
-        ("noisy", pixels(40, sigma=0.1)),
-        ("small", pixels(40)[::2, ::2]),
-    ):
-        (tmp_path / name).mkdir()
-        for stem in "abc":
-            Image.fromarray(image).save(f"{name}/{stem}.{'png' if name == 'clean' else 'tif'}")
-    (tmp_path / "r.toml").write_text(RECIPE + more)
-    assert command(capsys, "train", "r.toml", "--data", "clean", "--out", "run", *options)[0] == 0
-    (tmp_path / "idle.toml").write_text(RECIPE.replace("steps = 20", IDLE) + more)
-    assert (
-        command(capsys, "train", "idle.toml", "--data", "clean", "--out", "idle", *options)[0] == 0
-    )
-    before, after = (
-        events(f"{run}/logs").Scalars(f"validation/psnr_{tag}")[0].value for run in ("idle", "run")
-    )
-    assert after > before + 0.1
-    (tmp_path / "noisy/b.tif").unlink()
-    assert (
-        "has no image of this name"
-        in command(capsys, "train", "r.toml", "--data", "clean", "--out", "x", "--inputs", "noisy")[
-            2
-        ]
-    )
-
-
-def test_large_images_serve_several_steps_and_a_resume_sees_the_same_batches(tmp_path, monkeypatch):
-    monkeypatch.setattr(folders, "_CACHE_BYTES", 10)
-    monkeypatch.setattr(folders, "_LARGE_IMAGE", 10)
-    for index in range(40):
-        Image.fromarray(pixels(24) // 2 + index).save(tmp_path / f"{index}.png")
-    source, reads = folders.ImageFolder(tmp_path, 1, 2), []
-    monkeypatch.setattr(folders, "_CACHE_BYTES", 3000)
-    monkeypatch.setattr(
-        folders,
-        "read_pixels",
-        lambda path, plane, real=folders.read_pixels: (reads.append(path), real(path, plane))[1],
-    )
-    recipe, world = parse({"stage": {"patch": 16}}), World(0, 1, torch.device("cpu"))
-    plan = batches.Batches(
-        source=source, recipe=recipe, world=world, fixed_physics=False, noise=None
-    )
-    whole = [batch.y for batch in batches.stream(plan, 0, 32, 0)]
-    assert len(reads) <= 8
-    torch.testing.assert_close(
-        [batch.y for batch in batches.stream(plan, 13, 32, 0)], whole[13:], atol=0, rtol=0
-    )
-
-
-@pytest.mark.parametrize("first", [{}, {"resume_from": 1}])
-def test_resuming_a_board_purges_the_abandoned_steps(tmp_path, first):
-    for options, steps in ((first, range(1, 9)), ({"resume_from": 5}, range(5, 7))):
-        with fp.monitoring.TensorBoard(tmp_path, **options) as board:
-            for step in steps:
-                board.writer.add_scalar("loss", 1.0, step)
-    assert [event.step for event in events(tmp_path).Scalars("loss")] == [1, 2, 3, 4, 5, 6]

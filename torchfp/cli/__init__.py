@@ -7,9 +7,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from torchfp._memory import is_out_of_memory
-from torchfp._plain_text import plain
+from torchfp._support._plain_text import plain
 from torchfp.cli.arguments import build_parser
+from torchfp.imaging.memory import is_out_of_memory
 
 _SPELLED = {
     **{"φ": "phi", "λ": "lambda", "σ": "sigma", "α": "alpha", "γ": "gamma", "χ": "chi", "ψ": "psi"},

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfp.cli import say
 from torchfp.cli.figures import photograph
-from torchfp.files.models import load
+from torchfp.imaging.restoration.restore import restore
 from torchfp.layers import ShrinkageBlock
 from torchfp.layers.bank.filters import normalised
 from torchfp.lipschitz import audit
@@ -16,7 +16,7 @@ from torchfp.physics import Blur, Identity, Physics, gaussian_kernel
 from torchfp.priors import StableDenoiser
 from torchfp.priors.denoiser import LearnedDenoiser
 from torchfp.priors.learned import FAMILIES, LearnedPrior
-from torchfp.restoration.restore import restore
+from torchfp.storage.models import load
 
 _SENSITIVITY_STEPS, _TOL = 8, 1e-7
 

@@ -4,19 +4,19 @@ import argparse
 
 import torch
 
-from torchfp._devices import choose_device
+from torchfp._support._devices import choose_device
 from torchfp.cli import figures, say
-from torchfp.files.atomic import check_writable, write_atomically
-from torchfp.files.units import Units
+from torchfp.imaging.files.units import Units
+from torchfp.imaging.jobs.job import Job, Solved
+from torchfp.imaging.jobs.outcome import RestoredFile
+from torchfp.imaging.jobs.planes import Done, Watchers
+from torchfp.imaging.jobs.report import Report
+from torchfp.imaging.jobs.summary import expected_error, what_is_proved
 from torchfp.iteration.solution import Step
-from torchfp.jobs.job import Job, Solved
-from torchfp.jobs.outcome import RestoredFile
-from torchfp.jobs.planes import Done, Watchers
-from torchfp.jobs.report import Report
-from torchfp.jobs.summary import expected_error, what_is_proved
 from torchfp.monitoring import TensorBoard
+from torchfp.monitoring.metrics import psnr
 from torchfp.noise import Gaussian
-from torchfp.restoration.metrics import psnr
+from torchfp.storage.atomic import check_writable, write_atomically
 
 _SIGMA, _TOL, _UNITS = 0.01, 1e-5, Units(0.0, 255.0)
 

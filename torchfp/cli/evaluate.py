@@ -11,20 +11,20 @@ from torch import Tensor
 
 from torchfp.cli import complain, say
 from torchfp.cli.options import board_for, settings_from
-from torchfp.files.folders import list_images, pair_with
-from torchfp.files.formats import is_zarr
-from torchfp.files.images import naming
-from torchfp.files.pairs import count_paired_planes, matched_units
-from torchfp.files.units import Units, full_scale, read_pixels
-from torchfp.jobs.job import Job
-from torchfp.jobs.settings import job_from
-from torchfp.jobs.summary import noise_found, what_is_proved
+from torchfp.imaging.files.folders import list_images, pair_with
+from torchfp.imaging.files.formats import is_zarr
+from torchfp.imaging.files.images import naming
+from torchfp.imaging.files.pairs import count_paired_planes, matched_units
+from torchfp.imaging.files.units import Units, full_scale, read_pixels
+from torchfp.imaging.jobs.job import Job
+from torchfp.imaging.jobs.settings import job_from
+from torchfp.imaging.jobs.summary import noise_found, what_is_proved
+from torchfp.imaging.restoration.result import Restoration
+from torchfp.imaging.restoration.uncertainty.scores import Calibration, calibration, in_words
 from torchfp.monitoring import TensorBoard
+from torchfp.monitoring.metrics import psnr, ssim
 from torchfp.noise import Camera, Gaussian, Noise, PoissonGaussian
 from torchfp.physics import Physics
-from torchfp.restoration.metrics import psnr, ssim
-from torchfp.restoration.result import Restoration
-from torchfp.restoration.uncertainty.scores import Calibration, calibration, in_words
 
 _DEFAULT_SIGMA = {"denoise": 25 / 255, "deblur": 2.55 / 255}
 _DEFAULT_CAMERA, _DEFAULT_PEAK = 15 / 255, 50.0

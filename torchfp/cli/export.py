@@ -9,10 +9,10 @@ from pathlib import Path
 import torch
 
 from torchfp.cli import say
-from torchfp.files.atomic import write_atomically
-from torchfp.files.models import load
 from torchfp.lipschitz.freezing import freeze
 from torchfp.priors.learned import FAMILIES, LearnedPrior
+from torchfp.storage.atomic import write_atomically
+from torchfp.storage.models import load
 
 
 def to_onnx(model: LearnedPrior) -> bytes:

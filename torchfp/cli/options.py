@@ -6,9 +6,9 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from torchfp.files.atomic import check_writable
-from torchfp.jobs.settings import Settings
+from torchfp.imaging.jobs.settings import Settings
 from torchfp.monitoring import TensorBoard
+from torchfp.storage.atomic import check_writable
 
 
 def settings_from(arguments: argparse.Namespace, **changes: Any) -> Settings:

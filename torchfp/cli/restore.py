@@ -8,18 +8,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from torchfp._devices import choose_device, place_in_launch
+from torchfp._support._devices import choose_device, place_in_launch
 from torchfp.cli import print_warning, say
 from torchfp.cli.options import board_for, settings_from
-from torchfp.files.atomic import check_writable, remove_leftovers
+from torchfp.imaging.jobs.batch import Attempt, attempt, check_request, leaving_together
+from torchfp.imaging.jobs.destinations import Input, Outputs, plan
+from torchfp.imaging.jobs.job import Job
+from torchfp.imaging.jobs.planes import Done, Watchers
+from torchfp.imaging.jobs.report import Report
+from torchfp.imaging.jobs.settings import job_from
 from torchfp.iteration.solution import Step
-from torchfp.jobs.batch import Attempt, attempt, check_request, leaving_together
-from torchfp.jobs.destinations import Input, Outputs, plan
-from torchfp.jobs.job import Job
-from torchfp.jobs.planes import Done, Watchers
-from torchfp.jobs.report import Report
-from torchfp.jobs.settings import job_from
 from torchfp.monitoring import ProgressBar, TensorBoard
+from torchfp.storage.atomic import check_writable, remove_leftovers
 
 
 @dataclass(kw_only=True)

@@ -5,17 +5,18 @@ import hashlib
 
 import torch
 
-from torchfp._devices import choose_device
+from torchfp._support._devices import choose_device
 from torchfp.cli import say
-from torchfp.files.kernels import read_kernel
-from torchfp.files.models import rebuild
+from torchfp.imaging.files.kernels import read_kernel
+from torchfp.imaging.image_folder import ImageFolder
+from torchfp.imaging.recipes.batches import RecipeBatches
+from torchfp.imaging.recipes.recipe import RECIPE_VERSION, read_recipe
+from torchfp.imaging.recipes.trainer import RecipeTrainer
 from torchfp.physics import Blur, Downsample, Physics
+from torchfp.storage.models import rebuild
 from torchfp.training import world
-from torchfp.training.batches import Batches, default_workers
-from torchfp.training.checkpoint import identity
-from torchfp.training.folders import ImageFolder
-from torchfp.training.recipe import RECIPE_VERSION, read_recipe
-from torchfp.training.run import CHECKPOINT, Trainer, earlier_run
+from torchfp.training.batches import default_workers
+from torchfp.training.run import CHECKPOINT, earlier_run
 
 
 def _fixed_physics(kernel: torch.Tensor | None, source: ImageFolder) -> Physics | None:
@@ -56,19 +57,19 @@ def _train(arguments: argparse.Namespace, processes: world.World) -> None:
     )
     physics, last = _fixed_physics(kernel, source), arguments.steps or recipe.steps
     digest = None if kernel is None else hashlib.sha256(kernel.numpy().tobytes()).hexdigest()[:12]
-    path = Trainer(
+    path = RecipeTrainer(
         model=model.train(),
-        batches=Batches(
+        batches=RecipeBatches(
             source=source,
-            recipe=recipe.lengthened(last),
+            schedule=recipe.lengthened(last),
             world=processes,
             fixed_physics=physics is not None,
-            noise=None,
         ),
         physics=physics,
-        settings=identity(recipe) | {"kernel": digest, "paired": arguments.inputs is not None},
+        settings=recipe.identity() | {"kernel": digest, "paired": arguments.inputs is not None},
         out=arguments.out,
         last=last,
+        stored_as=recipe.stored_as,
         workers=default_workers(processes) if arguments.workers is None else arguments.workers,
     ).run(earlier)
     if processes.rank == 0:

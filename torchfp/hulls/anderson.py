@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp import _parameters, _state, _transforms
-from torchfp._state import State
+from torchfp._support import _parameters, _state, _transforms
+from torchfp._support._state import State
 from torchfp.hulls.base import Advance, Hull, Setting, Verdict
 from torchfp.hulls.safeguard import POINTS_BACK, allowance, safeguarded, shortening
 

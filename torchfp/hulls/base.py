@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 from torch import Tensor, nn
 
-from torchfp._state import State
+from torchfp._support._state import State
 
 Advance: TypeAlias = Callable[[int, State, State, Tensor], State]
 """(n, xₙ, r, ‖r‖) -> x̄ₙ for n ≥ 1, where r = T x̄ₙ₋₁ − x̄ₙ₋₁. It holds one solve's history."""

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from torchfp import _parameters
-from torchfp._state import State
+from torchfp._support import _parameters
+from torchfp._support._state import State
 from torchfp.hulls.base import Advance, Hull, Setting, Verdict
 from torchfp.hulls.mean_value import affine_weights, combine
 

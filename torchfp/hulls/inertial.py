@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfp import _parameters, _state
-from torchfp._parameters import Learnable, Scalar
-from torchfp._state import State
+from torchfp._support import _parameters, _state
+from torchfp._support._parameters import Learnable, Scalar
+from torchfp._support._state import State
 from torchfp.hulls.base import ROUNDING, Advance, Hull, Setting, Verdict, below_limit
 from torchfp.hulls.safeguard import POINTS_BACK, allowance, safeguarded, shortening
 

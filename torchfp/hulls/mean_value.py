@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchfp import _parameters, _state
-from torchfp._parameters import Learnable, Scalar
-from torchfp._state import State
+from torchfp._support import _parameters, _state
+from torchfp._support._parameters import Learnable, Scalar
+from torchfp._support._state import State
 from torchfp.hulls.base import Advance, Hull, Setting, Verdict, below_limit
 
 

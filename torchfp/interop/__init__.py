@@ -3,8 +3,16 @@
 The other direction needs none: `deepinv.optim.PnP(fp.load("guided-gray"))` works as it is.
 """
 
-from torchfp.interop.models import Reconstructor, from_deepinv_denoiser
+from typing import TYPE_CHECKING
+
+from torchfp._support._lazy import on_first_use
+from torchfp.interop.denoisers import from_deepinv_denoiser
 from torchfp.interop.noises import from_deepinv_noise
 from torchfp.interop.scanners import from_deepinv_physics
+
+if TYPE_CHECKING:
+    from torchfp.imaging.reconstructor import Reconstructor
+else:
+    __getattr__ = on_first_use(__name__, {"Reconstructor": "imaging.reconstructor"})
 
 __all__ = ["Reconstructor", "from_deepinv_denoiser", "from_deepinv_noise", "from_deepinv_physics"]

@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchfp import _state
-from torchfp._subclasses import shallow_copy
+from torchfp._support import _state
+from torchfp._support._subclasses import shallow_copy
 from torchfp.operators.facts import Evidence, Facts
 from torchfp.physics import BoundPhysics, Identity, LinearFunction, Physics
 from torchfp.physics.base import Linear

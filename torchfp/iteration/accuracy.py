@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfp import _state
-from torchfp._state import State
+from torchfp._support import _state
+from torchfp._support._state import State
 from torchfp.iteration.plan import Outcome, Trial
 from torchfp.operators.base import Bound, WithoutErrors
 from torchfp.operators.facts import ROUNDING_UNITS, Facts

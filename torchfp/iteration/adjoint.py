@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import _precision, _state, _transforms, _warnings
-from torchfp._state import State
+from torchfp._support import _precision, _state, _transforms, _warnings
+from torchfp._support._state import State
 from torchfp.iteration import implicit
 from torchfp.iteration.closures import HIDDEN, Closure, Parts
 from torchfp.iteration.coupling import is_set

@@ -5,9 +5,9 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from torchfp import _parameters
-from torchfp._parameters import Learnable, Scalar
-from torchfp._subclasses import definer, is_ours, overridden
+from torchfp._support import _parameters
+from torchfp._support._parameters import Learnable, Scalar
+from torchfp._support._subclasses import definer, is_ours, overridden
 from torchfp.hulls.base import Hull, Setting, Verdict
 from torchfp.operators.base import Operator, latest
 from torchfp.operators.facts import (

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchfp import _transforms
+from torchfp._support import _transforms
 
 Parts = tuple[Tensor, ...]
 _replaced: ContextVar[frozenset[int]] = ContextVar("torchfp_replaced", default=frozenset())

@@ -9,8 +9,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchfp import _state, _transforms
-from torchfp._state import State
+from torchfp._support import _state, _transforms
+from torchfp._support._state import State
 from torchfp.operators.base import Bound
 
 Map = Callable[[State], State]

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import _state
-from torchfp._state import State
+from torchfp._support import _state
+from torchfp._support._state import State
 from torchfp.operators.arguments import Keywords
 from torchfp.operators.base import Apply, Narrow, Operator, on_rows
 from torchfp.operators.combinators import chain

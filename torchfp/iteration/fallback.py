@@ -9,8 +9,8 @@ start, and ends with whichever orbit converges first. Each is a run of Algorithm
 import torch
 from torch import Tensor
 
-from torchfp import _state
-from torchfp._state import State
+from torchfp._support import _state
+from torchfp._support._state import State
 from torchfp.hulls.base import Advance
 from torchfp.iteration.plan import Plan
 

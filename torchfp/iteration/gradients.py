@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from torchfp import _parameters
+from torchfp._support import _parameters
 
 __all__ = ["Checkpointed", "Implicit", "JacobianFree", "LastSteps"]
 

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import _internals, _state, _transforms
+from torchfp._support import _internals, _state, _transforms
 from torchfp.iteration.closures import Parts, seen_whole
 
 Linear = Callable[[Parts], Parts]

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfp import _state
-from torchfp._state import State
+from torchfp._support import _state
+from torchfp._support._state import State
 from torchfp.hulls import Memoryless
 from torchfp.iteration.dropping import Dropping
 from torchfp.iteration.fallback import with_plain_orbit

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torchfp._state import State
+from torchfp._support._state import State
 from torchfp.hulls import Hull
 from torchfp.iteration.solution import Step
 from torchfp.operators.base import Narrow

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp import _precision
+from torchfp._support import _precision
 from torchfp.lipschitz.parametrization import Normalised, normalise_once
 from torchfp.operators.base import Operator
 from torchfp.operators.steady import buffers_kept, modules_of

@@ -2,7 +2,7 @@
 
 import torch
 
-from torchfp import _state, _warnings
+from torchfp._support import _state, _warnings
 from torchfp.iteration.plan import Outcome
 from torchfp.iteration.solution import ConvergenceWarning
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchfp import _parameters, _precision, _state, _transforms, _warnings
-from torchfp._parameters import Scalar
-from torchfp._state import State
+from torchfp._support import _parameters, _precision, _state, _transforms, _warnings
+from torchfp._support._parameters import Scalar
+from torchfp._support._state import State
 from torchfp.hulls import Anderson, Hull, Memoryless
 from torchfp.iteration import adjoint, coupling, dropping
 from torchfp.iteration.accuracy import Accuracy

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torchfp import _parameters
-from torchfp._parameters import Scalar
+from torchfp._support import _parameters
+from torchfp._support._parameters import Scalar
 from torchfp.iteration.certificate import Certificate, Survey
 from torchfp.operators.base import Operator, drive_of
 from torchfp.operators.combinators import relaxed_lipschitz

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchfp._state import State
+from torchfp._support._state import State
 from torchfp.iteration.certificate import Certificate
 
 

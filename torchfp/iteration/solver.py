@@ -9,9 +9,9 @@ from typing import Any, Literal, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchfp import _internals, _parameters, _state, _transforms, _warnings
-from torchfp._parameters import Learnable, Scalar
-from torchfp._state import State
+from torchfp._support import _internals, _parameters, _state, _transforms, _warnings
+from torchfp._support._parameters import Learnable, Scalar
+from torchfp._support._state import State
 from torchfp.hulls import Anderson, Hull, Memoryless, Nesterov, Window
 from torchfp.iteration import sensitivity
 from torchfp.iteration.certificate import Certificate, Survey, certify, over_relaxed, survey

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfp import _state, _transforms
+from torchfp._support import _state, _transforms
 from torchfp.iteration.plan import Outcome, Plan, Trial
 
 _RUNNING, _CONVERGED, _BLEW_UP, _ALARM = range(4)

@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchfp import _state
-from torchfp._state import State
+from torchfp._support import _state
+from torchfp._support._state import State
 from torchfp.iteration.plan import Trial
 
 _PROGRESS = 1.5  # a fall of the residual by this factor counts as progress

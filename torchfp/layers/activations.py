@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchfp import _parameters, _state
+from torchfp._support import _parameters, _state
 from torchfp.layers.bank import huber
 from torchfp.lipschitz.tracing import Map, ProvedLayer
 

@@ -12,8 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchfp import _parameters, _state, splitting
-from torchfp._subclasses import is_ours
+from torchfp import splitting
+from torchfp._support import _parameters, _state
+from torchfp._support._subclasses import is_ours
 from torchfp.hulls import Anderson, Memoryless
 from torchfp.iteration.certificate import Certificate
 from torchfp.iteration.solution import Solution

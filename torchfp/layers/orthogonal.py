@@ -11,9 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchfp import _parameters
-from torchfp._padding import wrap
-from torchfp._precision import widened
+from torchfp._support import _parameters
+from torchfp._support._padding import wrap
+from torchfp._support._precision import widened
 from torchfp.lipschitz.bounds import rounding_allowance
 from torchfp.lipschitz.tracing import Map, ProvedLayer
 

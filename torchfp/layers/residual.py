@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchfp._subclasses import is_ours
+from torchfp._support._subclasses import is_ours
 from torchfp.layers.activations import MonotoneActivation, NoiseThreshold
 from torchfp.lipschitz.parametrization import enforced_bound, spectral_norm
 from torchfp.lipschitz.rules import Refusal, module_effect

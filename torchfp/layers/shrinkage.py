@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp import _parameters
+from torchfp._support import _parameters
 from torchfp.layers.activations import noise_levels
 from torchfp.layers.bank import groups as grouped
 from torchfp.layers.bank import huber

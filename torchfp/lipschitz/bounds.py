@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchfp import _state, _transforms
-from torchfp._precision import widened
+from torchfp._support import _state, _transforms
+from torchfp._support._precision import widened
 
 _TINY = 1e-300
 _CHUNK = 1 << 22  # Gram entries held at once

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp import _state
-from torchfp._parameters import Learnable
+from torchfp._support import _state
+from torchfp._support._parameters import Learnable
 from torchfp.lipschitz.rules import is_hooked, is_torch
 from torchfp.lipschitz.tracing import Instruction, Value, values_in, walk
 

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn.utils import parametrize
 
-from torchfp._subclasses import definer, is_ours
+from torchfp._support._subclasses import definer, is_ours
 from torchfp.lipschitz.parametrization import bake_bound, enforced_bound
 
 _Module = TypeVar("_Module", bound=nn.Module)

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchfp import _internals, _parameters, _state, _transforms
+from torchfp._support import _internals, _parameters, _state, _transforms
 from torchfp.lipschitz.bounds import (
     convolution_norm,
     matrix_norm,
@@ -105,7 +105,7 @@ def _polyphase(weight: Tensor, stride: tuple[int, ...]) -> Tensor:
 @dataclass(frozen=True)
 class _Remembered:
     weight: Tensor
-    stamp: tuple[int, int | None, Geometry | None]
+    stamp: tuple[int, object, Geometry | None]
     bound: Tensor
 
 
@@ -140,12 +140,12 @@ class SpectralNorm(nn.Module):
         A GPU is not asked whether it has. There a write that torch does not count, as through
         `.data`, adds its own norm to the bound, which keeps that a proof.
         """
-        latest, stamp = self.latest, (id(weight), _internals.version(weight), self.geometry)
+        latest, stamp = self.latest, (id(weight), _internals.version_of(weight), self.geometry)
         if latest is not None and _layout(latest.weight) == _layout(weight):
             if weight.device.type == "cpu":
                 if latest.stamp[2] == self.geometry and torch.equal(latest.weight, weight):
                     return latest.bound
-            elif stamp[1] is not None and latest.stamp == stamp:
+            elif latest.stamp == stamp:
                 copies = 1 if self.geometry is None else self.geometry.copies
                 change = norm_by_taps(weight - latest.weight, self.geometry is not None)
                 return latest.bound + change * (math.sqrt(copies) * 1.01)

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp import _state, _transforms
-from torchfp._state import State
+from torchfp._support import _state, _transforms
+from torchfp._support._state import State
 from torchfp.lipschitz.reuse import InPlace, in_place_forms, is_new_memory
 from torchfp.lipschitz.shapes import ShapeCheck
 from torchfp.lipschitz.tracing import Instruction, ProvedLayer, fetch, values_in, walk

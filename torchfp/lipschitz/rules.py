@@ -16,8 +16,8 @@ import torch.nn.functional as F
 from torch import nn
 from torch.nn.utils import parametrize
 
-from torchfp import _internals
-from torchfp._subclasses import is_ours
+from torchfp._support import _internals
+from torchfp._support._subclasses import is_ours
 from torchfp.lipschitz.parametrization import CONVOLUTIONS, enforced_bound
 from torchfp.lipschitz.tracing import Instruction, ProvedLayer
 

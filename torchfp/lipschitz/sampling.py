@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchfp import _parameters, _state
+from torchfp._support import _parameters, _state
 
 Map = Callable[[Tensor], Tensor]
 

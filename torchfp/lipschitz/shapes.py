@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp._state import State, parts
+from torchfp._support._state import State, parts
 from torchfp.lipschitz.network import (
     ARITHMETIC,
     CHOICES,

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 
-from torchfp import _internals
-from torchfp._parameters import Learnable
-from torchfp._subclasses import is_ours
+from torchfp._support import _internals
+from torchfp._support._parameters import Learnable
+from torchfp._support._subclasses import is_ours
 
 _AUGMENTED = {
     operator.iadd: operator.add,

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from torchfp import _state
-from torchfp._plain_text import plain
+from torchfp._support import _state
+from torchfp._support._plain_text import plain
 from torchfp.iteration.solution import Solution, Step
 
 

@@ -4,7 +4,7 @@ from typing import Self
 
 from torch import Tensor
 
-from torchfp._plain_text import plain
+from torchfp._support._plain_text import plain
 from torchfp.iteration.solution import Step
 
 

@@ -1,8 +1,18 @@
-"""What corrupts a measurement: the models, their simulation, and the reader that finds them."""
+"""What corrupts a measurement, and how to simulate it."""
 
+from typing import TYPE_CHECKING
+
+from torchfp._support._lazy import on_first_use
 from torchfp.noise.base import Noise
-from torchfp.noise.estimation import estimate
+from torchfp.noise.gaussian import Gaussian, PoissonGaussian
 from torchfp.noise.likelihood import PoissonLikelihood
-from torchfp.noise.models import Camera, Gaussian, PoissonGaussian
+
+if TYPE_CHECKING:
+    from torchfp.imaging.noise.camera import Camera
+    from torchfp.imaging.noise.estimation import estimate
+else:
+    __getattr__ = on_first_use(
+        __name__, {"Camera": "imaging.noise.camera", "estimate": "imaging.noise.estimation"}
+    )
 
 __all__ = ["Camera", "Gaussian", "Noise", "PoissonGaussian", "PoissonLikelihood", "estimate"]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfp import _state
+from torchfp._support import _state
 from torchfp.physics import Physics
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import _parameters
-from torchfp._parameters import Scalar
-from torchfp._state import matched
+from torchfp._support import _parameters
+from torchfp._support._parameters import Scalar
+from torchfp._support._state import matched
 from torchfp.operators.arguments import MEASUREMENT, measurement
 from torchfp.operators.resolvents import BuiltInProx, Resolve
 

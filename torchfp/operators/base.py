@@ -8,9 +8,9 @@ from typing import Any, Self, TypeAlias
 
 from torch import Tensor, nn
 
-from torchfp import _parameters, _state
-from torchfp._state import State
-from torchfp._subclasses import is_ours, overridden
+from torchfp._support import _parameters, _state
+from torchfp._support._state import State
+from torchfp._support._subclasses import is_ours, overridden
 from torchfp.operators.arguments import Data, Takes, packed, takes, together, unpacked
 from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts, assuming, unknown

@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import nn
 
-from torchfp import _parameters, _state
-from torchfp._parameters import Learnable, Scalar
-from torchfp._state import State
+from torchfp._support import _parameters, _state
+from torchfp._support._parameters import Learnable, Scalar
+from torchfp._support._state import State
 from torchfp.operators.base import Bound, Operator, WithoutErrors, as_operator, drive_of, latest
 from torchfp.operators.drive import Occasion, in_turn
 from torchfp.operators.facts import (

@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfp import _state
-from torchfp._state import State
+from torchfp._support import _state
+from torchfp._support._state import State
 from torchfp.operators.arguments import Takes
 
 

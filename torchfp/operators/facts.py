@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
-from torchfp._subclasses import is_ours
+from torchfp._support._subclasses import is_ours
 
 Evidence: TypeAlias = Literal["proved", "declared", "estimated", "unknown"]
 _STRENGTH: tuple[Evidence, ...] = ("unknown", "estimated", "declared", "proved")

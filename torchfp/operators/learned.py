@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchfp import _parameters
+from torchfp._support import _parameters
 from torchfp.operators.arguments import MEASUREMENT, measurement
 from torchfp.operators.base import Bound, Operator, store
 from torchfp.operators.facts import Facts, assuming, proved_if_ours

@@ -9,8 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchfp import _state
-from torchfp._state import State
+from torchfp._support import _state
+from torchfp._support._state import State
 from torchfp.lipschitz.network import lipschitz_bound, shares
 from torchfp.lipschitz.program import BoundProgram, under_autocast
 from torchfp.lipschitz.shapes import bound_in_argument

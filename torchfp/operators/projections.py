@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import _parameters, _state
-from torchfp._state import matched
+from torchfp._support import _parameters, _state
+from torchfp._support._state import matched
 from torchfp.operators.base import store
 from torchfp.operators.facts import Facts
 from torchfp.operators.proxes import nonnegative, shrink

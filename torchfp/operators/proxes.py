@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import _state
-from torchfp._parameters import Scalar
-from torchfp._state import matched
+from torchfp._support import _state
+from torchfp._support._parameters import Scalar
+from torchfp._support._state import matched
 from torchfp.operators.arguments import MEASUREMENT, measurement
 from torchfp.operators.base import store
 from torchfp.operators.drive import Occasion

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 
 from torch import Tensor
 
-from torchfp import _parameters, _state
-from torchfp._parameters import Scalar
-from torchfp._state import State
-from torchfp._subclasses import is_ours
+from torchfp._support import _parameters, _state
+from torchfp._support._parameters import Scalar
+from torchfp._support._state import State
+from torchfp._support._subclasses import is_ours
 from torchfp.operators.arguments import takes
 from torchfp.operators.base import Bound, Operator, with_data
 from torchfp.operators.drive import Occasion

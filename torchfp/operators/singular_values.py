@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import _state
+from torchfp._support import _state
 
 
 def _derivatives(x: Tensor, threshold: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchfp import _internals, _state, _transforms
-from torchfp._subclasses import is_ours
+from torchfp._support import _internals, _state, _transforms
+from torchfp._support._subclasses import is_ours
 
 _MASKING = ("dropout", "bernoulli", "rrelu", "attention", "lstm", "gru", "rnn_")  # parts of names
 _DEPTH = 3  # of functions and containers that refer to others

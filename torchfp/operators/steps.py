@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import _parameters, _state
-from torchfp._parameters import Learnable, Scalar
-from torchfp._state import State
+from torchfp._support import _parameters, _state
+from torchfp._support._parameters import Learnable, Scalar
+from torchfp._support._state import State
 from torchfp.operators.arguments import takes, together
 from torchfp.operators.base import Bound, Operator, declared_drive, store, with_data
 from torchfp.operators.drive import Occasion

@@ -1,13 +1,23 @@
 """Linear measurement operators and their data term."""
 
+from typing import TYPE_CHECKING
+
+from torchfp._support._lazy import on_first_use
 from torchfp.physics.base import BoundPhysics, Physics
 from torchfp.physics.blur import Blur, Blur3d, Downsample
 from torchfp.physics.data import DataGradient, DataProx
 from torchfp.physics.general import Composition, LinearFunction
 from torchfp.physics.kernels import disk_kernel, gaussian_kernel, motion_kernel
-from torchfp.physics.optics import microscope_psf
 from torchfp.physics.sampling import Fourier, Identity, Inpainting, Mosaic
-from torchfp.physics.shake.estimate import estimate_kernel
+
+if TYPE_CHECKING:
+    from torchfp.imaging.microscope import microscope_psf
+    from torchfp.imaging.shake.estimate import estimate_kernel
+else:
+    __getattr__ = on_first_use(
+        __name__,
+        {"estimate_kernel": "imaging.shake.estimate", "microscope_psf": "imaging.microscope"},
+    )
 
 __all__ = [
     "Blur",

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchfp import _state
+from torchfp._support import _state
 from torchfp.operators.facts import Facts, proved_if_ours
 
 Linear: TypeAlias = Callable[[Tensor], Tensor]

@@ -9,10 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp import _parameters, _state
-from torchfp._neighbourhoods import extent
-from torchfp._padding import mirror_axes
-from torchfp._subclasses import overridden
+from torchfp._support import _parameters, _state
+from torchfp._support._neighbourhoods import extent
+from torchfp._support._padding import mirror_axes
+from torchfp._support._subclasses import overridden
 from torchfp.operators.base import store
 from torchfp.physics.base import (
     BoundPhysics,

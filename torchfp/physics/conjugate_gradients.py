@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfp import _state
+from torchfp._support import _state
 from torchfp.hulls import Memoryless
 from torchfp.iteration.loop import iterate
 from torchfp.iteration.plan import Plan

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torchfp import _parameters, _state
-from torchfp._parameters import Scalar
+from torchfp._support import _parameters, _state
+from torchfp._support._parameters import Scalar
 from torchfp.operators.arguments import MEASUREMENT, Takes, measurement
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.drive import Occasion

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp import _parameters, _state
-from torchfp._transpose import transposed
+from torchfp._support import _parameters, _state
+from torchfp._support._transpose import transposed
 from torchfp.operators.facts import Facts, derived, proved_if_ours
 from torchfp.physics.base import BoundPhysics, Linear, Physics, scalar_inverse
 from torchfp.physics.probing import irregular

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfp import _parameters
+from torchfp._support import _parameters
 
 LARGEST_SCALE = 200
 

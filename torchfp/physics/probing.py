@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import _state
-from torchfp._neighbourhoods import fill
+from torchfp._support import _state
+from torchfp._support._neighbourhoods import fill
 from torchfp.operators.facts import Facts
 from torchfp.physics.base import BoundPhysics, Linear, Physics
 from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients

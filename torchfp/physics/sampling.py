@@ -6,9 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp import _state
-from torchfp._neighbourhoods import fill
-from torchfp._subclasses import overridden
+from torchfp._support import _state
+from torchfp._support._neighbourhoods import fill
+from torchfp._support._subclasses import overridden
 from torchfp.operators.base import store
 from torchfp.physics.base import (
     BoundPhysics,

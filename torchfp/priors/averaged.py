@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp import _parameters
+from torchfp._support import _parameters
 from torchfp.layers import ShrinkageBlock
 from torchfp.operators.base import Bound
 from torchfp.operators.facts import Facts, derived, proved_if_ours

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
 from torchfp.hulls import Hull
-from torchfp.noise.reader import NoiseReader, Reading
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts, lipschitz, unknown
+
+if TYPE_CHECKING:
+    from torchfp.imaging.noise.reader import NoiseReader, Reading
 
 _RATIO = 2.0  # between the levels of the passes that uneven noise blends
 
@@ -56,7 +58,7 @@ class Noisy:
     unevenness: Tensor | None = None
     task: str = "denoise"
     known: Tensor | None = None
-    reading: Reading | None = None
+    reading: "Reading | None" = None
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Noisy":
         """With `change` applied to everything that has a value for each pixel."""
@@ -125,7 +127,7 @@ class Prior(nn.Module):
         """`bind_prox` for images like `like`, with the work that all levels share done once."""
         return self.bind_prox
 
-    def _reader(self) -> NoiseReader | None:
+    def _reader(self) -> "NoiseReader | None":
         """Its own reader of noise, whose findings `_one_pass` understands."""
         return None
 

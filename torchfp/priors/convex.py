@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp import _parameters, _state
-from torchfp._subclasses import is_ours
+from torchfp._support import _parameters, _state
+from torchfp._support._subclasses import is_ours
 from torchfp.iteration.solver import AffineHullIteration
 from torchfp.layers.bank import FilterBank, huber, opponents
 from torchfp.operators.base import Bound

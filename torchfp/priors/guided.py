@@ -4,26 +4,27 @@ import contextlib
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchfp import _parameters, _precision
-from torchfp._padding import mirror
-from torchfp._subclasses import is_ours
+from torchfp._support import _parameters, _precision
+from torchfp._support._padding import mirror
+from torchfp._support._subclasses import is_ours
 from torchfp.layers.bank import FilterBank
 from torchfp.layers.bank.bands import Coefficients
 from torchfp.layers.bank.filters import tight_frame
-from torchfp.noise.reader import NoiseReader
 from torchfp.operators.base import Bound
 from torchfp.operators.facts import Facts
 from torchfp.priors.base import Noisy
-from torchfp.priors.blind import BlindNetwork
 from torchfp.priors.denoiser import LearnedDenoiser
 from torchfp.priors.learned import SIGMA_RANGE, trained_task
 from torchfp.priors.unet import GuideNetwork, Slopes
+
+if TYPE_CHECKING:
+    from torchfp.imaging.noise.reader import NoiseReader
 
 # Per task: the level's multiple of σ, its floor, the data gain, and the first guide's level.
 _SETTINGS = [
@@ -137,9 +138,13 @@ class GuidedDenoiser(LearnedDenoiser):
             knows_cameras=pull > 0,
         )
         self.specialist = copy.deepcopy(self.network) if specialist else None
-        self.reader = NoiseReader(channels, -(-widths[2] // 2)) if blind else None
-        shape = channels, len(self.filters), size, widths, blocks
-        self.blind = BlindNetwork(*shape) if blind else None
+        self.reader = self.blind = None
+        if blind:  # these two networks belong to the imaging application
+            from torchfp.imaging.noise.blind import BlindNetwork
+            from torchfp.imaging.noise.reader import NoiseReader
+
+            self.reader = NoiseReader(channels, -(-widths[2] // 2))
+            self.blind = BlindNetwork(channels, len(self.filters), size, widths, blocks)
 
     def config(self) -> dict[str, Any]:
         found = {**super().config(), "widths": self.widths, "guide_steps": self.guide_steps}
@@ -165,7 +170,7 @@ class GuidedDenoiser(LearnedDenoiser):
         more = MORE_ROUNDS.get(task, 0) if self.pull or task == "general" else 0
         return falling(first, last, self.guide_steps + more), gain
 
-    def _reader(self) -> NoiseReader | None:
+    def _reader(self) -> "NoiseReader | None":
         return self.reader
 
     def _one_pass(self, noisy: Noisy) -> Tensor:

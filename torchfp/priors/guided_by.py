@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfp import _parameters
-from torchfp._subclasses import is_ours
+from torchfp._support import _parameters
+from torchfp._support._subclasses import is_ours
 from torchfp.operators.base import Bound
 from torchfp.operators.facts import Facts, assuming, proved_if_ours
 from torchfp.operators.learned import FROZEN_GUIDE

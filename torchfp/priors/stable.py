@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchfp import _parameters
-from torchfp._neighbourhoods import tent
-from torchfp._subclasses import is_ours
+from torchfp._support import _parameters
+from torchfp._support._neighbourhoods import tent
+from torchfp._support._subclasses import is_ours
 from torchfp.layers import GroupShrinkageBlock
 from torchfp.lipschitz.rules import is_hooked
 from torchfp.operators.base import Bound

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torchfp import _parameters, _state, _transforms
-from torchfp._parameters import Scalar
+from torchfp._support import _parameters, _state, _transforms
+from torchfp._support._parameters import Scalar
 from torchfp.hulls import Nesterov
 from torchfp.iteration import adjoint
 from torchfp.iteration.loop import iterate

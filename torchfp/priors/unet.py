@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchfp import _transforms
-from torchfp._blocks import Residual, phases
-from torchfp._neighbourhoods import wide_mean
-from torchfp._state import autocasting, full_precision
+from torchfp._support import _transforms
+from torchfp._support._blocks import Residual, phases
+from torchfp._support._neighbourhoods import wide_mean
+from torchfp._support._state import autocasting, full_precision
 from torchfp.layers.bank.bands import Coefficients
 from torchfp.priors.learned import SIGMA_RANGE, TASKS, trained_task
 

@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 from torch import Tensor
 
-from torchfp import _parameters
-from torchfp._parameters import Learnable, Scalar
-from torchfp._state import State
+from torchfp._support import _parameters
+from torchfp._support._parameters import Learnable, Scalar
+from torchfp._support._state import State
 from torchfp.hulls import Hull, Inertial, Memoryless, Nesterov, Window
 from torchfp.iteration.solver import AffineHullIteration
 from torchfp.operators import (

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import _state
-from torchfp._transpose import transposed
+from torchfp._support import _state
+from torchfp._support._transpose import transposed
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts, assuming, derived, unknown
 from torchfp.splitting.shadow import splitting_facts

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from torchfp import _state
-from torchfp._state import State
-from torchfp._subclasses import is_ours
+from torchfp._support import _state
+from torchfp._support._state import State
+from torchfp._support._subclasses import is_ours
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts, derived, if_below_one, unknown
 from torchfp.operators.resolvents import Resolvent

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from torchfp import _parameters
-from torchfp._parameters import Scalar
-from torchfp._state import State
-from torchfp._subclasses import overridden, shallow_copy
+from torchfp._support import _parameters
+from torchfp._support._parameters import Scalar
+from torchfp._support._state import State
+from torchfp._support._subclasses import overridden, shallow_copy
 from torchfp.operators import CocoerciveStep, Composition, Operator, Perturbed, Resolvent, Untied
 from torchfp.operators.base import as_operator
 from torchfp.operators.projections import BuiltInProjection

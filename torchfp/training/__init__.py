@@ -1,1 +1,1 @@
-"""Training from a recipe: `torchfp train`."""
+"""The trainer behind `fp.train`."""

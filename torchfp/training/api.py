@@ -3,25 +3,26 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
+from torch.utils.data import Dataset
 
-from torchfp import _parameters
-from torchfp._devices import choose_device
+from torchfp._support._devices import choose_device
+from torchfp._support._parameters import at_least_zero, count
 from torchfp.noise import Noise
 from torchfp.physics import Physics
 from torchfp.priors.learned import LearnedPrior
-
-if TYPE_CHECKING:
-    from torch.utils.data import Dataset
+from torchfp.training import world
+from torchfp.training.batches import Batches, default_workers
+from torchfp.training.run import Trainer, earlier_run
+from torchfp.training.schedule import Schedule, Stage
+from torchfp.training.sources import FromDataset, Source
 
 _Model = TypeVar("_Model", bound=nn.Module)
 _FOLDER_PATCH = 64
-_ENDLESS = 2**40
 
 
 @contextmanager
@@ -38,7 +39,7 @@ def _training_mode(model: nn.Module) -> Iterator[None]:
 
 def train(
     model: _Model,
-    data: "str | os.PathLike[str] | Dataset[Any]",
+    data: str | os.PathLike[str] | Dataset[Any],
     out: str | os.PathLike[str],
     steps: int = 1000,
     physics: Physics | None = None,
@@ -82,14 +83,6 @@ def train(
         workers: processes that prepare batches; by default up to four on Linux, and none elsewhere.
         device: "auto" takes a GPU if there is one.
     """
-    # These load tqdm, TensorBoard and the image codecs, which `import torchfp` should not.
-    from torchfp.training import world
-    from torchfp.training.batches import Batches, default_workers
-    from torchfp.training.folders import ImageFolder
-    from torchfp.training.recipe import parse
-    from torchfp.training.run import Trainer, earlier_run
-    from torchfp.training.sources import FromDataset, Source
-
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch module, got {type(model).__name__}")
     if noise is not None and not isinstance(noise, Noise):
@@ -98,33 +91,42 @@ def train(
     if inputs is not None and not is_folder:
         raise ValueError("inputs goes with a folder; a Dataset gives its own pairs")
     settings = {"batch": batch, "learning_rate": learning_rate, "mode": mode, "max_iter": max_iter}
-    stage = settings | {
-        "filter_learning_rate": learning_rate / 5,
-        "steps": _ENDLESS,
-        "decay": "slow",
-    }
-    every = {"validate_every": validate_every, "checkpoint_every": checkpoint_every}
-    recipe = parse({"seed": seed, "stage": stage, **every})
-    side = _FOLDER_PATCH if patch is None else _parameters.count(patch, "patch")
-    recipe = replace(recipe, stage=[replace(recipe.stage[0], patch=side)])
+    if mode not in ("equilibrium", "unrolled"):
+        raise ValueError(f'mode must be "equilibrium" or "unrolled", got {mode!r}')
+    stage = Stage(
+        batch=count(batch, "batch"),
+        patch=_FOLDER_PATCH if patch is None else count(patch, "patch"),
+        mode=mode,
+        max_iter=count(max_iter, "max_iter"),
+        learning_rate=at_least_zero(learning_rate, "learning_rate"),
+        filter_learning_rate=learning_rate / 5,
+    )
+    schedule = Schedule(
+        seed=count(seed, "seed", 0),
+        validate_every=count(validate_every, "validate_every"),
+        checkpoint_every=count(checkpoint_every, "checkpoint_every"),
+        stage=[stage],
+    )
     source: Source
     if isinstance(data, str | os.PathLike):
+        from torchfp.imaging.image_folder import ImageFolder
+
         source = ImageFolder(
             Path(data),
             model.channels if isinstance(model, LearnedPrior) else None,
-            recipe.validation_images,
+            schedule.validation_images,
             inputs=None if inputs is None else Path(inputs),
             turns=inputs is None or physics is None,
         )
     else:
-        source = FromDataset(data, recipe.validation_images)
+        source = FromDataset(data, schedule.validation_images)
     described = {"physics": type(physics).__name__, "noise": type(noise).__name__}
     with world.join(choose_device(device)) as processes, _training_mode(model):
         Trainer(
             model=model,
             batches=Batches(
                 source=source,
-                recipe=recipe,
+                schedule=schedule,
                 world=processes,
                 fixed_physics=physics is not None,
                 noise=noise,
@@ -133,9 +135,7 @@ def train(
             physics=physics,
             settings=settings | described | {"seed": seed, "patch": patch},
             out=Path(out),
-            last=_parameters.count(steps, "steps"),
-            workers=default_workers(processes)
-            if workers is None
-            else _parameters.count(workers, "workers", 0),
+            last=count(steps, "steps"),
+            workers=default_workers(processes) if workers is None else count(workers, "workers", 0),
         ).run(earlier_run(Path(out), resume, processes))
     return model

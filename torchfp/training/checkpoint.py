@@ -1,14 +1,12 @@
-"""Checkpoints: one safetensors file with the weights, the optimiser state and the recipe."""
+"""Checkpoints: one safetensors file with the weights, the optimiser state and the settings."""
 
-import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from torchfp.files.models import read_tensors, write_tensors
-from torchfp.training.recipe import Recipe
+from torchfp.storage.tensors import read_tensors, write_tensors
 
 CHECKPOINT_VERSION = 3
 
@@ -31,16 +29,6 @@ class Checkpoint:
     settings: dict[str, Any]
     data: str
     version: int = CHECKPOINT_VERSION
-
-
-def identity(recipe: Recipe) -> dict[str, Any]:
-    """What must not change when a run resumes, as flat keys."""
-    fields = dataclasses.asdict(recipe)
-    found = {key: fields[key] for key in ("seed", "validation_images", "mixed_precision")}
-    found |= {f"model.{key}": value for key, value in fields["model"].items()}
-    for i, stage in enumerate(fields["stage"], 1):
-        found |= {f"stage[{i}].{key}": value for key, value in stage.items()}
-    return found
 
 
 def write_checkpoint(path: Path, state: Checkpoint) -> None:

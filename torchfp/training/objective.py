@@ -6,17 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp._neighbourhoods import filled
 from torchfp.iteration.gradients import Implicit
 from torchfp.noise import Gaussian
 from torchfp.operators import Operator
 from torchfp.priors import Prior
-from torchfp.priors.base import Noisy
-from torchfp.restoration.restore import restore
-from torchfp.training.any_noise import Answers
-from torchfp.training.any_noise_losses import denoising_loss, reading_loss
 from torchfp.training.batches import Batch
-from torchfp.training.recipe import Stage
+from torchfp.training.schedule import Stage
 
 
 def _takes_physics(model: nn.Module) -> bool:
@@ -34,6 +29,8 @@ def predict(model: nn.Module, batch: Batch, stage: Stage | None) -> Tensor:
     assert physics is not None
     if not isinstance(model, Prior | Operator):
         return model(y, physics) if _takes_physics(model) else model(y)
+    from torchfp.imaging.restoration.restore import restore
+
     options: dict[str, Any] = {}
     if stage is not None:
         options = {"tol": stage.tol, "max_iter": stage.max_iter, "mode": stage.mode}
@@ -63,33 +60,12 @@ class Objective(nn.Module):
         super().__init__()
         self.model, self.stage = model, stage
 
-    def _with_any_noise(self, batch: Batch, answers: Answers) -> tuple[Tensor, Tensor]:
-        """The reader learns from the answers alone, but for its code, which the denoiser shapes."""
-        model, y = self.model, batch.y
-        reader = model._reader() if isinstance(model, Prior) else None
-        if reader is None or not isinstance(model, Prior):
-            raise ValueError('noise = "any" trains a guided model with blind = true')
-        assert y is not None
-        reading = reader(y, answers.known)
-        loss = reading_loss(reading, y, answers)
-        if self.stage.reader_only:
-            return loss, squared_errors(y, batch.truth)
-        known, reading = answers.known & (reading.outliers <= 0), reading.mapped(Tensor.detach)
-        noisy = Noisy(
-            y=filled(y, known),
-            level=reading.deviation.mean((1, 2, 3)),
-            known=known,
-            reading=reading,
-        )
-        errors = squared_errors(model._one_pass(noisy), batch.truth)
-        return loss + denoising_loss(errors, y, batch.truth, answers), errors
+    def losses(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        errors = squared_errors(predict(self.model, batch, self.stage), batch.truth)
+        return (errors + 1e-6).sqrt(), errors
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        if batch.answers is None:
-            errors = squared_errors(predict(self.model, batch, self.stage), batch.truth)
-            losses = (errors + 1e-6).sqrt()
-        else:
-            losses, errors = self._with_any_noise(batch, batch.answers)
+        losses, errors = self.losses(batch)
         # Every weight joins the graph, since the optimisers and DistributedDataParallel expect it.
         firsts = [w.sum().real for w in self.model.parameters() if w.requires_grad]
         return losses + torch.stack(firsts).sum() * 0, errors.detach()

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchfp.priors import GuidedDenoiser
 from torchfp.priors.learned import TASKS, LearnedPrior
-from torchfp.training.recipe import Stage
+from torchfp.training.schedule import Stage
 
 _WARM_UP = 30
 _DECAY_SHARE = 0.75

@@ -1,7 +1,6 @@
 """The training loop, for any module."""
 
 import contextlib
-import copy
 import math
 import signal
 import threading
@@ -14,19 +13,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp import _precision
-from torchfp.files.atomic import check_writable, remove_leftovers
-from torchfp.files.models import describe, fill, save, weights_of
+from torchfp._support import _precision
 from torchfp.iteration.solution import ConvergenceWarning
 from torchfp.physics import Physics
 from torchfp.physics.base import MismatchWarning
-from torchfp.priors import GuidedDenoiser
+from torchfp.storage.atomic import check_writable, remove_leftovers
+from torchfp.storage.models import describe, fill, save, weights_of
 from torchfp.training.batches import Batch, Batches, stream
 from torchfp.training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from torchfp.training.objective import Objective
 from torchfp.training.optimiser import Optimiser
-from torchfp.training.recipe import Stage
 from torchfp.training.report import Report, solutions_of
+from torchfp.training.schedule import Stage
 from torchfp.training.world import World
 
 MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
@@ -84,7 +82,7 @@ class Trainer:
     """
 
     model: nn.Module
-    batches: Batches
+    batches: Batches[Any]
     physics: Physics | None
     settings: dict[str, Any]
     out: Path
@@ -129,7 +127,7 @@ class Trainer:
     def _mixed(self) -> bool:
         """Emulated bfloat16 is far slower than float32."""
         device = self.batches.world.device
-        return self.batches.recipe.mixed_precision and _precision.has_fast_bfloat16(device)
+        return self.batches.schedule.mixed_precision and _precision.has_fast_bfloat16(device)
 
     def _descend(self, objective: nn.Module, batch: Batch, stage: Stage) -> Tensor:
         """Leave the clipped gradient on the weights. Returns this process's part of the figures."""
@@ -172,7 +170,7 @@ class Trainer:
         return flags[0] > 0
 
     def _loop(self, start: Checkpoint, report: Report | None, interrupted: threading.Event) -> None:
-        recipe, world = self.batches.recipe, self.batches.world
+        schedule, world = self.batches.schedule, self.batches.world
         trainable = {name: w for name, w in self.model.named_parameters() if w.requires_grad}
         figures: list[tuple[int, str, Tensor]] = []
         with contextlib.ExitStack() as stack:
@@ -181,25 +179,21 @@ class Trainer:
                 contextlib.closing(stream(self.batches, start.step, self.last, self.workers))
             )
             for step, batch in enumerate(batches, start.step):
-                (stage, index), done = recipe.locate(step), step + 1
+                (stage, index), done = schedule.locate(step), step + 1
                 if step == start.step or index == 0:
-                    if index == 0 and stage.fresh_tasks and isinstance(self.model, GuidedDenoiser):
-                        self.model.network.restart_tasks()
-                    uses = self.batches.uses(stage)
+                    loss, uses = self._begin(stage, index), self.batches.uses(stage)
                     optimiser = Optimiser(self.model, trainable, stage, uses, self._mixed())  # type: ignore[arg-type]
                     optimiser.load(start.optimiser if index else {})
-                    objective = world.wrap(Objective(self.model, stage))
-                torch.manual_seed(
-                    hash((recipe.seed, step, world.rank))
-                )  # for a model's own dropout
+                    objective = world.wrap(loss)
+                torch.manual_seed(hash((schedule.seed, step, world.rank)))  # for dropout
                 with solutions_of(self.model) as solutions:
                     figures.append((done, batch.label, self._descend(objective, batch, stage)))
                 optimiser.step(index)
                 if report is not None:
                     report.note_solves(done, solutions)
 
-                validating = done % recipe.validate_every == 0 or index + 1 == stage.steps
-                keeping = done % recipe.checkpoint_every == 0 or done == self.last
+                validating = done % schedule.validate_every == 0 or index + 1 == stage.steps
+                keeping = done % schedule.checkpoint_every == 0 or done == self.last
                 asked_alone = interrupted.is_set() and world.size == 1
                 if not (validating or keeping or asked_alone or done % _STEPS_PER_READ == 0):
                     continue
@@ -238,11 +232,9 @@ class Trainer:
                 save(self._as_stored(), self.out / MODEL)
         return self.out / MODEL
 
+    def _begin(self, stage: Any, index: int) -> Objective:
+        """The loss of `stage`, which is entered at its step `index`."""
+        return Objective(self.model, stage)
+
     def _as_stored(self) -> nn.Module:
-        """Only unconstrained networks are cast. Filters and settings keep their digits."""
-        if self.batches.recipe.stored_as == "float32" or not isinstance(self.model, GuidedDenoiser):
-            return self.model
-        model = copy.deepcopy(self.model)
-        for network in model.children():
-            network.half()
-        return model
+        return self.model

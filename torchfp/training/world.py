@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchfp._devices import own_device, place_in_launch
+from torchfp._support._devices import own_device, place_in_launch
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp import _precision, _state, _transforms
-from torchfp._blocks import channels_last, phases
+from torchfp._support import _precision, _state, _transforms
+from torchfp._support._blocks import channels_last, phases
 from torchfp.layers.bank.strips import TiledProduct
 
 

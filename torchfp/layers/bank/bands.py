@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfp import _state, _transforms
+from torchfp._support import _state, _transforms
 from torchfp.layers.bank import FilterBank, uses_phases
 
 _BAND_VALUES = 1 << 20  # coefficients, which should stay in the cache

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp._cosines import cosines
+from torchfp.layers.bank.cosines import cosines
 from torchfp.lipschitz.bounds import convolution_norm, rescaled, rounding_allowance
 
 SIZES = 5, 7, 9, 11, 13

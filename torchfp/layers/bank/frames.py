@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfp._precision import widened
+from torchfp._support._precision import widened
 from torchfp.layers.bank.filters import normalised
 
 _WINDOW, _LOW_PASS = 0.3, 0.4  # the deviations of two Gaussians, as shares of the filters' side

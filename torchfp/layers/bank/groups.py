@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp import _transforms
-from torchfp._blocks import channels_last
-from torchfp._padding import mirror
+from torchfp._support import _transforms
+from torchfp._support._blocks import channels_last
+from torchfp._support._padding import mirror
 from torchfp.layers.bank import FilterBank, exact, uses_phases
 from torchfp.layers.bank.filters import in_colour
 from torchfp.layers.bank.frames import even_count

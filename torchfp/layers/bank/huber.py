@@ -11,9 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp._cosines import cosines
-from torchfp._padding import mirror
+from torchfp._support._padding import mirror
 from torchfp.layers.bank import FilterBank
+from torchfp.layers.bank.cosines import cosines
 from torchfp.layers.bank.filters import gabor_pairs, in_colour
 from torchfp.layers.bank.opponents import OpponentBank
 

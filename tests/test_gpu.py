@@ -1,0 +1,79 @@
+"""A GPU against the host. `scripts/check_gpu.py` runs these with the library's packages alone."""
+
+import contextlib
+
+import pytest
+import torch
+from helpers import Cell, tiny
+from parts import HULLS, LAYERS, PHYSICS
+
+import torchfp as fp
+
+pytestmark = pytest.mark.gpu
+
+
+def scene(side, channels=1, shift=0):
+    """Waves with an edge across them."""
+    place = (torch.arange(side) + shift) / 20
+    waves = (3 * place[:, None] + place * torch.arange(1, channels + 1)[:, None, None]).sin()
+    return (0.35 + 0.2 * waves + 0.3 * (place[:, None] > place))[None]
+
+
+@contextlib.contextmanager
+def without_waiting(device):
+    if device != "cpu":
+        torch.cuda.set_sync_debug_mode("error")
+    try:
+        yield
+    finally:
+        if device != "cpu":
+            torch.cuda.set_sync_debug_mode("default")
+
+
+@pytest.mark.parametrize("hull", HULLS, ids=repr)
+def test_hulls_agree_with_the_host_and_never_wait(hull, device):
+    solver = fp.AffineHullIteration(LAYERS[:-2], hull, mode="unrolled", max_iter=9)
+    x0 = torch.randn(3, 8)
+    moved = x0.to(device)
+    with without_waiting(device):
+        x = solver(moved)
+    torch.testing.assert_close(x.cpu(), solver(x0), atol=1e-4, rtol=0)
+
+
+def test_a_proved_cell_has_the_hosts_answer_and_gradient(device):
+    solver = fp.AffineHullIteration([fp.operators.AveragedNetwork(Cell())], tol=1e-6)
+    y, found = torch.randn(3, 4), []
+    for where in ("cpu", device):
+        x = solver.to(where)(y.to(where), y.to(where))
+        gradients = torch.autograd.grad(x.square().sum(), list(solver.parameters()))
+        found.append([value.cpu() for value in (x, *gradients)])
+    torch.testing.assert_close(*found, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("model", ["tv", "convex", "guided"])
+@pytest.mark.parametrize("operator", PHYSICS, ids=lambda p: type(p).__name__)
+def test_restorations_and_their_gradients_agree_with_the_hosts(operator, model, device):
+    found = []
+    for where in ("cpu", device):
+        y = operator(scene(8, 3).double().to(where)).requires_grad_()
+        x = fp.restore(y, operator, 0.05, model=model, tol=1e-7, max_iter=50_000).x
+        found.append([x.cpu(), torch.autograd.grad(x.abs().square().sum(), y)[0].cpu()])
+    torch.testing.assert_close(*found, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("sigma", [0.1, None])
+def test_bfloat16_gives_the_hosts_picture(sigma, device):
+    clean = scene(160)
+    y = clean + 0.1 * torch.randn_like(clean)
+    exact, found = (fp.restore(v, sigma=sigma).x.cpu().float() for v in (y.double(), y.to(device)))
+    assert abs(fp.psnr(found, clean) - fp.psnr(exact, clean)) < 0.05
+
+
+def test_training_follows_the_host(tmp_path, device):
+    data, scores = [scene(24, shift=9 * k)[0] for k in range(6)], []
+    for run, where in enumerate(("cpu", device)):
+        torch.manual_seed(0)
+        model, moved = tiny("pulled"), [image.to(where) for image in data]
+        fp.train(model, moved, tmp_path / str(run), steps=5, device=where)
+        scores.append(model.cpu()(data[0][None], 0.1))
+    torch.testing.assert_close(*scores, atol=2e-3, rtol=0)

@@ -1,0 +1,1 @@
+"""Private helpers that several packages of the library share."""

@@ -1,6 +1,0 @@
-"""TIFF of any depth and axes, with ImageJ, OME and GeoTIFF metadata, through tifffile."""
-
-from torchfp.files.tiff.reading import read
-from torchfp.files.tiff.writing import write
-
-__all__ = ["read", "write"]

@@ -1,0 +1,83 @@
+"""`restore_file`: what the command does for one file."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from torchfp._support import _warnings
+from torchfp.imaging.jobs.outcome import RestoredFile
+
+_Name = str | os.PathLike[str]
+
+
+def _call(positional: list[_Name], named: dict[str, Any]) -> str:
+    def spelled(value: Any) -> str:
+        return repr(os.fspath(value) if isinstance(value, os.PathLike) else value)
+
+    words = [f"{key}={spelled(value)}" for key, value in named.items() if value is not None]
+    return f"fp.restore_file({', '.join([*map(spelled, positional), *words])})"
+
+
+def restore_file(
+    source: _Name,
+    out: _Name,
+    *,
+    uncertainty: _Name | None = None,
+    report: _Name | None = None,
+    save_kernel: _Name | None = None,
+    **options: Any,
+) -> RestoredFile:
+    """Restore every plane of an image file, and write the result with its metadata.
+
+    A stack is streamed, a large image is tiled, and smaller tiles are tried if memory runs out.
+    Whatever the result lacks is said in a warning. The record that is returned has the result's
+    `path`, whether every solve `converged`, the `lines` that the command would print, and its notes
+    as `changes` to the values and other `notes`.
+
+    Args:
+        source: a file, a Zarr store, or the folder of a DICOM series. It is never replaced.
+        out: the file to write, or a folder for it.
+        uncertainty: a file for each value's standard deviation from the true scene.
+        report: a web page that shows the result beside the input.
+        save_kernel: a file for the kernel that was used.
+        options: those of `torchfp restore`, as in `kernel="psf.tif"`, `sigma=0.1` or
+            `max_iter=50`. `model` may also be a prior.
+    """
+    # These load NumPy and the image codecs, which `import torchfp` should not.
+    from torchfp.imaging.jobs.batch import check_request
+    from torchfp.imaging.jobs.destinations import plan
+    from torchfp.imaging.jobs.file import restore_one
+    from torchfp.imaging.jobs.planes import Watchers
+    from torchfp.imaging.jobs.report import Report
+    from torchfp.imaging.jobs.settings import Settings, job_from
+    from torchfp.storage.atomic import check_writable
+
+    settings, page = Settings(**options), None if report is None else Path(report)
+    places = {"result": out, "uncertainty": uncertainty, "kernel": save_kernel}
+    given = {key: os.fspath(name) for key, name in places.items() if name is not None}
+    destinations = plan([Path(source)], given, settings.files_read(), page)
+    item, outputs = destinations.pairs[0]
+    if len(destinations.pairs) > 1 or not (item.path == Path(source) or item.members):
+        listed = ", ".join(str(found) for found, _ in destinations.pairs[:3])
+        raise IsADirectoryError(
+            f"{source}: this is a folder, and no single series; restore its files one by one "
+            f"({listed}{', …' * (len(destinations.pairs) > 3)})"
+        )
+    job = job_from(settings, uncertainty is not None or report is not None)
+    check_request(job, item, outputs)
+    if page is None:
+        restored = restore_one(job, item, outputs, Watchers())
+    else:
+        check_writable(page)
+        named = options | {"uncertainty": uncertainty, "report": report, "save_kernel": save_kernel}
+        sheet = Report(_call([source, out], named), job)
+        with warnings.catch_warnings(record=True, action="always") as raised:
+            restored = restore_one(job, item, outputs, sheet.watching(Watchers()))
+        for warning in raised:
+            warnings.warn(warning.message, stacklevel=2)
+        sheet.add(str(item), restored, [str(warning.message) for warning in raised])
+        sheet.write(page)
+    for note in (*job.notes, *restored.changes, *restored.notes):
+        _warnings.warn(f"{restored.path}: {note}")
+    return restored

@@ -1,0 +1,1 @@
+"""Reading the noise from a measurement, and the network that removes what was read."""

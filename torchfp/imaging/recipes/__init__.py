@@ -1,0 +1,1 @@
+"""Training the shipped kinds of model from a recipe: `torchfp train`."""

@@ -1,0 +1,92 @@
+"""The certificate of a restoration. The solver's own concerns only the operator that it ran."""
+
+from dataclasses import dataclass, replace
+
+from torchfp.imaging.restoration.one_pass import PASS_ROUNDING
+from torchfp.iteration.certificate import Certificate
+from torchfp.operators.facts import Facts, unknown
+from torchfp.priors.base import Method, Prior
+
+_GUIDE = (
+    "the guide. {}, and nearly all of the gain over the measurement comes from it. The proved "
+    "solve only refines it"
+)
+_ESTIMATED = "the kernel, which was estimated from the measurement and may be wrong"
+_UNCONSTRAINED = "An unconstrained network makes it"
+_IN_ROUNDS = "Many passes of the network make it, whose sensitivities multiply"
+_STABILISED = ". Here that holds between the stabilised images, not between the counts"
+_BLENDED = (
+    ". The noise is uneven, so each pixel blends passes at three levels, which multiplies that "
+    "Lipschitz constant by up to √3"
+)
+_ROUNDING = (
+    f"for the error bound, the pass rounds by at most {PASS_ROUNDING} eps of its input's norm"
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Circumstances:
+    """What was done around the solve.
+
+    Attributes:
+        preparation: a Lipschitz constant of the steps before and after it. There is none for
+            clipped values, or for a result that is matched to the measured light.
+        returned: the share of what the solve removed that was then given back.
+        estimated: the kernel was found from the measurement.
+    """
+
+    stabilised: bool
+    preparation: float | None
+    unrolled: bool
+    held_fixed: tuple[str, ...]
+    returned: float
+    estimated: bool
+
+
+def _of_one_pass(reason: str, method: Method, prior: Prior, stabilised: bool) -> Certificate:
+    # A guided step is averaged only for a fixed guide, and here the guide is the measurement.
+    facts = prior.facts() if not prior.needs_guide else Facts(None)
+    facts = unknown(reason) if prior.needs_guide and method.sensitivity is None else facts
+    founded = facts.evidence in ("proved", "declared")
+    caveat = _BLENDED if method.blends else _STABILISED if stabilised else ""
+    return Certificate(
+        guaranteed=founded,
+        phi=None if caveat else facts.alpha,
+        assumptions=(*facts.assumptions, *[_ROUNDING] * (method.sensitivity is not None)),
+        evidence=facts.evidence,
+        reason=reason + caveat * founded,
+        iterated=False,
+    )
+
+
+def of_restoration(
+    solved: Certificate, method: Method, prior: Prior, around: Circumstances
+) -> Certificate:
+    found = solved
+    if method.single_pass:
+        found = _of_one_pass(method.single_pass, method, prior, around.stabilised)
+    elif prior.needs_guide:
+        maker = _UNCONSTRAINED if prior._pass_constant() is None else _IN_ROUNDS
+        found = replace(found, not_covered=(_GUIDE.format(maker),))
+    if around.estimated:
+        found = replace(found, not_covered=(*found.not_covered, _ESTIMATED))
+    constant = method.sensitivity and around.preparation and method.sensitivity * around.preparation
+    lost = around.stabilised or (around.unrolled and found.iterated)
+    if lost or constant is None or found.evidence not in ("proved", "declared"):
+        return replace(found, sensitivity=None, held_fixed=())
+    return replace(found, sensitivity=constant + around.returned, held_fixed=around.held_fixed)
+
+
+def weaker(first: Certificate, second: Certificate) -> Certificate:
+    """`first`, with the constants that hold for both."""
+
+    def larger(a: float | None, b: float | None) -> float | None:
+        return None if a is None or b is None else max(a, b)
+
+    sensitivity = larger(first.sensitivity, second.sensitivity)
+    return replace(
+        first,
+        contraction=larger(first.contraction, second.contraction),
+        sensitivity=sensitivity,
+        held_fixed=() if sensitivity is None else first.held_fixed,
+    )

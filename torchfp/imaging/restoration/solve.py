@@ -1,0 +1,276 @@
+"""One certified solve: of a whole image, or of one tile."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchfp._support import _state
+from torchfp.hulls import Hull
+from torchfp.imaging.noise.measured import Measured
+from torchfp.imaging.restoration import certificates, overexposure
+from torchfp.imaging.restoration.flux import darkest_image, keep_flux
+from torchfp.imaging.restoration.formulations import Formulations
+from torchfp.imaging.restoration.measurement import Measurement, known_entries, mean_over
+from torchfp.imaging.restoration.one_pass import Whitened
+from torchfp.imaging.restoration.problem import ACCURACY, Problem, weighted
+from torchfp.imaging.restoration.result import Restoration
+from torchfp.imaging.restoration.strength import Strength
+from torchfp.imaging.restoration.uncertainty import corrections, evidence, network
+from torchfp.imaging.restoration.units import PriorUnits
+from torchfp.iteration.gradients import Gradient
+from torchfp.iteration.solution import Step
+from torchfp.iteration.solver import AffineHullIteration
+from torchfp.noise import Noise
+from torchfp.noise.base import Stabiliser
+from torchfp.physics import Identity, Physics
+from torchfp.priors import Prior
+from torchfp.priors.base import Method, Noisy
+
+_OUTLIER = 3.0  # deviations
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments of `restore` that concern the solver, and whether the device may be read."""
+
+    max_iter: int
+    mode: Literal["equilibrium", "unrolled"]
+    reads: bool
+    strength: float = 1.0
+    uncertainty: bool = False
+    tol: float | None = None
+    max_error: float | None = None
+    hull: Hull | None = None
+    relaxation: float | None = None
+    gradient: Gradient | None = None
+    callback: Callable[[Step], object] | None = None
+    spacing: tuple[float, ...] | None = None
+    compiled: bool = False
+    tile: int | None = 0
+    progress: Callable[[int, int], object] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Context:
+    """What is decided once for a whole image, so that all of its tiles agree.
+
+    Attributes:
+        stabiliser: if given, the solve and `units` concern the stabilised image.
+        black_level: per sample, the value of no light, or −inf where there is none.
+        stretch: per sample, how much undoing the stabiliser can magnify an error, relative to the
+            image's range.
+        extent: per sample, the range of the scene in the measurement's units, if it is needed.
+        filling: a Lipschitz constant of the guess at values that were set aside, if one is known.
+        held_fixed: the decisions that a sensitivity takes as given.
+    """
+
+    prior: Prior
+    noise: Noise | None
+    stabiliser: Stabiliser | None
+    units: PriorUnits
+    white: Whitened | None
+    black_level: Tensor | None
+    strength: Strength
+    stretch: Tensor
+    extent: Tensor | None
+    filling: float | None
+    held_fixed: tuple[str, ...]
+    options: Options
+
+
+class TileSolve:
+    """`physics` is prepared for this measurement, and acts on real images such as `guess`."""
+
+    def __init__(self, measurement: Measurement, physics: Physics, context: Context, guess: Tensor):
+        self.physics, self.context, self.bound = physics, context, physics.bind(guess)
+        self.saturated = measurement
+        if measurement.clipped is not None:
+            measurement = overexposure.without_lamps(measurement, physics, self.bound)
+            guess = physics.first_guess(measurement.y)
+        self.measurement, self.guess = measurement, guess
+        self.known = known_entries(measurement.y, measurement.valid, physics)
+
+    def _floor(self) -> Tensor | None:
+        black = self.context.black_level
+        return (
+            None
+            if black is None
+            else darkest_image(self.guess, self.bound, self.measurement.counts, black)
+        )
+
+    def _noisy(self, y: Tensor, task: str, share: float) -> Noisy:
+        """`y` is the measurement as a real image, which has two channels for each complex one."""
+        measurement, span = self.measurement, self.context.units.span
+        parts = y.shape[1] // measurement.y.shape[1]
+        reading, strength = measurement.reading, self.context.strength
+        reading = reading and replace(
+            reading, deviation=strength.told(reading.deviation / span).clamp_min(1e-12)
+        )
+        typical = _state.per_sample(measurement.typical, y)
+        found = Noisy(
+            y=y,
+            level=strength.told(share * typical / span).flatten(),
+            unevenness=None
+            if measurement.is_even
+            else measurement.level / typical.clamp_min(1e-37),
+            task=task,
+            known=measurement.valid,
+            reading=reading,
+        )
+        return found if parts == 1 else replace(found.mapped(lambda v: torch.cat([v, v], 1)), y=y)
+
+    def problem(self) -> Problem:
+        context, measurement, physics = self.context, self.measurement, self.physics
+        units, options, bound = context.units, context.options, self.bound
+        start, span = units.inward(self.guess), units.span.flatten()
+        y = measurement.y - bound.forward(units.black.expand_as(start))
+        y, root = y / _state.per_sample(span, y), measurement.weights()
+        task, share, noisy = physics.task, 1.0, None
+        if task == "denoise" and physics.pointwise:
+            # Invalid entries hold a smooth guess, which a denoiser can use, so they keep a weight.
+            task = (context.noise or Noise).task
+            share = context.prior.camera_share if task == "camera" else 1.0
+            if root is not None and y.is_complex():
+                root = torch.cat([root, root], 1)
+            y, bound = bound.adjoint(y), Identity().bind(start)
+            noisy = self._noisy(y, task, share)
+        else:
+            task = "inpaint" if task == "denoise" else task
+            if (valid := measurement.valid) is not None:
+                root = valid.to(span) if root is None else root * valid
+        if root is not None:
+            bound, y = weighted(bound, root, physics.pointwise and not y.is_complex()), y * root
+        floor, clipped = None if context.stabiliser else self._floor(), measurement.clipped
+        if floor is not None:  # dividing −inf by the span would make its gradient NaN
+            floor = torch.where(floor.isinf(), floor, units.inward(floor.nan_to_num(neginf=0)))
+        by_default = options.tol is None and options.max_error is None and options.reads
+        return Problem(
+            physics=physics,
+            bound=bound,
+            y=y,
+            root=root,
+            start=start,
+            sigma=context.strength.told(share * measurement.least / span),
+            typical=context.strength.told(share * measurement.typical / span),
+            strength=context.strength.factor,
+            task=task,
+            noisy=noisy,
+            white=context.white,
+            solvable=self.bound.exact or self.bound.precondition is not None,
+            span=units.span,
+            offset=(_state.norm(units.black) / span).detach() * start[0, 0].numel() ** 0.5,
+            floor=floor,
+            clipped=None if clipped is None else clipped & self.known,
+            spacing=options.spacing,
+            accuracy=ACCURACY / context.stretch if by_default else None,
+            reads=options.reads,
+        )
+
+    def _solver(self, method: Method, max_error: float | None) -> AffineHullIteration:
+        options = self.context.options
+        own = options.hull is not None or options.relaxation is not None
+        by_hull = options.mode == "unrolled" and method.hull is None  # momentum needs λ = 1
+        return AffineHullIteration(
+            [method.operator],
+            hull=options.hull if own else method.hull,
+            relaxation=options.relaxation if own or by_hull else method.relaxation,
+            mode=options.mode,
+            max_iter=1 if method.single_pass else options.max_iter,
+            tol=method.tol if options.tol is None else options.tol,
+            gradient=None if method.single_pass else options.gradient,
+            test_every=method.test_every,
+            max_error=None if method.single_pass else max_error,
+            compiled=options.compiled and not method.single_pass,
+        )
+
+    def solve(self, share: float = 1.0) -> Restoration:
+        """`share` is this tile's of `max_error`."""
+        context, problem, y = self.context, self.problem(), self.measurement.y
+        method, stabiliser = context.prior.method(Formulations(problem)), context.stabiliser
+        span, max_error = context.units.span.detach().flatten(), context.options.max_error
+        if max_error is not None:
+            steepness = 1.0 if stabiliser is None else stabiliser.steepest(y)
+            max_error = 0.95 * share * max_error / float((span * steepness).max())
+        solver = self._solver(method, max_error)
+        data = (problem.y,)[: method.operator._takes().count]
+        solution = solver.solve(problem.start, *data, callback=context.options.callback)
+
+        x, error = context.units.outward(solution.x), solution.error_bound * span
+        if problem.noisy is not None:
+            x = torch.where(problem.per_image(problem.typical) == 0, self.bound.adjoint(y), x)
+        misfit = self._misfit(x) if context.options.reads and context.noise is not None else None
+        if stabiliser is not None:
+            error = error * stabiliser.steepest(x.detach() + problem.per_image(span) / 255)
+            x = stabiliser.inverse(x)
+        if (floor := self._floor()) is not None:
+            x = keep_flux(
+                x, self.bound, self.measurement.counts, counted=self.known.to(y), floor=floor
+            )
+        if returned := context.strength.returned:
+            removed = self.known * (self.measurement.counts - self.bound.forward(x))
+            x = x + returned * self.bound.adjoint(removed)
+            misfit = None if misfit is None else (1 - returned) * misfit
+        x = overexposure.keep_white(x, self.saturated, self.physics, self.bound)
+        uncertainty = self._uncertainty(x) if context.options.uncertainty else None
+        x = self.physics.frame(x)
+        return Restoration(
+            x=x,
+            state=solution.state,
+            converged=solution.converged & x.flatten(1).isfinite().all(1),
+            iterations=solution.iterations,
+            residual=solution.residual,
+            certificate=certificates.of_restoration(
+                solution.certificate, method, context.prior, self._circumstances(floor)
+            ),
+            backward=solution.backward,
+            error_bound=error + 2 * torch.finfo(x.dtype).eps * _state.norm(x.detach()),
+            misfit=misfit,
+            uncertainty=uncertainty,
+        )
+
+    @torch.no_grad()
+    def _uncertainty(self, x: Tensor) -> Tensor:
+        context = self.context
+        assert context.extent is not None
+        found = evidence.gather(
+            x.detach(),
+            self.measurement,
+            self.physics,
+            self.bound,
+            noise=context.noise,
+            stabiliser=context.stabiliser,
+            extent=context.extent,
+        )
+        deviation = corrections.for_real_scenes(network.shipped(x)(found), found, context.noise)
+        if self.physics.frame(x).is_complex():
+            return torch.hypot(*deviation.chunk(2, 1))
+        return deviation
+
+    def _circumstances(self, floor: Tensor | None) -> certificates.Circumstances:
+        context = self.context
+        edited = floor is not None or self.saturated.clipped is not None
+        return certificates.Circumstances(
+            stabilised=context.stabiliser is not None,
+            preparation=None if edited else context.filling,
+            unrolled=context.options.mode == "unrolled",
+            held_fixed=context.held_fixed,
+            returned=context.strength.returned,
+            estimated=self.physics.estimated,
+        )
+
+    @torch.no_grad()
+    def _misfit(self, x: Tensor) -> Tensor:
+        measurement = self.measurement
+        miss = self.bound.forward(x) - measurement.y
+        if measurement.clipped is not None:
+            miss = torch.where(measurement.clipped, miss.clamp(max=0), miss)
+        level = measurement.level.maximum(_state.per_sample(measurement.typical, miss) / 2)
+        # A misfit below 1/255 of the range is ignored, since no real measurement is exact.
+        unseen = _state.per_sample(self.context.units.span.flatten() * self.bound.norm / 255, miss)
+        squares = (miss / torch.hypot(level, unseen)).abs().square()
+        if isinstance(self.context.noise, Measured):  # which expects some impulses to go unfound
+            squares = squares.clamp(max=_OUTLIER**2)
+        return (mean_over(squares, self.known) / (2 if miss.is_complex() else 1)).sqrt()

@@ -1,0 +1,111 @@
+"""`estimate_kernel`."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchfp._support import _parameters, _precision, _warnings
+from torchfp.imaging import shipped
+from torchfp.imaging.pixels import box_sum, filled
+from torchfp.imaging.shake import checks, pyramid
+from torchfp.imaging.shake.network import KernelNetwork
+from torchfp.imaging.shake.regions import best_patches
+from torchfp.physics.base import MismatchWarning
+from torchfp.physics.blur import mark_estimated
+
+_LARGEST_SIZE = 127
+_SHARP = 0.7  # the share of the light in one pixel from which there is no blur to speak of
+_PATCH, _LEAST_PATCH = 8, 6  # kernel sides. The networks saw pictures of three to eight
+_FAINT = 0.004  # of the peak. Fainter taps are errors of the network
+
+
+def _one_picture(y: Tensor) -> Tensor:
+    if not isinstance(y, Tensor) or not y.is_floating_point():
+        raise TypeError(
+            f"y must be a real floating-point tensor, got {getattr(y, 'dtype', type(y))}"
+        )
+    if not 2 <= y.dim() <= 4 or (y.dim() == 4 and len(y) != 1):
+        raise ValueError(f"a kernel is estimated from one (1, C, H, W) image, got {tuple(y.shape)}")
+    return y.detach().reshape(1, -1, *y.shape[-2:])
+
+
+def _grey(y: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of the channels in about [−1, 1], and 1 where any is clipped or missing."""
+    known = y.isfinite()
+    if not known.any():
+        raise ValueError("the image has no data: all of its values are NaN or infinite")
+    y = y if known.all() else filled(y, known)
+    at_top = y == y.amax()
+    solid = (box_sum(at_top.to(torch.uint8), 1) >= 5).any() & ~at_top.all()
+    grey = y.to(torch.promote_types(y.dtype, torch.float32)).mean(1, keepdim=True)
+    grey = grey - grey.mean()
+    grey = grey / grey.abs().amax().clamp_min(torch.finfo(grey.dtype).tiny)
+    return grey.float(), ((at_top & solid) | ~known).any(1, keepdim=True).float()
+
+
+def _checked_kernel(grey: Tensor, clipped: Tensor, corners: Tensor, size: int) -> Tensor:
+    network = shipped.by_name("shake", grey, KernelNetwork)
+    sharp = F.pad(grey.new_ones(1, 1), (size // 2,) * 4)
+    if not grey.any():
+        return sharp
+    kernel = pyramid.best_kernel(grey, clipped, size, network, pyramid.THOROUGH)
+    found, unblurred = (checks.fit(grey, clipped, k) for k in (kernel, sharp))
+    if not kernel.isfinite().all() or found.is_refuted_by(unblurred):
+        _warnings.warn(
+            "no single kernel explains the picture, so it is not deblurred: it is sharp at least "
+            "in parts, or too noisy or too plain to tell",
+            MismatchWarning,
+        )
+        return sharp
+    if found.rings(unblurred):
+        _warnings.warn(
+            "the kernel that was found would make the picture ring, so it is not deblurred: its "
+            "own lines may pass for the blur; try a smaller kernel size",
+            MismatchWarning,
+        )
+        return sharp
+    if checks.halves_disagree(grey, clipped, corners, size, network):
+        _warnings.warn(
+            "no single kernel explains the picture: its parts are blurred differently, so some may "
+            "ring or stay blurred; crop it to the part that matters, or try a larger kernel size",
+            MismatchWarning,
+        )
+    kernel = kernel * (kernel > _FAINT * kernel.max())
+    if kernel.max() > _SHARP * kernel.sum() or checks.is_sharp(grey, clipped, network):
+        return sharp
+    if grey.numel() < (_LEAST_PATCH * size) ** 2:
+        _warnings.warn(
+            f"the picture is small for a kernel of {size} pixels, so the estimate may be far off "
+            "and the result worse than the input; look at both, or choose a smaller kernel size",
+            MismatchWarning,
+        )
+    return kernel / kernel.sum()
+
+
+@torch.no_grad()
+def estimate_kernel(y: Tensor, size: int = 31) -> Tensor:
+    """The camera shake or defocus of one photograph, as a (size, size) kernel for `Blur`.
+
+    Small networks search for it from coarse to fine, on the patches with the best edges in a large
+    picture. A sharp picture gets the kernel that changes nothing. If no single kernel explains the
+    picture, there is a `MismatchWarning`. A `Blur` of the returned tensor says in its certificates
+    that its kernel was estimated.
+
+    Args:
+        y: a (1, C, H, W) image in any units. NaN marks a missing value.
+        size: an odd side that holds all of the blur.
+    """
+    grey, clipped = _grey(_one_picture(y))
+    if _parameters.count(size, "size", 3) % 2 == 0 or size > _LARGEST_SIZE:
+        raise ValueError(f"the kernel's size must be odd, and at most {_LARGEST_SIZE}, got {size}")
+    if min(grey.shape[2:]) < 2 * size:
+        raise ValueError(
+            f"a kernel of {size} pixels cannot be estimated from a {grey.shape[3]}×{grey.shape[2]} "
+            "image, whose sides must be twice that; choose a smaller kernel size"
+        )
+    windows = best_patches(grey, clipped, max(_PATCH * size, 192))
+    grey, clipped = (torch.cat([v[..., *window] for window in windows]) for v in (grey, clipped))
+    corners = torch.tensor([[part.start or 0 for part in window] for window in windows])
+    with _precision.no_tf32(grey):
+        kernel = _checked_kernel(grey, clipped, corners.to(grey.device), size)
+    return mark_estimated(kernel.to(torch.promote_types(y.dtype, torch.float32)))

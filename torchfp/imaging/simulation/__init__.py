@@ -1,0 +1,1 @@
+"""The scenes, physics and noises that the shipped networks learn from."""

@@ -1,0 +1,1 @@
+"""Saving and loading models, and writing any file whole or not at all."""
