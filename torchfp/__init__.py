@@ -9,73 +9,44 @@ from typing import TYPE_CHECKING
 from torchfp._support import _lazy, _moved
 
 if TYPE_CHECKING:
-    from torchfp import (
-        hulls,
-        interop,
-        layers,
-        lipschitz,
-        monitoring,
-        noise,
-        operators,
-        physics,
-        priors,
-        splitting,
-    )
-    from torchfp._support._parameters import Learnable
-    from torchfp.imaging.jobs.api import restore_file
-    from torchfp.imaging.restoration.restore import restore
-    from torchfp.imaging.restoration.result import Restoration
-    from torchfp.iteration import gradients
-    from torchfp.iteration.certificate import Certificate
-    from torchfp.iteration.solution import ConvergenceWarning, Solution, Step
-    from torchfp.iteration.solver import AffineHullIteration
-    from torchfp.lipschitz.freezing import freeze
-    from torchfp.lipschitz.parametrization import spectral_norm
-    from torchfp.monitoring.metrics import psnr, ssim
-    from torchfp.operators import Averaged, GradientStep, LearnedProx, Operator, Projection, Prox
-    from torchfp.physics.base import MismatchWarning
-    from torchfp.storage.models import load, save
-    from torchfp.training.api import train
+    from torchfp import hulls as hulls
+    from torchfp import interop as interop
+    from torchfp import layers as layers
+    from torchfp import lipschitz as lipschitz
+    from torchfp import monitoring as monitoring
+    from torchfp import noise as noise
+    from torchfp import operators as operators
+    from torchfp import physics as physics
+    from torchfp import priors as priors
+    from torchfp import splitting as splitting
+    from torchfp._support._parameters import Learnable as Learnable
+    from torchfp.imaging.jobs.api import restore_file as restore_file
+    from torchfp.imaging.restoration.restore import restore as restore
+    from torchfp.imaging.restoration.result import Restoration as Restoration
+    from torchfp.iteration import gradients as gradients
+    from torchfp.iteration.certificate import Certificate as Certificate
+    from torchfp.iteration.solution import ConvergenceWarning as ConvergenceWarning
+    from torchfp.iteration.solution import Solution as Solution
+    from torchfp.iteration.solution import Step as Step
+    from torchfp.iteration.solver import AffineHullIteration as AffineHullIteration
+    from torchfp.lipschitz.freezing import freeze as freeze
+    from torchfp.lipschitz.parametrization import spectral_norm as spectral_norm
+    from torchfp.monitoring.metrics import psnr as psnr
+    from torchfp.monitoring.metrics import ssim as ssim
+    from torchfp.operators import Averaged as Averaged
+    from torchfp.operators import GradientStep as GradientStep
+    from torchfp.operators import LearnedProx as LearnedProx
+    from torchfp.operators import Operator as Operator
+    from torchfp.operators import Projection as Projection
+    from torchfp.operators import Prox as Prox
+    from torchfp.physics.base import MismatchWarning as MismatchWarning
+    from torchfp.storage.models import load as load
+    from torchfp.storage.models import save as save
+    from torchfp.training.api import train as train
 
 __version__ = "1.2.0"
 
-__all__ = [
-    "AffineHullIteration",
-    "Averaged",
-    "Certificate",
-    "ConvergenceWarning",
-    "GradientStep",
-    "Learnable",
-    "LearnedProx",
-    "MismatchWarning",
-    "Operator",
-    "Projection",
-    "Prox",
-    "Restoration",
-    "Solution",
-    "Step",
-    "freeze",
-    "gradients",
-    "hulls",
-    "interop",
-    "layers",
-    "lipschitz",
-    "load",
-    "monitoring",
-    "noise",
-    "operators",
-    "physics",
-    "priors",
-    "psnr",
-    "restore",
-    "restore_file",
-    "save",
-    "spectral_norm",
-    "splitting",
-    "ssim",
-    "train",
-]
-
+_PACKAGES = "hulls interop layers lipschitz monitoring noise operators physics priors splitting"
 _HOMES = {
     "_support._parameters": ("Learnable",),
     "imaging.jobs.api": ("restore_file",),
@@ -97,7 +68,8 @@ sys.meta_path.append(_moved.Finder())
 
 if not TYPE_CHECKING:
     _homes = {name: home for home, names in _HOMES.items() for name in names}
-    __getattr__ = _lazy.on_first_use(__name__, {name: _homes.get(name, name) for name in __all__})
+    _homes |= {name: name for name in _PACKAGES.split()}
+    __all__, __getattr__ = sorted(_homes), _lazy.on_first_use(__name__, _homes)
 
     def __dir__() -> list[str]:
         return __all__

@@ -14,7 +14,7 @@ from torchfp.imaging.files.folders import list_images
 from torchfp.imaging.files.pairs import matched_units
 from torchfp.imaging.files.units import read_pixels
 from torchfp.imaging.restoration.uncertainty.scores import calibration, in_words
-from torchfp.imaging.simulation.random_fields import soften
+from torchfp.imaging.simulation.draws import soften
 
 
 def pairs(folder: Path, frames: int | None, smooth: bool) -> None:

@@ -14,7 +14,7 @@ from torch import Tensor
 import torchfp as fp
 from torchfp.imaging.simulation import scenes
 from torchfp.imaging.simulation.any_noise import Crop
-from torchfp.imaging.simulation.random_fields import log_uniform, normal, soften, uniform
+from torchfp.imaging.simulation.draws import log_uniform, normal, soften, uniform
 
 _SHARP, _DEFOCUSED, _STRAIGHT = 0.1, 0.14, 0.1  # shares of the kernels
 

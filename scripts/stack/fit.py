@@ -12,13 +12,13 @@ from pathlib import Path
 import torch
 import torch.nn.functional as F
 from safetensors.torch import load_file, save
+from specimens import microscopy
 from torch import Tensor
 from tqdm import tqdm
 
 import torchfp as fp
 from torchfp.imaging import shipped
-from torchfp.imaging.restoration.stack_network import StackNetwork, StackNetworks
-from torchfp.imaging.simulation.specimens import microscopy
+from torchfp.imaging.restoration.stack import StackNetwork, StackNetworks
 from torchfp.storage.atomic import write_atomically
 from torchfp.training.optimiser import Muon
 

@@ -1,8 +1,10 @@
 """Simulated problems of every task, each a pure function of its `random.Random`."""
 
 import random
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,8 +14,10 @@ from torch import Tensor
 import torchfp as fp
 from torchfp.imaging.simulation import any_noise, damage, family, scenes
 from torchfp.imaging.simulation.any_noise import Crop
-from torchfp.imaging.simulation.random_fields import log_uniform, normal, soften, source_of, uniform
-from torchfp.imaging.simulation.specimens import microscopy, specimen
+from torchfp.imaging.simulation.draws import log_uniform, normal, soften, source_of, uniform
+
+sys.path.append(str(Path(__file__).parents[1] / "stack"))
+from specimens import microscopy, specimen
 
 SIDE = 96
 _SYNTHETIC = 0.3  # of the scenes

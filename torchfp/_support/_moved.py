@@ -4,28 +4,20 @@ import importlib
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
+_INTO_IMAGING = (
+    *("files", "jobs", "jobs.api", "jobs.outcome", "noise.measured", "noise.reader"),
+    *("restoration", "restoration.restore", "restoration.result"),
+)
 _HOMES = {
-    "_blocks": ["_support._blocks"],
-    "_parameters": ["_support._parameters"],
-    "files": [],
+    **{name: [f"imaging.{name}"] for name in _INTO_IMAGING},
+    **{name: [f"_support.{name}"] for name in ("_blocks", "_parameters")},
+    **{f"noise.{name}": ["noise"] for name in ("estimation", "models")},
+    **{f"physics.{name}": ["physics"] for name in ("optics", "shake", "shake.estimate")},
     "files.models": ["storage.models"],
     "interop.models": ["interop.denoisers", "interop"],
-    "jobs": [],
-    "jobs.api": ["imaging.jobs.api"],
-    "jobs.outcome": ["imaging.jobs.outcome"],
-    "noise.estimation": ["noise"],
-    "noise.measured": ["imaging.noise.measured"],
-    "noise.models": ["noise"],
-    "noise.reader": ["imaging.noise.reader"],
-    "physics.optics": ["physics"],
-    "physics.shake": [],
-    "physics.shake.estimate": ["physics"],
     "priors.blind": ["imaging.noise.blind"],
     "priors.layers": ["layers"],
-    "restoration": [],
     "restoration.metrics": ["monitoring.metrics"],
-    "restoration.restore": ["imaging.restoration.restore"],
-    "restoration.result": ["imaging.restoration.result"],
 }
 
 

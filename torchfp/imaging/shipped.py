@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import nn
@@ -11,12 +11,10 @@ from torch import nn
 from torchfp._support import _internals, _transforms
 from torchfp.storage import models
 
-_Network = TypeVar("_Network", bound=nn.Module)
-
 _copies: dict[tuple[str, torch.device], nn.Module] = {}
 
 
-def _in_own_thread(load: Callable[..., _Network], *arguments: object) -> _Network:
+def _in_own_thread(load: Callable[..., Any], *arguments: object) -> Any:
     """A transform of `torch.func` forbids making parameters, but only in its own thread."""
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(load, *arguments).result()

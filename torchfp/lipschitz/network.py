@@ -12,13 +12,7 @@ from torch import nn
 
 from torchfp.lipschitz.energy import INPUT, Energy, Split, joined
 from torchfp.lipschitz.factors import Factors, Share
-from torchfp.lipschitz.rules import (
-    UNKNOWN,
-    Effect,
-    Refusal,
-    function_effect,
-    module_effect,
-)
+from torchfp.lipschitz.rules import UNKNOWN, Effect, Refusal, function_effect, module_effect
 from torchfp.lipschitz.tracing import Instruction, Value, values_in
 
 SUMS = (operator.add, operator.sub, torch.add, torch.sub, "add", "sub")

@@ -2,7 +2,8 @@
 
 import math
 import os
-from typing import Any, Self
+from contextlib import AbstractContextManager
+from typing import Any
 
 from torch import Tensor
 
@@ -27,7 +28,7 @@ def counts(solution: Solution) -> dict[str, float | Tensor]:
     return {name: value for name, value in found.items() if value is not None}
 
 
-class TensorBoard:
+class TensorBoard(AbstractContextManager["TensorBoard"]):
     """A callback that logs the worst sample's residual at every step, under `tag`.
 
     Later solves through the same callback continue the curve. `writer` is the `SummaryWriter`,
@@ -83,9 +84,6 @@ class TensorBoard:
 
     def close(self) -> None:
         self.writer.close()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()

@@ -1,8 +1,9 @@
 """Residuals as a list, or as a progress bar."""
 
-from typing import Self
+from contextlib import AbstractContextManager
 
 from torch import Tensor
+from tqdm import tqdm
 
 from torchfp._support._plain_text import plain
 from torchfp.iteration.solution import Step
@@ -18,7 +19,7 @@ class History:
         self.residuals.append(step.residual)
 
 
-class ProgressBar:
+class ProgressBar(AbstractContextManager["ProgressBar"]):
     """A callback that shows steps and the residual on stderr, once a solve has run `delay` seconds.
 
     Pass `tiles` as `progress=` to `restore`, and it counts a large image's tiles instead.
@@ -28,8 +29,6 @@ class ProgressBar:
     """
 
     def __init__(self, description: str = "solving", delay: float = 2.0):
-        from tqdm import tqdm
-
         self._bar = tqdm(
             desc=plain(description), unit="step", leave=False, delay=delay, mininterval=0.5
         )
@@ -44,9 +43,6 @@ class ProgressBar:
 
     def close(self) -> None:
         self._bar.close()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()

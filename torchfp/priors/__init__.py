@@ -1,12 +1,6 @@
 """What scenes look like: total variation, the learned denoisers, and parts for your own."""
 
-from torchfp.layers import (
-    MaxMin,
-    MonotoneActivation,
-    NoiseThreshold,
-    ResidualBlock,
-    ShrinkageBlock,
-)
+from torchfp.layers import MaxMin, MonotoneActivation, NoiseThreshold, ResidualBlock, ShrinkageBlock
 from torchfp.priors.averaged import AveragedDenoiser
 from torchfp.priors.base import Prior
 from torchfp.priors.convex import ConvexDenoiser

@@ -10,13 +10,7 @@ from torchfp._support._parameters import Learnable, Scalar
 from torchfp._support._state import State
 from torchfp.hulls import Hull, Inertial, Memoryless, Nesterov, Window
 from torchfp.iteration.solver import AffineHullIteration
-from torchfp.operators import (
-    Conjugate,
-    Operator,
-    Relaxed,
-    Resolvent,
-    SubgradientProjector,
-)
+from torchfp.operators import Conjugate, Operator, Relaxed, Resolvent, SubgradientProjector
 from torchfp.splitting.saddle import PrimalDual
 from torchfp.splitting.shadow import ThreeOperator
 from torchfp.splitting.step_size import explicit_step, with_step

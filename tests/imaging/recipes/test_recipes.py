@@ -16,7 +16,7 @@ from PIL import Image
 
 import torchfp as fp
 from torchfp.imaging.recipes.batches import RecipeBatches
-from torchfp.imaging.recipes.recipe import read_recipe
+from torchfp.imaging.recipes.recipe import ModelTable, read_recipe
 from torchfp.storage.tensors import read_tensors
 from torchfp.training.checkpoint import read_checkpoint
 
@@ -285,3 +285,17 @@ def test_a_fixed_kernel_trains_the_network_that_deblurs(train, tmp_path):
     assert train("run", "--kernel", "box:3", recipe=recipe)[0] == 0
     before, after = fp.load(FIXTURES / "guided-v2.safetensors"), fp.load(tmp_path / "run")
     assert not torch.equal(before.network.slopes.weight, after.network.slopes.weight)
+
+
+@pytest.mark.parametrize(
+    ("name", "total"), [("guided-gray", 54630.043046003935), ("guided-color", 54685.834245382764)]
+)
+def test_a_recipe_starts_from_the_weights_of_its_release_without_git(name, total, monkeypatch):
+    """`total` is the sum of the absolute weights in that release's file."""
+    monkeypatch.setenv("PATH", "")
+    start = read_recipe(name).model._start()
+    assert start.reader is start.blind is None
+    found = sum(weight.double().abs().sum() for weight in start.state_dict().values())
+    assert float(found) == pytest.approx(total, rel=1e-12)
+    with pytest.raises(FileNotFoundError, match="only a full clone"):
+        ModelTable(init=name, release="28db7d9").build(0)

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from torchfp.imaging.files.picture import Metadata, Picture, Request, Series, check_size, upright
+from torchfp.imaging.files import Metadata, Picture, Request, Series, check_size, upright
 
 _MOST_CHANNELS = 32
 

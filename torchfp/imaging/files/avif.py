@@ -7,9 +7,8 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 
-from torchfp.imaging.files import exif, pillow_formats
+from torchfp.imaging.files import Metadata, Picture, Series, exif, pillow_formats, upright
 from torchfp.imaging.files.formats import Format
-from torchfp.imaging.files.picture import Metadata, Picture, Series, single, split_alpha, upright
 
 _SRGB = ((1, 2), (13, 2))  # the primaries and the transfers, as named and as "unspecified"
 
@@ -43,12 +42,12 @@ def read(path: Path, kind: Format) -> list[Series]:
         * (not is_srgb),
         dropped=(*metadata.dropped, *(name for name, part in parts.items() if part)),
     )
-    picture = split_alpha(array, array.shape[2] in (2, 4))
+    picture = Picture.of(array, array.shape[2] in (2, 4))
     if picture.alpha is not None and metadata.white:  # alpha always fills its type
         picture = replace(
             picture, alpha=np.rint(picture.alpha * (65535 / metadata.white)).astype("u2")
         )
-    return single(picture, metadata)
+    return picture.as_contents(metadata)
 
 
 def encode(picture: Picture, metadata: Metadata, kind: Format) -> bytes:

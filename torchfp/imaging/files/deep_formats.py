@@ -8,16 +8,8 @@ from typing import Any
 import imagecodecs
 import numpy as np
 
+from torchfp.imaging.files import Metadata, Picture, Series, check_size, upright
 from torchfp.imaging.files.formats import Format
-from torchfp.imaging.files.picture import (
-    Metadata,
-    Picture,
-    Series,
-    check_size,
-    single,
-    split_alpha,
-    upright,
-)
 from torchfp.imaging.files.pillow_formats import open_header
 
 _BINARY_PNM = re.compile(rb"P([56])" + rb"(?:\s|#.*\n)+(\d+)" * 3 + rb"\s")
@@ -52,7 +44,7 @@ def read(path: Path, kind: Format) -> list[Series]:
     header = _BINARY_PNM.match(content)
     white = int(header[4]) if header and int(header[4]) not in (255, 65535) else None
     metadata = Metadata(source=kind.name, white=white, dropped=("the file's metadata",) * boxes)
-    return single(split_alpha(array, array.shape[2] in (2, 4)), metadata)
+    return Picture.of(array, array.shape[2] in (2, 4)).as_contents(metadata)
 
 
 def encode(picture: Picture, metadata: Metadata, kind: Format) -> bytes:

@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfp.imaging.files import images
+from torchfp.imaging.files import Metadata, Picture, images
 from torchfp.imaging.files.optics import Optics
-from torchfp.imaging.files.picture import Metadata, Picture, single
 from torchfp.storage.atomic import write_atomically
 
 _TABLES, _STACKS = (".csv", ".txt"), (".tif", ".tiff", ".npy")
@@ -27,7 +26,7 @@ def write_kernel(path: Path, values: NDArray[np.float32], axes: str, optics: Opt
     suffix, buffer = path.suffix.lower(), io.BytesIO()
     if suffix == ".png":
         pixels = np.rint(65535 * values.clip(0) / values.max()).astype(np.uint16)
-        images.write(path, single(Picture(pixels[..., None]), Metadata()))
+        images.write(path, Picture(pixels[..., None]).as_contents(Metadata()))
         return
     if suffix in _TABLES:
         np.savetxt(buffer, values, "%.7g", "," if suffix == ".csv" else " ")

@@ -10,11 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.imaging.files import images
+from torchfp.imaging.files import Picture, Series, images
 from torchfp.imaging.files.formats import by_suffix, is_zarr
 from torchfp.imaging.files.kernel_repair import Note, Values, from_colours, repaired, trimmed
 from torchfp.imaging.files.optics import Optics
-from torchfp.imaging.files.picture import Picture, Series
 from torchfp.imaging.files.stacks import channel_planes
 from torchfp.imaging.files.tables import parse_table
 from torchfp.imaging.files.text import read_text

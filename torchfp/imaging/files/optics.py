@@ -19,6 +19,14 @@ _MICRONS = {
     **dict.fromkeys(("cm", "centimeter"), 1e4),
     **dict.fromkeys(("m", "meter"), 1e6),
 }
+_SECONDS = {"usec": 1e-6, "h": 3600.0, "hour": 3600.0, "min": 60.0, "minute": 60.0}
+_SECONDS |= dict.fromkeys(("ms", "msec", "millisecond"), 1e-3)
+_SECONDS |= dict.fromkeys(("s", "sec", "second"), 1.0)
+
+
+def seconds(time: str | float, unit: object) -> float | None:
+    """None unless it is a time other than 0, in a known unit."""
+    return float(time) * _SECONDS.get(str(unit), 0) or None
 
 
 def microns(length: object, unit: object) -> float | None:

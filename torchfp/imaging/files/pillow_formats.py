@@ -10,17 +10,8 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from torchfp.imaging.files import exif
+from torchfp.imaging.files import Metadata, Picture, Series, check_size, exif, upright
 from torchfp.imaging.files.formats import Format
-from torchfp.imaging.files.picture import (
-    Metadata,
-    Picture,
-    Series,
-    check_size,
-    single,
-    split_alpha,
-    upright,
-)
 
 _PLUGINS = {
     "JPEG": "Jpeg",
@@ -74,7 +65,7 @@ def read(path: Path, kind: Format) -> list[Series]:
         image = image.convert(
             "L" if image.mode == "1" else "RGBA" if "transparency" in info else "RGB"
         )
-    picture = split_alpha(upright(np.asarray(image), orientation), image.mode in ("LA", "RGBA"))
+    picture = Picture.of(upright(np.asarray(image), orientation), image.mode in ("LA", "RGBA"))
     if kind.name == "BMP" and image.mode == "RGB":
         picture = Picture(picture.pixels, _bmp_alpha(content, image))
     dpi = info.get("dpi")
@@ -92,7 +83,7 @@ def read(path: Path, kind: Format) -> list[Series]:
     )
     if "mp" in info or b"hdrgm" in (metadata.xmp or b"") or b"tmap" in content[:64]:
         metadata = _without_further_pictures(metadata)
-    return single(picture, metadata)
+    return picture.as_contents(metadata)
 
 
 def _as_image(picture: Picture, cmyk: bool) -> Image.Image:

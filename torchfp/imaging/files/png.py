@@ -10,18 +10,16 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from torchfp.imaging.files import exif
-from torchfp.imaging.files.formats import Format
-from torchfp.imaging.files.picture import (
+from torchfp.imaging.files import (
     Metadata,
     Picture,
     Series,
     check_size,
+    exif,
     is_display_table,
-    single,
-    split_alpha,
     upright,
 )
+from torchfp.imaging.files.formats import Format
 from torchfp.imaging.files.pillow_formats import open_header
 
 _COLOUR_SPACE = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
@@ -94,7 +92,7 @@ def read(path: Path, kind: Format) -> list[Series]:
             f"the text {body.split(bytes(1))[0].decode('latin-1')}" for _, body in texts
         ),
     )
-    return single(split_alpha(array, array.shape[2] in (2, 4)), metadata)
+    return Picture.of(array, array.shape[2] in (2, 4)).as_contents(metadata)
 
 
 def encode(picture: Picture, metadata: Metadata, kind: Format) -> bytes:

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfp.imaging.files.picture import Series
+from torchfp.imaging.files import Series
 
 _IN_MEMORY = 1 << 25
 

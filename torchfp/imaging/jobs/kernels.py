@@ -9,10 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfp.imaging.files import Series
 from torchfp.imaging.files.kernel_writing import write_kernel
 from torchfp.imaging.files.kernels import LARGEST_SIDE, Kernels, read_kernels
 from torchfp.imaging.files.optics import Channel, Optics
-from torchfp.imaging.files.picture import Series
 from torchfp.imaging.files.stacks import depth_axis
 from torchfp.physics import estimate_kernel, microscope_psf
 

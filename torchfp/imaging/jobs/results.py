@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchfp.imaging.files.picture import Picture, Series
+from torchfp.imaging.files import Picture, Series
 from torchfp.imaging.files.stacks import PlaneStore
 from torchfp.imaging.files.storage import Storage
 from torchfp.imaging.files.units import Units, full_scale

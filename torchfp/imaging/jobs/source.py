@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchfp.imaging.files.picture import Picture, Series
+from torchfp.imaging.files import Picture, Series
 from torchfp.imaging.files.units import Units, infer_units
 
 

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp.imaging.files.picture import Picture
+from torchfp.imaging.files import Picture
 from torchfp.imaging.files.stacks import PlaneStore, volumes
 from torchfp.imaging.files.units import Units, full_scale
 from torchfp.imaging.jobs.job import Job

@@ -14,7 +14,7 @@ from torchfp._support._padding import mirror
 from torchfp.imaging.noise.camera import Camera
 from torchfp.imaging.recipes.recipe import Stage
 from torchfp.imaging.simulation import any_noise, damage
-from torchfp.imaging.simulation.random_fields import log_uniform, source_of
+from torchfp.imaging.simulation.draws import log_uniform, source_of
 from torchfp.noise import Noise, PoissonGaussian
 from torchfp.physics import Blur, Downsample, Identity, Inpainting, Mosaic, Physics
 from torchfp.training.batches import Batch, Batches, random_gaussian, validation_noise

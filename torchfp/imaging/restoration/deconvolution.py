@@ -12,12 +12,7 @@ from torchfp._support import _precision
 from torchfp._support._neighbourhoods import planes
 from torchfp.imaging import shipped
 from torchfp.imaging.restoration.problem import Problem
-from torchfp.imaging.restoration.stack_network import (
-    FURTHER_STEPS,
-    STEPS,
-    StackNetwork,
-    StackNetworks,
-)
+from torchfp.imaging.restoration.stack import FURTHER_STEPS, STEPS, StackNetwork, StackNetworks
 from torchfp.physics import BoundPhysics
 
 _TINY = 1e-4  # of the mean light

@@ -9,7 +9,7 @@ from torchfp.imaging.restoration.deconvolution import deconvolved
 from torchfp.imaging.restoration.primal_dual import rough_solution
 from torchfp.imaging.restoration.problem import Problem
 from torchfp.imaging.restoration.slices import AlongThreeAxes
-from torchfp.imaging.restoration.stack_network import LEAST_SIDE, SAFE_SIDE
+from torchfp.imaging.restoration.stack import LEAST_SIDE, SAFE_SIDE
 from torchfp.priors import Prior
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchfp.imaging.noise.reader import GRAINS, KINDS, TRAITS
 from torchfp.imaging.pixels import filled
 from torchfp.imaging.simulation import damage, family, scenes
-from torchfp.imaging.simulation.random_fields import log_uniform, uniform
+from torchfp.imaging.simulation.draws import log_uniform, uniform
 
 Crop: TypeAlias = Callable[[int], Tensor]
 """side -> a clean patch."""

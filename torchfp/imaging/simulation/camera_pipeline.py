@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp._support._padding import mirror
-from torchfp.imaging.simulation.random_fields import log_uniform, normal, separable, soften
+from torchfp.imaging.simulation.draws import log_uniform, normal, separable, soften
 from torchfp.layers.bank.cosines import cosines
 
 GRAIN = 4

@@ -6,7 +6,7 @@ import random
 import torch
 from torch import Tensor
 
-from torchfp.imaging.simulation.random_fields import log_uniform, source_of
+from torchfp.imaging.simulation.draws import log_uniform, source_of
 
 KERNEL_SIDE = 21
 

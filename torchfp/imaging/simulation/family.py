@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp.imaging.simulation import camera_pipeline
-from torchfp.imaging.simulation.random_fields import (
+from torchfp.imaging.simulation.draws import (
     log_uniform,
     normal,
     smooth_field,

@@ -13,13 +13,7 @@ import torch.nn.functional as F
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from torchfp.imaging.simulation.random_fields import (
-    log_uniform,
-    normal,
-    smooth_field,
-    soften,
-    uniform,
-)
+from torchfp.imaging.simulation.draws import log_uniform, normal, smooth_field, soften, uniform
 
 
 def _grid(side: int) -> tuple[Tensor, Tensor]:

@@ -11,21 +11,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfp.imaging.files.picture import (
+from torchfp.imaging.files import (
     PIXEL_LIMIT,
     Metadata,
     Picture,
+    Request,
     Series,
     check_size,
     native,
     unravel,
 )
+from torchfp.imaging.files.arrays import layout_of
 
 _SLAB_BYTES = 1 << 27
 
 
 def is_image(shape: Sequence[int], dtype: np.dtype[Any]) -> bool:
     return dtype.kind in "uif" and 2 <= len(shape) <= 5 and sum(size >= 8 for size in shape) >= 2
+
+
+def has_colours(shape: tuple[int, ...], request: Request) -> bool:
+    return layout_of(shape, request.volumetric).channels_last and shape[-1] <= 4
 
 
 def chosen(names: Sequence[str], wanted: str | None) -> str:

@@ -9,8 +9,8 @@ from xml.etree import ElementTree
 
 from pylibCZIrw import czi
 
+from torchfp.imaging.files import Metadata, Request, Series, check_size
 from torchfp.imaging.files.optics import Channel, Optics, microns, refractive_index
-from torchfp.imaging.files.picture import Metadata, Request, Series, check_size
 from torchfp.imaging.files.science import chunks
 
 

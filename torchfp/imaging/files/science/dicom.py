@@ -11,8 +11,8 @@ import numpy as np
 import pydicom
 from numpy.typing import NDArray
 
+from torchfp.imaging.files import Metadata, Picture, Request, Series, check_size, native
 from torchfp.imaging.files.optics import Optics, microns
-from torchfp.imaging.files.picture import Metadata, Picture, Request, Series, check_size, native
 
 _UNEVEN = 0.02  # of the step between slices
 _GROUPS = {

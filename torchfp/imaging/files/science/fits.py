@@ -12,15 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from torchfp import __version__
-from torchfp.imaging.files.picture import (
-    Metadata,
-    Picture,
-    Request,
-    Series,
-    check_size,
-    native,
-    unravel,
-)
+from torchfp.imaging.files import Metadata, Picture, Request, Series, check_size, native, unravel
 from torchfp.imaging.files.science import chunks
 from torchfp.imaging.files.science.chunks import new_file
 

@@ -11,9 +11,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from torchfp.imaging.files.arrays import layout_of
+from torchfp.imaging.files import Metadata, Request, Series
 from torchfp.imaging.files.optics import Optics, microns
-from torchfp.imaging.files.picture import Metadata, Request, Series
 from torchfp.imaging.files.science import chunks
 
 _VOXEL = "element_size_um"  # as ilastik and Fiji write it
@@ -65,8 +64,7 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     if labels.endswith(("YX", "XY", "YXC", "XYC")):
         axes = "".join(a if a in "TZC" else "Q" for a in labels[: -3 if labels[-1] == "C" else -2])
     else:
-        last = layout_of(array.shape, request.volumetric).channels_last and array.shape[-1] <= 4
-        axes = "Q" * (array.ndim - 2 - last)
+        axes = "Q" * (array.ndim - 2 - chunks.has_colours(array.shape, request))
         axes = axes[:-1] + "Z" if axes and z else axes
     optics, no_data = Optics(voxel=(z, y, x)), np.ravel(array.attrs.get("_FillValue", ()))
     metadata = Metadata(

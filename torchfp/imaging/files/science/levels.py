@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfp.imaging.files.picture import Series
+from torchfp.imaging.files import Series
 from torchfp.imaging.files.science.chunks import plane_at
 
 

@@ -9,16 +9,8 @@ from typing import Any
 import mrcfile
 import numpy as np
 
+from torchfp.imaging.files import Metadata, Picture, Request, Series, check_size, native, unravel
 from torchfp.imaging.files.optics import Optics, microns
-from torchfp.imaging.files.picture import (
-    Metadata,
-    Picture,
-    Request,
-    Series,
-    check_size,
-    native,
-    unravel,
-)
 
 _IMOD = 1146047817  # its stamp. Unless the first of its flags is set, its bytes are unsigned
 _IMOD_WORDS = slice(38, 40)

@@ -8,8 +8,8 @@ from typing import Any
 import nd2
 import numpy as np
 
+from torchfp.imaging.files import Metadata, Request, Series, check_size
 from torchfp.imaging.files.optics import Channel, Optics, microns
-from torchfp.imaging.files.picture import Metadata, Request, Series, check_size
 from torchfp.imaging.files.science import chunks
 
 

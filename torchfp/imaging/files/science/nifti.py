@@ -11,20 +11,10 @@ from typing import IO, Any
 import nibabel
 import numpy as np
 
-from torchfp.imaging.files.optics import Optics, microns
-from torchfp.imaging.files.picture import (
-    Metadata,
-    Picture,
-    Request,
-    Series,
-    check_size,
-    native,
-    unravel,
-)
+from torchfp.imaging.files import Metadata, Picture, Request, Series, check_size, native, unravel
+from torchfp.imaging.files.optics import Optics, microns, seconds
 from torchfp.imaging.files.science import chunks
 from torchfp.imaging.files.science.chunks import new_file
-
-_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 
 
 def _unpacked(file: IO[bytes], size: int, resources: ExitStack) -> IO[bytes]:
@@ -63,7 +53,7 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
 
     (length, time), zooms = header.get_xyzt_units(), [*map(float, header.get_zooms()), 0, 0]
     x, y, z = (microns(side, "mm" if length == "unknown" else length) for side in zooms[:3])
-    optics = Optics(voxel=(z, y, x), interval=zooms[3] * _SECONDS.get(time, 0) or None)
+    optics = Optics(voxel=(z, y, x), interval=seconds(zooms[3], time))
     metadata = Metadata(
         spacing=optics.spacing,
         optics=optics,

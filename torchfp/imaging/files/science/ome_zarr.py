@@ -13,15 +13,13 @@ from typing import Any
 import numpy as np
 import zarr
 
-from torchfp.imaging.files.arrays import layout_of
-from torchfp.imaging.files.optics import Channel, Optics, microns
-from torchfp.imaging.files.picture import Metadata, Request, Series
+from torchfp.imaging.files import Metadata, Request, Series
+from torchfp.imaging.files.optics import Channel, Optics, microns, seconds
 from torchfp.imaging.files.science import chunks
 from torchfp.imaging.files.science.levels import reduced
 from torchfp.imaging.files.units import limits
 
 _DESCRIPTIONS = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
-_SECONDS = {"millisecond": 1e-3, "second": 1.0, "minute": 60.0, "hour": 3600.0}
 _KINDS = {"T": "time", "C": "channel"}
 
 
@@ -66,17 +64,12 @@ def _optics(ome: dict[str, Any], names: list[str]) -> Optics:
     steps += image.get("coordinateTransformations", ())
     scale = np.prod([np.ones(len(names)), *(s["scale"] for s in steps if "scale" in s)], 0)
     units = [axis.get("unit") if isinstance(axis, dict) else None for axis in image.get("axes", ())]
-    sides = {
-        name: microns(side, unit) for name, side, unit in zip(names, scale, units, strict=False)
-    }
-    times = {
-        name: side * _SECONDS.get(unit or "", 0)
-        for name, side, unit in zip(names, scale, units, strict=False)
-    }
+    sides = dict(zip(names, zip(scale, units, strict=False), strict=False))
+    z, y, x, time = (sides.get(name, (0, None)) for name in "ZYXT")
     labels = (channel.get("label") for channel in ome.get("omero", {}).get("channels", ()))
     return Optics(
-        voxel=(sides.get("Z"), sides.get("Y"), sides.get("X")),
-        interval=float(times.get("T", 0)) or None,
+        voxel=(microns(*z), microns(*y), microns(*x)),
+        interval=seconds(*time),
         channels=tuple(Channel(name=label) for label in labels),
     )
 
@@ -85,8 +78,7 @@ def _plain_axes(array: Any, request: Request) -> list[str]:
     """As Zarr 3 or xarray names them, without a last axis of colours."""
     named = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     names = [str(axis).upper() for axis in named or "Q" * array.ndim]
-    has_colours = layout_of(array.shape, request.volumetric).channels_last and array.shape[-1] <= 4
-    return names[: array.ndim - has_colours]
+    return names[: array.ndim - chunks.has_colours(array.shape, request)]
 
 
 def _no_data(array: Any) -> float | None:

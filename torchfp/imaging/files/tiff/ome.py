@@ -11,14 +11,12 @@ from xml.etree import ElementTree
 import tifffile
 
 from torchfp._support._plain_text import plain
-from torchfp.imaging.files.optics import Channel, Optics, microns, refractive_index
-from torchfp.imaging.files.picture import Series
+from torchfp.imaging.files import Series
+from torchfp.imaging.files.optics import Channel, Optics, microns, refractive_index, seconds
 
 _DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>'
 TYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64")
 _OME_TYPES = {"float32": "float", "float64": "double"}
-
-_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 
 
 def _length(element: ElementTree.Element, name: str, unit: str) -> float | None:
@@ -39,9 +37,7 @@ def optics(xml: str, index: int) -> Optics:
     z, y, x = (_length(pixels, f"PhysicalSize{axis}", "µm") for axis in "ZYX")
     return Optics(
         voxel=(z, y, x),
-        interval=float(pixels.get("TimeIncrement", 0))
-        * _SECONDS.get(pixels.get("TimeIncrementUnit", "s"), 0)
-        or None,
+        interval=seconds(pixels.get("TimeIncrement", 0), pixels.get("TimeIncrementUnit", "s")),
         na=float(objective.get("LensNA", 0)) or None,
         immersion=next(filter(None, map(refractive_index, media)), None),
         channels=tuple(

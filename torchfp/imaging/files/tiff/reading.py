@@ -14,19 +14,18 @@ from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from torchfp._support import _internals
-from torchfp.imaging.files import exif
-from torchfp.imaging.files.formats import RAW_ADVICE
-from torchfp.imaging.files.optics import Optics, microns
-from torchfp.imaging.files.picture import (
+from torchfp.imaging.files import (
     Metadata,
     Picture,
     Request,
     Series,
     check_size,
+    exif,
     is_display_table,
-    split_alpha,
     upright,
 )
+from torchfp.imaging.files.formats import RAW_ADVICE
+from torchfp.imaging.files.optics import Optics, microns
 from torchfp.imaging.files.tiff import tags
 
 _SUPPORTED = (
@@ -207,7 +206,7 @@ def _series(key: Any, series: Any, metadata: Metadata, volumetric: bool) -> Seri
             )
         elif key.bitspersample < 8:
             array = (array * (255 // (2**key.bitspersample - 1))).astype(np.uint8)
-        return split_alpha(upright(array, key.tags.valueof(exif.ORIENTATION)), has_alpha)
+        return Picture.of(upright(array, key.tags.valueof(exif.ORIENTATION)), has_alpha)
 
     names = "".join("Q" if axis == "S" else axis for axis, _ in leading)
     return Series(plane=plane, axes=names, shape=tuple(n for _, n in leading), metadata=metadata)

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 from tifffile import DATATYPE, PHOTOMETRIC, imagej_metadata_tag
 
-from torchfp.imaging.files import exif
+from torchfp.imaging.files import Metadata, exif
 from torchfp.imaging.files.optics import Optics, microns
-from torchfp.imaging.files.picture import Metadata
 from torchfp.imaging.files.tiff import ome
 
 PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, GEO_KEYS, NO_DATA = 33550, 33922, 34264, 34735, 42113

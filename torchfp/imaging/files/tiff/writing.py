@@ -9,8 +9,8 @@ import tifffile
 from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
+from torchfp.imaging.files import Picture, Series
 from torchfp.imaging.files.optics import Optics
-from torchfp.imaging.files.picture import Picture, Series
 from torchfp.imaging.files.tiff import ome, tags
 
 _CLASSIC_BYTES = 2**31

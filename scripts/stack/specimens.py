@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp.imaging.simulation.random_fields import log_uniform, normal, source_of, uniform
+from torchfp.imaging.simulation.draws import log_uniform, normal, source_of, uniform
 from torchfp.physics import Blur3d, microscope_psf
 
 _Shape = tuple[int, ...]
