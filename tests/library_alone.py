@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import sys
+from pathlib import Path
 
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
@@ -60,7 +61,23 @@ def use_the_library():
     assert not [name for name in sys.modules if name.startswith(("torchfp.imaging", "torchfp.cli"))]
 
 
+def miss_a_codec():
+    import torch
+    from PIL import Image
+
+    import torchfp as fp
+
+    Path("photos").mkdir()
+    for name in "ab":
+        Image.new("L", (16, 16)).save(f"photos/{name}.png")
+    try:
+        fp.train(torch.nn.Conv2d(1, 1, 1), "photos", "folder", 1)
+    except ModuleNotFoundError as error:
+        return error.name
+
+
 if __name__ == "__main__":
     hide_all_but(sys.argv[1:])
     assert sys.modules["scipy"] is sys.modules["pydantic"] is None
     use_the_library()
+    assert miss_a_codec() == "imagecodecs"

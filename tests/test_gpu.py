@@ -53,10 +53,12 @@ def test_a_proved_cell_has_the_hosts_answer_and_gradient(device):
 @pytest.mark.parametrize("model", ["tv", "convex", "guided"])
 @pytest.mark.parametrize("operator", PHYSICS, ids=lambda p: type(p).__name__)
 def test_restorations_and_their_gradients_agree_with_the_hosts(operator, model, device):
+    """With missing pixels, total variation may have many minimisers and then no gradient."""
+    options = {"mode": "unrolled", "max_iter": 50} if model == "tv" else {"max_iter": 50_000}
     found = []
     for where in ("cpu", device):
         y = operator(scene(8, 3).double().to(where)).requires_grad_()
-        x = fp.restore(y, operator, 0.05, model=model, tol=1e-7, max_iter=50_000).x
+        x = fp.restore(y, operator, 0.05, model=model, tol=1e-7, **options).x
         found.append([x.cpu(), torch.autograd.grad(x.abs().square().sum(), y)[0].cpu()])
     torch.testing.assert_close(*found, atol=1e-3, rtol=1e-3)
 

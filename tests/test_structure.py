@@ -149,3 +149,11 @@ def test_private_names_of_other_libraries_are_used_in_one_file():
 def test_the_library_works_with_its_own_packages_alone_and_loads_no_imaging(tmp_path):
     program = Path(__file__).with_name("library_alone.py")
     subprocess.run([sys.executable, program, *LIBRARY_NEEDS], cwd=tmp_path, check=True)
+
+
+def test_names_that_load_on_first_use_are_listed_before_it():
+    script = (
+        "import torchfp as fp; packages = fp, fp.physics, fp.noise, fp.interop;"
+        "assert all(set(package.__all__) <= set(dir(package)) for package in packages)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -69,7 +69,5 @@ sys.meta_path.append(_moved.Finder())
 if not TYPE_CHECKING:
     _homes = {name: home for home, names in _HOMES.items() for name in names}
     _homes |= {name: name for name in _PACKAGES.split()}
-    __all__, __getattr__ = sorted(_homes), _lazy.on_first_use(__name__, _homes)
-
-    def __dir__() -> list[str]:
-        return __all__
+    __all__ = sorted(_homes)
+    _lazy.on_first_use(globals(), _homes)

@@ -1,19 +1,16 @@
 """Public names that load on first use."""
 
 import importlib
-import sys
-from collections.abc import Callable, Mapping
+from typing import Any
 
 
-def on_first_use(package: str, homes: Mapping[str, str]) -> Callable[[str], object]:
-    """A `__getattr__` for `package`. Each name's home in torchfp defines it, or is it."""
+def on_first_use(namespace: dict[str, Any], homes: dict[str, str]) -> None:
+    """Add names to a package's `globals()`. Each one's home in torchfp defines it, or is it."""
 
     def find(name: str) -> object:
         if name not in homes:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+            raise AttributeError(f"module {namespace['__name__']!r} has no attribute {name!r}")
         home = importlib.import_module(f"torchfp.{homes[name]}")
-        found = getattr(home, name, home)
-        setattr(sys.modules[package], name, found)
-        return found
+        return namespace.setdefault(name, getattr(home, name, home))
 
-    return find
+    namespace.update(__getattr__=find, __dir__=lambda: sorted({*namespace, *homes}))

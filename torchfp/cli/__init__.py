@@ -78,6 +78,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except (OSError, ValueError, FloatingPointError) as error:
         complain(error)
+    except ModuleNotFoundError as error:
+        print_warning(f"this needs {error.name}; in torchfp's folder, run: pip install .", "error")
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise

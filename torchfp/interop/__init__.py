@@ -12,7 +12,7 @@ from torchfp.interop.scanners import from_deepinv_physics
 
 if TYPE_CHECKING:
     from torchfp.imaging.reconstructor import Reconstructor
-else:
-    __getattr__ = on_first_use(__name__, {"Reconstructor": "imaging.reconstructor"})
+
+on_first_use(globals(), {"Reconstructor": "imaging.reconstructor"})
 
 __all__ = ["Reconstructor", "from_deepinv_denoiser", "from_deepinv_noise", "from_deepinv_physics"]

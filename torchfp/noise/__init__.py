@@ -10,9 +10,7 @@ from torchfp.noise.likelihood import PoissonLikelihood
 if TYPE_CHECKING:
     from torchfp.imaging.noise.camera import Camera
     from torchfp.imaging.noise.estimation import estimate
-else:
-    __getattr__ = on_first_use(
-        __name__, {"Camera": "imaging.noise.camera", "estimate": "imaging.noise.estimation"}
-    )
+
+on_first_use(globals(), {"Camera": "imaging.noise.camera", "estimate": "imaging.noise.estimation"})
 
 __all__ = ["Camera", "Gaussian", "Noise", "PoissonGaussian", "PoissonLikelihood", "estimate"]

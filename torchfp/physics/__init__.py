@@ -13,11 +13,11 @@ from torchfp.physics.sampling import Fourier, Identity, Inpainting, Mosaic
 if TYPE_CHECKING:
     from torchfp.imaging.microscope import microscope_psf
     from torchfp.imaging.shake.estimate import estimate_kernel
-else:
-    __getattr__ = on_first_use(
-        __name__,
-        {"estimate_kernel": "imaging.shake.estimate", "microscope_psf": "imaging.microscope"},
-    )
+
+on_first_use(
+    globals(),
+    {"estimate_kernel": "imaging.shake.estimate", "microscope_psf": "imaging.microscope"},
+)
 
 __all__ = [
     "Blur",

@@ -35,7 +35,7 @@ def naming(path: Path) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except MemoryError:
+    except (MemoryError, ModuleNotFoundError):
         raise
     except Exception as error:  # codecs have exception types of their own
         if str(error).startswith(f"{path}: "):
