@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NoReturn, TypeVar
 
 from torchfp import __version__
-from torchfp.imaging.files.formats import FORMATS
-from torchfp.imaging.files.text import parse_sigma
+from torchfp.imaging.formats import FORMATS
+from torchfp.imaging.text import parse_sigma
 
 _Number = TypeVar("_Number", int, float)
 

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchfp.cli import complain, say
 from torchfp.cli.options import board_for, settings_from
 from torchfp.imaging.files.folders import list_images, pair_with
-from torchfp.imaging.files.formats import is_zarr
 from torchfp.imaging.files.images import naming
 from torchfp.imaging.files.pairs import count_paired_planes, matched_units
 from torchfp.imaging.files.units import Units, full_scale, read_pixels
+from torchfp.imaging.formats import is_zarr
 from torchfp.imaging.jobs.job import Job
 from torchfp.imaging.jobs.settings import job_from
 from torchfp.imaging.jobs.summary import noise_found, what_is_proved

@@ -8,7 +8,7 @@ import imagecodecs
 import numpy as np
 
 from torchfp.imaging.files import Metadata, Picture, Series, exif, pillow_formats, upright
-from torchfp.imaging.files.formats import Format
+from torchfp.imaging.formats import Format
 
 _SRGB = ((1, 2), (13, 2))  # the primaries and the transfers, as named and as "unspecified"
 

@@ -9,8 +9,8 @@ import imagecodecs
 import numpy as np
 
 from torchfp.imaging.files import Metadata, Picture, Series, check_size, upright
-from torchfp.imaging.files.formats import Format
 from torchfp.imaging.files.pillow_formats import open_header
+from torchfp.imaging.formats import Format
 
 _BINARY_PNM = re.compile(rb"P([56])" + rb"(?:\s|#.*\n)+(\d+)" * 3 + rb"\s")
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchfp.imaging.files.formats import FORMATS, by_suffix, is_dicom, is_zarr
+from torchfp.imaging.formats import FORMATS, by_suffix, is_dicom, is_zarr
 
 
 @dataclass(frozen=True)

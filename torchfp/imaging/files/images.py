@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from torchfp.imaging.files import Metadata, Picture, Request, Series
-from torchfp.imaging.files.formats import Format, check_installed, detect, output_format
 from torchfp.imaging.files.storage import OPTIONAL, keeps_table
+from torchfp.imaging.formats import Format, check_installed, detect, output_format
 from torchfp.storage.atomic import atomic_path
 
 _CODECS = {"PNG": "png", "TIFF": "tiff", "NPY": "arrays"} | dict.fromkeys(

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchfp.imaging.files import Picture, Series, images
-from torchfp.imaging.files.formats import by_suffix, is_zarr
 from torchfp.imaging.files.kernel_repair import Note, Values, from_colours, repaired, trimmed
 from torchfp.imaging.files.optics import Optics
 from torchfp.imaging.files.stacks import channel_planes
 from torchfp.imaging.files.tables import parse_table
-from torchfp.imaging.files.text import read_text
 from torchfp.imaging.files.units import full_scale
+from torchfp.imaging.formats import by_suffix, is_zarr
+from torchfp.imaging.text import read_text
 from torchfp.physics import disk_kernel, gaussian_kernel, motion_kernel
 
 NAMES = "gaussian:WIDTH, disk:RADIUS, box:SIDE or motion:LENGTH:ANGLE"

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.imaging.files.formats import BY_NAME
 from torchfp.imaging.files.images import read_first
+from torchfp.imaging.formats import BY_NAME
 from torchfp.imaging.pixels import dilate
 
 _REACH = 6  # pixels from a known one, beyond which nothing can really be filled in

@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 from torchfp.imaging.files import Metadata, Picture, Series, check_size, exif, upright
-from torchfp.imaging.files.formats import Format
+from torchfp.imaging.formats import Format
 
 _PLUGINS = {
     "JPEG": "Jpeg",

@@ -19,8 +19,8 @@ from torchfp.imaging.files import (
     is_display_table,
     upright,
 )
-from torchfp.imaging.files.formats import Format
 from torchfp.imaging.files.pillow_formats import open_header
+from torchfp.imaging.formats import Format
 
 _COLOUR_SPACE = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 _TEXT = (b"tEXt", b"zTXt", b"iTXt")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchfp.imaging.files import Metadata, Series
-from torchfp.imaging.files.formats import Format, check_installed, output_format
+from torchfp.imaging.formats import Format, check_installed, output_format
 
 OPTIONAL = {
     "profile": "the colour profile",

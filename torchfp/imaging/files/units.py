@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchfp.imaging.files.formats import by_suffix
 from torchfp.imaging.files.images import naming, opened
+from torchfp.imaging.formats import by_suffix
 from torchfp.imaging.pixels import is_unit_range, value_range
 
 _USUAL_WHITES = (255.0, 1023.0, 4095.0, 16383.0, 65535.0)

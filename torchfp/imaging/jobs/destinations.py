@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from torchfp.imaging.files.folders import survey
-from torchfp.imaging.files.formats import by_suffix, is_dicom, is_zarr, output_format, result_name
+from torchfp.imaging.formats import by_suffix, is_dicom, is_zarr, output_format, result_name
 from torchfp.storage.atomic import hidden_beside
 
 # Inside an input folder, only this record can tell an earlier result from an original.

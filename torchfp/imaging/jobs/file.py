@@ -7,10 +7,10 @@ from pathlib import Path
 
 from torchfp._support import _warnings
 from torchfp.imaging.files import Picture, Series, check_size, images
-from torchfp.imaging.files.formats import is_zarr, output_format
 from torchfp.imaging.files.kernel_writing import check_kernel_name
 from torchfp.imaging.files.stacks import time_axis
 from torchfp.imaging.files.storage import Storage, check_fits, losses, storage_for
+from torchfp.imaging.formats import is_zarr, output_format
 from torchfp.imaging.jobs import summary
 from torchfp.imaging.jobs.destinations import Input, Outputs
 from torchfp.imaging.jobs.job import Job

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchfp._support import _warnings
-from torchfp.imaging.files.formats import Format
 from torchfp.imaging.files.storage import Storage, takes_floats
 from torchfp.imaging.files.units import Units, full_scale, limits
+from torchfp.imaging.formats import Format
 from torchfp.imaging.jobs.results import Results
 
 _VISIBLE = 0.02  # of the range, or of the light

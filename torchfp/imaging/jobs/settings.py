@@ -13,12 +13,12 @@ import torch
 from torchfp._support import _parameters
 from torchfp._support._devices import choose_device
 from torchfp.imaging.choice import Model
-from torchfp.imaging.files.formats import BY_NAME
 from torchfp.imaging.files.masks import read_mask
 from torchfp.imaging.files.optics import IMMERSIONS, Channel, Optics, refractive_index
-from torchfp.imaging.files.text import parse_sigma
+from torchfp.imaging.formats import BY_NAME
 from torchfp.imaging.jobs.job import Job
 from torchfp.imaging.jobs.kernels import MICROSCOPES, KernelChoice
+from torchfp.imaging.text import parse_sigma
 from torchfp.priors.learned import FAMILIES, SHIPPED, TASKS
 from torchfp.storage.models import load
 

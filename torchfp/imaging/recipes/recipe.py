@@ -10,10 +10,10 @@ from typing import Annotated, Any, TypeVar
 import torch
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictFloat, StrictInt
 
-from torchfp.imaging.files.text import parse_sigma, read_text
 from torchfp.imaging.noise.reader import KINDS as NOISES
 from torchfp.imaging.recipes.releases import as_released
 from torchfp.imaging.recipes.validation import one_of, validated
+from torchfp.imaging.text import parse_sigma, read_text
 from torchfp.layers.bank.filters import SIZES
 from torchfp.priors import GuidedDenoiser
 from torchfp.priors.learned import TASKS, LearnedPrior

@@ -24,9 +24,9 @@ from torchfp.imaging.files import (
     is_display_table,
     upright,
 )
-from torchfp.imaging.files.formats import RAW_ADVICE
 from torchfp.imaging.files.optics import Optics, microns
 from torchfp.imaging.files.tiff import tags
+from torchfp.imaging.formats import RAW_ADVICE
 
 _SUPPORTED = (
     *(PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.CFA, PHOTOMETRIC.PALETTE),
