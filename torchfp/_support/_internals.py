@@ -5,11 +5,14 @@ Each is looked up when it is needed, and has a fallback for a release that has r
 
 import contextlib
 import importlib
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+_Function = TypeVar("_Function")
 
 
 def _find(module: str, name: str) -> Any:
@@ -22,8 +25,33 @@ def _find(module: str, name: str) -> Any:
 _FAKE_TENSOR = _find("torch._subclasses", "FakeTensor") or ()
 
 
+DispatchMode: Any = (
+    _find("torch.utils._python_dispatch", "TorchDispatchMode") or contextlib.nullcontext
+)
+
+
 def is_fake(x: Tensor) -> bool:
     return isinstance(x, _FAKE_TENSOR)
+
+
+def is_legacy_batched(x: Tensor) -> bool:
+    """Whether `x` is mapped over by `torch.autograd`'s own older `vmap`."""
+    return getattr(getattr(torch._C, "_functorch", None), "is_legacy_batchedtensor", _never)(x)
+
+
+def _never(x: Tensor) -> bool:
+    return False
+
+
+def behind_proxy(module: Any) -> Any:
+    """Where a model holds one module twice, `torch.export` wraps all of them in subclasses."""
+    wrapped = type(module).__bases__[0].__name__ == "AttrProxy"
+    return module.get_base() if wrapped and torch.compiler.is_exporting() else module
+
+
+def below_autograd() -> contextlib.AbstractContextManager[Any]:
+    """As fast as `inference_mode`, but what it makes are ordinary tensors."""
+    return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", contextlib.nullcontext)()
 
 
 def real_tensors() -> contextlib.AbstractContextManager[Any]:
@@ -32,12 +60,14 @@ def real_tensors() -> contextlib.AbstractContextManager[Any]:
     return unset() if unset else contextlib.nullcontext()
 
 
-def has_advanced(generator: torch.Generator, earlier: torch.Generator) -> bool:
-    """Compares generator states on the host, outside any dispatch mode or transform."""
-    with contextlib.ExitStack() as stack:
-        for guard in ("_DisableTorchDispatch", "_DisableFuncTorch", "DisableTorchFunction"):
-            stack.enter_context(getattr(torch._C, guard, contextlib.nullcontext)())
-        return not torch.equal(generator.get_state(), earlier.get_state())
+def after_backward(callback: Callable[[], None]) -> None:
+    """Call it when the running backward pass ends, or else at once."""
+    engine = getattr(torch.autograd.Variable, "_execution_engine", None)
+    getattr(engine, "queue_callback", operator.call)(callback)
+
+
+def arguments_of(operation: Any) -> list[Any]:
+    return getattr(getattr(operation, "_schema", None), "arguments", [])
 
 
 def cpu_has_bfloat16() -> bool:
@@ -56,6 +86,35 @@ def forward_hooks(module: nn.Module | None) -> list[Callable[..., Any]]:
     return [hook for table in tables for hook in ([print] if table is None else table.values())]
 
 
+class _Looked(dict[str, Any]):
+    """A table whose entries pass through `seen` when they are asked for by name."""
+
+    seen: Callable[[str, Any], Any]
+
+    def __getitem__(self, name: str) -> Any:
+        return self.seen(name, super().__getitem__(name))
+
+
+def shallow_copy(
+    module: nn.Module,
+    *,
+    child: Callable[[str, nn.Module], nn.Module],
+    tensor: Callable[[str, Any], Any],
+    call: Callable[..., Any] | None,
+) -> nn.Module:
+    """With stand-ins for its children, for its weights as they are read, and for a call of it."""
+    copy = object.__new__(type(module))
+    own = vars(copy)
+    for name, value in vars(module).items():
+        own[name] = value.copy() if type(value) in (list, dict, set) else value
+    own["_modules"] = {k: m if m is None else child(k, m) for k, m in module._modules.items()}
+    for name in ("_parameters", "_buffers"):
+        own[name] = _Looked(own[name])
+        own[name].seen = tensor
+    own["_compiled_call_impl"] = call  # which comes before any hook
+    return copy
+
+
 def with_forward_mode() -> contextlib.AbstractContextManager[Any]:
     """Lets an outer `jvp` differentiate the `jvp` rule of a custom function."""
     enable = _find("torch.autograd.forward_ad", "_set_fwd_grad_enabled")
@@ -65,6 +124,13 @@ def with_forward_mode() -> contextlib.AbstractContextManager[Any]:
 _backends: list[Any] = ["inductor"]
 
 
+def while_tracing(function: _Function) -> _Function:
+    """What `torch.compiler.assume_constant_result` does. Calling that would load the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+@while_tracing
 def outer_compiler() -> int | None:
     """While `torch.compile` traces: a handle on its backend, or None under `fullgraph`."""
     try:
@@ -76,10 +142,6 @@ def outer_compiler() -> int | None:
         return _backends.index(tracer.output.compiler_fn)
     except AttributeError:
         return 0
-
-
-# What `torch.compiler.assume_constant_result` sets. Calling that would load the compiler.
-outer_compiler._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def backend_of(handle: int) -> Any:

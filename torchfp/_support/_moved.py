@@ -1,6 +1,7 @@
 """The former names of modules. A pickle names each class by the module that defined it then."""
 
 import importlib
+import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
@@ -8,9 +9,10 @@ _INTO_IMAGING = (
     *("files", "jobs", "jobs.api", "jobs.outcome", "noise.measured", "noise.reader"),
     *("restoration", "restoration.restore", "restoration.result"),
 )
+_INTO_SUPPORT = "_blocks", "_internals", "_parameters", "_precision"
 _HOMES = {
     **{name: [f"imaging.{name}"] for name in _INTO_IMAGING},
-    **{name: [f"_support.{name}"] for name in ("_blocks", "_parameters")},
+    **{name: [f"_support.{name}"] for name in _INTO_SUPPORT},
     **{f"noise.{name}": ["noise"] for name in ("estimation", "models")},
     **{f"physics.{name}": ["physics"] for name in ("optics", "shake", "shake.estimate")},
     "files.models": ["storage.models"],
@@ -41,3 +43,5 @@ class Finder:
             raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
 
         vars(module)["__getattr__"] = find
+        if (name := module.__name__.removeprefix("torchfp.")) in _INTO_SUPPORT:  # moved whole
+            sys.modules[module.__name__] = importlib.import_module(f"torchfp._support.{name}")

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchfp._support import _internals, _transforms
+from torchfp._support import _internals, _random, _transforms
 from torchfp.storage import models
 
 _copies: dict[tuple[str, torch.device], nn.Module] = {}
@@ -26,7 +26,7 @@ def load(name: str | os.PathLike[str], build: Callable[[], nn.Module] | None = N
         return _in_own_thread(load, name, build)
     if build is None:
         return models.load(name).requires_grad_(False)
-    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+    with _random.OwnDraws(), torch.device("cpu"):
         network = build().float().requires_grad_(False)
     return models.load(models.shipped_folder("models") / f"{name}.safetensors", into=network)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 import torchfp
+from torchfp._support import _random
 from torchfp._support._parameters import RANGE_KEY
 from torchfp.lipschitz.tracing import HookError
 from torchfp.priors import AveragedDenoiser, ConvexDenoiser, GuidedDenoiser, StableDenoiser
@@ -66,7 +67,7 @@ def rebuild(info: dict[str, Any], weights: dict[str, Tensor], path: Path) -> Lea
         # The constructors' own limits keep a false configuration from claiming much memory.
         oversized = max(info["config"].get("widths", [0])) > widest
         if not oversized:
-            with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            with _random.OwnDraws(), torch.device("cpu"):
                 model = KINDS[info["kind"]](**info["config"])
     except HookError:
         raise

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset
+from torch.utils.data import Dataset, IterableDataset, TensorDataset
+
+from torchfp._support import _random
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,10 @@ class Source:
 @contextlib.contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seed the global generators that a dataset's own augmentation may use."""
-    states = random.getstate(), np.random.get_state()
-    with torch.random.fork_rng(devices=[]):
+    with _random.seeded(seed):
+        states = random.getstate(), np.random.get_state()
         random.seed(seed)
         np.random.seed(seed % 2**32)
-        torch.default_generator.manual_seed(seed)
         try:
             yield
         finally:
@@ -90,7 +91,8 @@ class FromDataset(Source):
         self.validation = [self._item(index, index) for index in order[:count]]
 
     def _item(self, index: int, seed: int) -> Example:
-        with seeded(seed):
+        stored = type(self.dataset) in (list, tuple, Tensor, np.ndarray, TensorDataset)
+        with contextlib.nullcontext() if stored else seeded(seed):
             item = self.dataset[index]
         parts = item if isinstance(item, tuple | list) else (item,)
         if len(parts) not in (1, 2) or any(isinstance(part, int | float | dict) for part in parts):

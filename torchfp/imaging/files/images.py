@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from torchfp._support import _warnings
 from torchfp.imaging.files import Metadata, Picture, Request, Series
 from torchfp.imaging.files.storage import OPTIONAL, keeps_table
 from torchfp.imaging.formats import Format, check_installed, detect, output_format
@@ -32,8 +32,7 @@ def _codec(kind: Format) -> Any:
 def naming(path: Path) -> Iterator[None]:
     """Turn whatever a codec raises into one line that names the file."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with _warnings.ignored():
             yield
     except (MemoryError, ModuleNotFoundError):
         raise

@@ -1,7 +1,6 @@
 """`restore_file`: what the command does for one file."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -72,11 +71,9 @@ def restore_file(
         check_writable(page)
         named = options | {"uncertainty": uncertainty, "report": report, "save_kernel": save_kernel}
         sheet = Report(_call([source, out], named), job)
-        with warnings.catch_warnings(record=True, action="always") as raised:
+        with _warnings.noted() as raised:
             restored = restore_one(job, item, outputs, sheet.watching(Watchers()))
-        for warning in raised:
-            warnings.warn(warning.message, stacklevel=2)
-        sheet.add(str(item), restored, [str(warning.message) for warning in raised])
+        sheet.add(str(item), restored, raised)
         sheet.write(page)
     for note in (*job.notes, *restored.changes, *restored.notes):
         _warnings.warn(f"{restored.path}: {note}")

@@ -3,10 +3,10 @@
 import importlib.util
 import json
 import os
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from torchfp._support import _warnings
 from torchfp.imaging.files.folders import survey
 from torchfp.imaging.formats import by_suffix, is_dicom, is_zarr, output_format, result_name
 from torchfp.storage.atomic import hidden_beside
@@ -106,7 +106,7 @@ def _named_inputs(images: list[Path], folder: Path) -> list[tuple[Input, Path]]:
     elif slices:
         from torchfp.imaging.files.science.dicom import series_among
 
-        with warnings.catch_warnings(action="ignore"):  # which could quote a patient's details
+        with _warnings.ignored():  # which could quote a patient's details
             groups = series_among(slices)
         found = [(Input(paths[0], paths), paths[0].with_name(name)) for name, paths in groups]
     else:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-import torch
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictFloat, StrictInt
 
+from torchfp._support import _random
 from torchfp.imaging.noise.reader import KINDS as NOISES
 from torchfp.imaging.recipes.releases import as_released
 from torchfp.imaging.recipes.validation import one_of, validated
@@ -106,8 +106,7 @@ class ModelTable:
     def build(self, seed: int) -> LearnedPrior:
         """A new model, or `init` grown: new blocks are the identity, a new specialist a copy."""
         start = None if self.init is None else self._start()
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
+        with _random.OwnDraws(seed):
             if start is None:
                 return KINDS[self.kind or "guided"](**self.options())
             if self.options() and start.kind != "guided":

@@ -1,6 +1,5 @@
 """The uncertainty of any model's result, at any strength."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -52,7 +51,7 @@ def with_uncertainty(
         tile=options.tile,
         uncertainty=True,
     )
-    with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+    with torch.no_grad(), _warnings.ignored():
         mean = solved("guided", default)
         assert mean.uncertainty is not None
         return replace(result, uncertainty=torch.hypot(mean.uncertainty, (result.x - mean.x).abs()))
