@@ -58,6 +58,25 @@ def waits():
     assert torch.float64 not in stand_in.dtypes
 
 
+def bfloat16():
+    """On a card that has it, both a guide and the early steps of a mixed solve use it."""
+    y, weight = noisy(photo(128), 0.05), torch.linalg.qr(torch.randn(16, 16)).Q
+    denoised, push = fp.restore(y, sigma=0.05).x, torch.randn(4, 16)
+    layer = fp.Averaged(lambda z, w, y: torch.tanh(0.9 * z @ w + y), None, contraction=0.9)
+    exact = fp.AffineHullIteration([layer], tol=1e-12)(
+        *map(torch.Tensor.double, (push, weight, push))
+    )
+    with stand_in.plug_in("cuda", (9, 0)), torch.no_grad():
+        assert fp.psnr(fp.restore(y.cuda(), sigma=0.05).x.cpu(), denoised) > 50
+        assert torch.bfloat16 in stand_in.dtypes
+        stand_in.dtypes.clear()
+        solver = fp.AffineHullIteration([layer], precision="mixed")
+        found = solver.solve(push.cuda(), weight.cuda(), push.cuda())
+        assert torch.bfloat16 in stand_in.dtypes
+        assert ((found.x.cpu() - exact).norm(dim=1) <= found.error_bound.cpu()).all()
+        assert found.error_bound.max() < 1e-3
+
+
 def commands():
     with tempfile.TemporaryDirectory() as folder:
         source, stack = Path(folder, "in.tif"), Path(folder, "stack.tif")

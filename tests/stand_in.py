@@ -19,13 +19,14 @@ TAKE_HOST_INDICES = (aten.index.Tensor, aten.index_put_.default, aten.index_put.
 waits, uploads, dtypes = collections.Counter(), collections.Counter(), set()
 
 
-def plug_in(kind):
+def plug_in(kind, capability=(7, 5)):
     """Either "cuda" or a new name, since autograd asks the driver about a CUDA device."""
     if kind == "cuda":
         torch.cuda._lazy_init = lambda: None
         torch._C._ensureCUDADeviceGuardSet()
         torch.cuda.is_available, torch.cuda.device_count = lambda: True, lambda: 1
-        torch.cuda.get_device_capability = lambda device=None: (7, 5)
+        torch.cuda.get_device_capability = lambda device=None: capability
+        torch.cuda.is_bf16_supported = lambda *_, **__: capability >= (8, 0)
     else:
         torch.utils.backend_registration._setup_privateuseone_for_python_backend(kind)
         getattr(torch, kind).get_amp_supported_dtype = lambda: [torch.bfloat16, torch.float16]

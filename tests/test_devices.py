@@ -16,8 +16,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchfp as fp
 from torchfp import hulls, physics
 from torchfp import operators as ops
+from torchfp._support._state import check_interval
 from torchfp.imaging.choice import shipped_guided
-from torchfp.iteration.tally import check_interval
 
 
 def prior(kind):
@@ -240,7 +240,7 @@ def test_a_compiled_step_gives_the_same_equilibrium(monkeypatch):
     assert 1 <= len(graphs) <= 3 < plain.iterations
 
 
-@pytest.mark.parametrize("work", ["restores", "waits", "commands", "training"])
+@pytest.mark.parametrize("work", ["restores", "waits", "bfloat16", "commands", "training"])
 def test_on_a_stand_in_gpu_that_holds_real_values(work):
     subprocess.run([sys.executable, Path(__file__).with_name("on_stand_in.py"), work], check=True)
 
@@ -279,3 +279,20 @@ def test_a_process_in_the_callers_group_takes_its_own_gpu(monkeypatch):
             assert joined.device == torch.device(used)
     with pytest.warns(UserWarning, match="MPS"), world.join(torch.device("mps")) as joined:
         assert joined.device.type == "cpu"
+
+
+@pytest.mark.parametrize("hull", HULLS, ids=repr)
+def test_between_two_checks_nothing_waits_for_the_device(hull, monkeypatch):
+    layer, seen = fp.Averaged(lambda x: seen.append(syncs.count) or x + 1, 0.5), []
+    solver = fp.AffineHullIteration([layer], hull, max_iter=32, tol=0, check_every=8)
+    with Syncs(monkeypatch) as syncs, pytest.warns(fp.ConvergenceWarning), torch.no_grad():
+        solver(torch.zeros(1, 3))
+    assert seen == [n // 8 for n in range(len(seen))]
+    assert len(seen) >= 8
+
+
+def test_a_compiled_graph_that_keeps_tf32_says_so():
+    torch.compiler.reset()
+    solver = fp.AffineHullIteration([lambda z: z / 2], mode="unrolled", max_iter=2)
+    with FakeTensorMode(), torch.no_grad(), pytest.warns(UserWarning, match="TF32"):
+        torch.compile(solver, backend="eager", fullgraph=True)(torch.empty(1, 2, device="cuda"))

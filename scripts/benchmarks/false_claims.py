@@ -137,6 +137,53 @@ def audit(seed: int) -> dict[str, int]:
     }
 
 
+class Capped(nn.Module):
+    """Each row of x stays apart, but a statistic of the whole batch's y caps it."""
+
+    def __init__(self, rate: float, statistic: Map):
+        super().__init__()
+        self.rate, self.statistic = rate, statistic
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.minimum(self.rate * x + y, self.statistic(y))
+
+
+def on_data(seed: int) -> dict[str, int]:
+    """Layers that use statistics of the batch, or round much away, with answers in closed form.
+
+    The states are large, and most samples start at their answers, so that sparing them would pay.
+    """
+    rng = random.Random(seed)
+    torch.manual_seed(seed)
+    y = torch.randn(BATCH, rng.choice([30, 500])) * 3 ** torch.randn(BATCH, 1)
+    rate = rng.choice([0.5, 0.875, 0.96875])  # exact in binary
+    statistic = rng.choice(
+        [lambda y: y.max(), lambda y: y.amax(0), lambda y: y.std(), lambda y: y.abs().mean(0)]
+    )
+    cell, cap = Capped(rate, statistic), statistic(y).double()
+    capped = (y.double() / (1 - rate)).minimum(cap)
+    threshold = float(rng.choice([0.5, 0.99]) * y.abs().amax(1).median())
+    pull = fp.physics.DataGradient(fp.physics.Identity(), 1 - rate)
+    layers, z = rng.choice(
+        [
+            ([ops.AveragedNetwork(cell, rng.uniform(0.5, 1))], capped),
+            ([fp.Averaged(cell, None, contraction=rate)], capped),
+            ([pull, fp.Projection(lambda x, y: x.minimum(statistic(y)))], y.double().minimum(cap)),
+            (
+                [pull, ops.L1((1 - rate) * threshold)],
+                nn.functional.softshrink(y.double(), threshold),
+            ),
+        ]
+    )
+    x0 = z.float() * (torch.rand(BATCH, 1) < 0.7)
+    hull = rng.choice([None, hulls.Memoryless(), hulls.Nesterov()])
+    with warnings.catch_warnings(action="ignore"), torch.no_grad():
+        solution = fp.AffineHullIteration(layers, hull).solve(x0, y)
+    false = ~(distance(solution.x, z) <= solution.error_bound)
+    bounded = solution.error_bound.isfinite()
+    return {"bounded on data": int(bounded.sum()), "false bounds on data": int(false.sum())}
+
+
 def lag(seed: int, hull: hulls.Hull) -> dict[str, int]:
     """Of the cases that the memoryless hull solves, those on which `hull` is late or elsewhere."""
     operator, z, x0 = draw(seed, offsets=False)
@@ -218,7 +265,7 @@ def sensitivity(seed: int) -> dict[str, int]:
     return {"sensitivities": 1, "false sensitivities": int(false)}
 
 
-FAULTS = "false convergence", "false bounds", "late", "false sensitivities"
+FAULTS = "false convergence", "false bounds", "false bounds on data", "late", "false sensitivities"
 GUARDED = hulls.Anderson(), hulls.Nesterov(), hulls.Inertial(0.9), hulls.Anderson(1)
 
 if __name__ == "__main__":
@@ -227,7 +274,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0, help="of the first solve")
     arguments, totals = parser.parse_args(), dict[str, int]()
     for seed in range(arguments.seed, arguments.seed + arguments.cases // BATCH):
-        counts = audit(seed) | sensitivity(seed)
+        counts = audit(seed) | sensitivity(seed) | on_data(seed)
         counts |= lag(seed, GUARDED[seed // 2 % 4]) if seed % 2 else {}
         totals = totals | {name: totals.get(name, 0) + count for name, count in counts.items()}
         if any(counts.get(name) for name in FAULTS):

@@ -1,8 +1,11 @@
 """A solver under `torch.compile` and activation checkpointing."""
 
+import warnings
+
 import pytest
 import torch
 from helpers import Cell
+from parts import HULLS
 from torch.utils.checkpoint import checkpoint
 
 import torchfp as fp
@@ -67,3 +70,42 @@ def test_one_whole_graph_can_still_be_asked_for():
         torch.testing.assert_close(
             torch.compile(solver, fullgraph=True, backend="eager")(y, y), y / 0.999
         )
+
+
+class Anchored(fp.hulls.Anderson):
+    def start(self, x0, alpha):
+        return lambda n, x, residual, size: x + (x0 - x) / (n + 1.0) ** 8
+
+
+def contraction(**options):
+    torch.manual_seed(0)
+    weight = 0.9 * torch.linalg.qr(torch.randn(6, 6)).Q
+    layer = fp.Averaged(lambda z, y: torch.tanh(z @ weight + y), None, contraction=0.9)
+    return fp.AffineHullIteration([layer], tol=1e-9, **options), 0.2 * torch.randn(3, 6)
+
+
+def test_inductor_reaches_the_same_equilibrium_with_the_same_gradient():
+    torch.compiler.reset()
+    found = []
+    for compiled in (True, False):
+        solver, y = contraction(compiled=compiled)
+        solution = solver.solve(torch.zeros_like(y), y.requires_grad_())
+        found.append((solution, torch.autograd.grad(solution.x.square().sum(), y)))
+    (fast, gradient), (plain, wanted) = found
+    assert ((fast.x - plain.x).norm(dim=1) <= fast.error_bound + plain.error_bound).all()
+    assert fast.error_bound.max() < 1e-7
+    torch.testing.assert_close(gradient, wanted, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("max_iter", [400, 401, 402])
+@pytest.mark.parametrize("hull", [*HULLS, Anchored()], ids=repr)
+def test_blocks_of_steps_end_where_single_steps_do(hull, max_iter, monkeypatch):
+    monkeypatch.setattr(torch, "compile", lambda function: function)
+    with warnings.catch_warnings(action="ignore"):  # Cesàro's mean is too slow
+        blocks, single = (
+            solver.solve(torch.zeros_like(y), y)
+            for solver, y in (contraction(hull=hull, max_iter=max_iter, compiled=c) for c in (1, 0))
+        )
+    assert torch.equal(blocks.converged, single.converged)
+    assert (blocks.iterations <= (1.3 * single.iterations + 6).clamp(max=max_iter)).all()
+    assert ((blocks.x - single.x).norm(dim=1) <= blocks.error_bound + single.error_bound).all()

@@ -1,48 +1,56 @@
-"""Samples that have stopped leave the batch, and no result changes for it."""
+"""Samples that have stopped are spared where an operator says how, and no result changes for it."""
 
-import pytest
 import torch
 
 import torchfp as fp
+from torchfp.operators import Bound, Facts
+from torchfp.operators.base import on_rows
 
 RATES = torch.tensor([0.1, 0.2, 0.3, 0.97])[:, None]
+Y = torch.rand(4, 2000, generator=torch.Generator().manual_seed(0))
 
 
-def problem():
-    y = torch.rand(4, 2000, generator=torch.Generator().manual_seed(0))
-    return y, y / (1 - RATES)
+class Sparing(fp.Operator):
+    def __init__(self):
+        super().__init__()
+        self.sizes = []
+
+    def facts(self, n=0):
+        return Facts(0.5, "declared")
+
+    def bind(self, rates, y):
+        def step(rows):
+            return lambda x, n: self.sizes.append(len(x)) or rates[rows] * x + y[rows]
+
+        return Bound(step(slice(None)), narrow=lambda rows: on_rows(step(rows), rows))
 
 
-def solver(fn):
-    return fp.AffineHullIteration([fp.Averaged(fn, 0.5)], fp.hulls.Memoryless(), max_iter=2000)
+def solver(layer):
+    return fp.AffineHullIteration([layer], fp.hulls.Memoryless(), max_iter=2000)
 
 
 def test_only_the_slow_sample_is_evaluated_in_the_end():
-    (y, answer), sizes = problem(), []
-
-    def step(x, rates, y):
-        sizes.append(len(x))
-        return rates * x + y
-
-    solution = solver(step).solve(torch.zeros_like(y), RATES, y)
-    assert torch.allclose(solution.x, answer, rtol=1e-3)
-    assert sum(sizes) < 1.3 * len(sizes)
+    solution = solver(layer := Sparing()).solve(torch.zeros_like(Y), RATES, Y)
+    assert torch.allclose(solution.x, Y / (1 - RATES), rtol=1e-3)
+    assert sum(layer.sizes) < 1.3 * len(layer.sizes)
     for i in range(4):
-        alone = solver(step).solve(torch.zeros(1, 2000), RATES[i : i + 1], y[i : i + 1])
+        alone = solver(Sparing()).solve(torch.zeros(1, 2000), RATES[i : i + 1], Y[i : i + 1])
         assert torch.equal(alone.x[0], solution.x[i])
         assert alone.iterations[0] == solution.iterations[i]
 
 
-@pytest.mark.parametrize("rows", [lambda x: slice(None), lambda x: slice(len(x))])
-def test_a_layer_that_closes_over_the_batch_keeps_all_of_it(rows):
-    y, answer = problem()
-    solution = solver(lambda x: RATES[rows(x)] * x + y[rows(x)]).solve(torch.zeros_like(y))
-    assert torch.allclose(solution.x, answer, rtol=1e-3)
+def test_a_function_that_says_nothing_keeps_the_whole_batch():
+    """Its cap comes from the samples that stop first."""
+    y = Y * torch.tensor([[9.0], [1], [1], [1]])
+    layer = fp.Averaged(lambda x, r, y: torch.minimum(r * x + y, y.max()), 0.5, contraction=0.97)
+    solution = solver(layer).solve(torch.zeros_like(y), RATES, y)
+    exact = (y.double() / (1 - RATES.double())).clamp(max=y.max())
+    assert ((solution.x - exact).norm(dim=1) <= solution.error_bound).all()
 
 
 def test_gradients_reach_the_samples_that_were_dropped():
-    y = problem()[0].requires_grad_()
-    solver(lambda x, rates, y: rates * x + y)(torch.zeros(4, 2000), RATES, y).sum().backward()
+    y = Y.clone().requires_grad_()
+    solver(Sparing())(torch.zeros(4, 2000), RATES, y).sum().backward()
     assert torch.allclose(y.grad, (1 / (1 - RATES)).expand_as(y), rtol=1e-3)
 
 

@@ -91,6 +91,9 @@ def results(problem, hull, mode):
 @pytest.mark.parametrize("problem", [smooth, lasso])
 def test_a_solve_gives_what_the_release_gave(problem, hull, mode):
     recorded = safetensors.torch.load_file(RECORDED)
-    for name, found in results(problem, hull, mode).items():
+    each = results(problem, hull, mode)
+    if mode == "equilibrium" and hull in ("default", "anderson", "long anderson"):
+        del each["iterates"]  # a guarded Anderson hull takes another way to the same fixed point
+    for name, found in each.items():
         wanted = recorded[f"{problem.__name__}/{hull}/{mode}/{name}"]
         torch.testing.assert_close(found, wanted, atol=1e-7, rtol=1e-6, msg=f"{name}: {{}}".format)

@@ -16,6 +16,12 @@ SEARCH = script("benchmarks/false_claims.py")
 GUARDED = [hulls.Anderson(), hulls.Nesterov(), hulls.Inertial(0.9)]
 
 
+def test_layers_that_use_the_batchs_data_or_round_much_away_get_true_bounds():
+    counts = [SEARCH["on_data"](seed) for seed in range(5000, 5020)]
+    assert sum(count["bounded on data"] for count in counts) > 150
+    assert not any(count["false bounds on data"] for count in counts)
+
+
 def test_random_operators_hulls_scales_and_offsets_give_no_false_claim():
     counts = [SEARCH["audit"](seed) for seed in range(5000, 5040)]
     total = {name: sum(count[name] for count in counts) for name in counts[0]}

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -56,7 +57,7 @@ class Learnable(nn.Module):
 
     def __init__(self, initial: float, *, lower: float | None = None, upper: float | None = None):
         super().__init__()
-        if not 0 < initial < math.inf:
+        if not 0 < _number(initial, "a Learnable's initial value") < math.inf:
             raise ValueError(f"a Learnable must start above 0, got {initial}")
         self.lower = initial / 1000 if lower is None else float(lower)
         self.upper = initial * 1000 if upper is None else float(upper)
@@ -79,6 +80,7 @@ class Learnable(nn.Module):
                 f"({self.lower:.6g}, {self.upper:.6g})"
             )
         share = math.log(value / self.lower) / math.log(self.upper / self.lower)
+        self._assigned = value
         share = min(max(share, 1e-3), 1 - 1e-3)  # at the very end the sigmoid would not train
         with torch.no_grad():
             self.raw.fill_(math.log(share / (1 - share)))
@@ -87,7 +89,7 @@ class Learnable(nn.Module):
         """Keep the present value, and stay below `upper` from now on."""
         self._limits = [self._limits[0], min(self._limits[1], upper * INSIDE)]
         if upper * INSIDE < self.upper:
-            value = float(self().detach())
+            value = self._assigned if self.raw.is_meta else float(self().detach())
             if value > upper * (1 + 1e-6) or upper * INSIDE <= self.lower:
                 raise ValueError(f"{name} must be at most {upper:.6g}, got {value:.6g}")
             self.upper = upper * INSIDE
@@ -151,16 +153,24 @@ def describe(value: Scalar) -> str:
     return "schedule" if callable(value) else f"{value:g}"
 
 
+def _number(value: Any, name: str) -> Any:
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) != 1:
+        raise TypeError(f"{name} must be one number, got an array of shape {tuple(value.shape)}")
+    if not (isinstance(value, float | int) or hasattr(value, "__float__")):
+        raise TypeError(f"{name} must be a plain number, got {type(value).__name__}")
+    return value
+
+
 def positive(value: float, name: str) -> float:
     if isinstance(value, Tensor) and value.requires_grad:
         raise TypeError(f"{name} must be a plain number: a constant of a proof cannot be trained")
-    if not 0 < value < math.inf:
+    if not 0 < _number(value, name) < math.inf:
         raise ValueError(f"{name} must be finite and above 0, got {value}")
     return float(value)
 
 
 def at_least_zero(value: float, name: str) -> float:
-    if value < 0:
+    if _number(value, name) < 0:
         raise ValueError(f"{name} must be 0 or more, got {value}")
     return 0.0 if value == 0 else positive(value, name)
 

@@ -1,13 +1,15 @@
 """What each device can compute exactly, and keeping it to that."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchfp._support import _internals
+from torchfp._support import _internals, _warnings
 
 _Result = TypeVar("_Result")
 _LEAST_FOR_BFLOAT16 = 128 * 128  # pixels. Below this, casting the weights costs what it saves
@@ -40,7 +42,7 @@ def _own_setting(level: Any, parent: Any) -> str:
 
 
 @contextlib.contextmanager
-def _ieee() -> Iterator[None]:
+def _by_new_flags() -> Iterator[None]:
     backends: Any = torch.backends
     with contextlib.ExitStack() as undo:
 
@@ -57,6 +59,34 @@ def _ieee() -> Iterator[None]:
         yield
 
 
+class _Switch:
+    """The flags belong to the whole process, so they come back only when their last user ends."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.undo = threading.RLock(), 0, contextlib.ExitStack()
+        self.by_old_flags = False
+
+
+_switch = _Switch()
+
+
+@contextlib.contextmanager
+def _ieee(by_old_flags: bool = False) -> Iterator[None]:
+    with _switch.lock:
+        if _switch.users == 0 or by_old_flags > _switch.by_old_flags:
+            _switch.undo.close()
+            _switch.undo.enter_context(_by_old_flags() if by_old_flags else _by_new_flags())
+            _switch.by_old_flags = by_old_flags
+        _switch.users += 1
+    try:
+        yield
+    finally:
+        with _switch.lock:
+            _switch.users -= 1
+            if _switch.users == 0:
+                _switch.undo.close()
+
+
 def no_tf32(x: Tensor) -> contextlib.AbstractContextManager[None]:
     """Full float32 products on CUDA: TF32 puts a floor near 1e-3 under a residual.
 
@@ -66,7 +96,7 @@ def no_tf32(x: Tensor) -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def _ieee_by_old_flags() -> Iterator[None]:
+def _by_old_flags() -> Iterator[None]:
     with contextlib.ExitStack() as undo:
         owners: tuple[Any, ...] = torch.backends.cudnn, torch.backends.cuda.matmul
         for owner in owners:
@@ -75,20 +105,53 @@ def _ieee_by_old_flags() -> Iterator[None]:
         yield
 
 
+@_internals.while_tracing
+def _warn_of_tf32() -> None:
+    backends: Any = torch.backends
+    if "tf32" in (backends.cudnn.conv.fp32_precision, backends.cuda.matmul.fp32_precision):
+        _warnings.warn(
+            "a solve inside one compiled graph cannot turn TF32 off, so its steps are good to "
+            "about 1e-3 only, and no error bound allows for that. For what it gives uncompiled, "
+            'set torch.backends.fp32_precision = "ieee"'
+        )
+
+
 def without_tf32(x: Tensor, work: Callable[[], _Result]) -> _Result:
     """`work()` under `no_tf32`, for work that runs a user's code.
 
     torch refuses to read its older `allow_tf32` flags once the newer ones differ. Code that tries
     is run again under the older flags, which cannot be put back as exactly.
     """
+    if x.is_cuda and torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+        _warn_of_tf32()
     try:
         with no_tf32(x):
             return work()
     except RuntimeError as error:
         if not (x.is_cuda and "legacy and new APIs" in str(error)):
             raise
-    with _ieee_by_old_flags():
+    with _ieee(by_old_flags=True):
         return work()
+
+
+def also_backward(results: Iterable[Tensor]) -> None:
+    """Once a backward pass has reached any of `results`, the rest of it runs under `no_tf32`."""
+    if torch.compiler.is_compiling():
+        return
+
+    def hold(gradient: Tensor) -> None:
+        held = contextlib.ExitStack()
+        held.enter_context(no_tf32(gradient))
+
+        def release() -> None:
+            held.close()
+
+        weakref.finalize(release, held.close)  # a pass that fails never calls it
+        _internals.after_backward(release)
+
+    for result in results:
+        if result.grad_fn is not None and not isinstance(no_tf32(result), contextlib.nullcontext):
+            result.register_hook(hold)
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:

@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 import torch
@@ -16,6 +17,7 @@ State: TypeAlias = Any
 
 _RUN, _MANY = 256, 1 << 18  # entries
 _LEAST_LENGTH = 1e-10  # above it, the squares that underflow add nothing
+_for_onnx = ContextVar("torchfp_for_onnx", default=False)
 
 
 def parts(state: State) -> tuple[Tensor, ...]:
@@ -46,12 +48,21 @@ def each(fn: Callable[..., Tensor], *states: State) -> State:
     return like(states[0], tuple(fn(*group) for group in groups))
 
 
+def map_leaves(fn: Callable[..., Any], *trees: Any) -> Any:
+    """`fn` on all that nested tuples and dicts hold, other than None."""
+    first = trees[0]
+    if isinstance(first, tuple | list | dict):
+        groups = zip(*[parts(tree) for tree in trees], strict=True)
+        return like(first, tuple([map_leaves(fn, *group) for group in groups]))
+    return None if first is None else fn(*trees)
+
+
 def add(a: State, b: State) -> State:
     return each(torch.add, a, b)
 
 
 def subtract(a: State, b: State) -> State:
-    return each(torch.sub, a, b)
+    return a - b if isinstance(a, Tensor) else each(torch.sub, a, b)
 
 
 def clone(a: State) -> State:
@@ -97,8 +108,9 @@ def rows(x: Tensor) -> Tensor:
     """One real row per sample, in at least single precision."""
     if x.is_complex():
         x = torch.view_as_real(x.resolve_conj())
-    x = x.flatten(1) if x.dim() > 1 else x.unsqueeze(1)
-    return x.to(torch.promote_types(x.dtype, torch.float32))
+    if x.dim() != 2:
+        x = x.flatten(1) if x.dim() > 1 else x.unsqueeze(1)
+    return x if x.dtype in (torch.float32, torch.float64) else x.float()
 
 
 def has_channels_last(x: Tensor) -> bool:
@@ -137,10 +149,35 @@ def norm(a: State) -> Tensor:
     return (norms[0] if len(norms) == 1 else length(torch.cat(norms, 1), 1))[:, 0]
 
 
+def _plain_norm(x: Tensor) -> Tensor:
+    if x.dim() == 1 or x.dtype.itemsize < 4 or x.is_complex():
+        x = rows(x)
+    return torch.linalg.vector_norm(x, dim=tuple(range(1, x.dim())))
+
+
+def norm_in(a: State, unit: Tensor | None) -> Tensor:
+    """`norm` in one pass, for samples whose squares stay in range in `unit`. None stands for 1."""
+    if unit is not None:
+        return norm_in(each(lambda part: part / per_sample(unit, part), a), None) * unit
+    if isinstance(a, Tensor):
+        return _plain_norm(a)
+    return _plain_norm(torch.stack([_plain_norm(part) for part in parts(a)], 1))
+
+
+def peak(a: State) -> Tensor:
+    """Per sample, the largest size of any real entry."""
+    peaks = [rows(part).abs().amax(1) for part in parts(a) if part.numel()]
+    return functools.reduce(torch.maximum, peaks) if peaks else norm(a)
+
+
+def slack(a: State) -> float:
+    """The share of a state's norm that rounding can explain."""
+    return 64 * max(torch.finfo(part.dtype).eps for part in parts(a))
+
+
 def differs(a: State, b: State) -> Tensor:
     """Per sample, whether `a` and `b` are further apart than rounding explains."""
-    eps = max(torch.finfo(part.dtype).eps for part in parts(a))
-    return norm(subtract(a, b)) > 64 * eps * (norm(a) + norm(b))
+    return norm(subtract(a, b)) > slack(a) * (norm(a) + norm(b))
 
 
 def unit_of(size: Tensor) -> Tensor:
@@ -188,9 +225,29 @@ def is_concrete(x: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or x.is_meta or _internals.is_fake(x))
 
 
+def check_interval(device: torch.device) -> int:
+    """Steps between stopping checks. Each makes the host wait for an accelerator."""
+    return 1 if device.type == "cpu" else 8
+
+
 def exporting() -> bool:
     """Whether a graph is being recorded that must hold at other sizes, and in other runtimes."""
     return torch.compiler.is_exporting() or torch.jit.is_tracing()  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def recording_for_onnx(holds: bool) -> Iterator[None]:
+    token = _for_onnx.set(holds)
+    try:
+        yield
+    finally:
+        _for_onnx.reset(token)
+
+
+def exporting_to_onnx() -> bool:
+    if not exporting() or torch.compiler.is_dynamo_compiling():
+        return False
+    return _for_onnx.get() or torch.onnx.is_in_onnx_export()
 
 
 def has_values(x: Tensor) -> bool:

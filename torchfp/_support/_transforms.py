@@ -25,6 +25,23 @@ def is_transformed(x: Tensor) -> bool:
     return torch.func.debug_unwrap(x) is not x or forward_ad.unpack_dual(x).tangent is not None
 
 
+def can_recompute(x: Tensor) -> bool:
+    """Whether activation checkpointing works here. Transforms and tracers do not allow it."""
+    tracing = torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined]
+    return not (tracing or active() or is_transformed(x))
+
+
+def saving_is_hooked() -> bool:
+    """Whether saved tensors are recomputed or offloaded, as under activation checkpointing."""
+    if torch.compiler.is_compiling():
+        return False
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks(""):
+            return False
+    except RuntimeError:
+        return True
+
+
 def is_mapped(x: Tensor) -> bool:
     """Whether `x` stands for many tensors, under `vmap`."""
     return torch.func.debug_unwrap(x).dim() > x.dim()
@@ -49,6 +66,11 @@ def read_least(codes: Tensor) -> Any:
     if is_mapped(codes):
         codes = _LeastOverMaps.apply(codes)
     return torch.func.debug_unwrap(codes).tolist()
+
+
+def is_set(flag: Tensor) -> bool:
+    """Under `vmap`, whether it is for any mapped entry."""
+    return read_least(-flag.long()) < 0
 
 
 class _Primal(torch.autograd.Function):

@@ -23,7 +23,7 @@ class Custom(Hull):
         memory: int | None = None,
     ):
         super().__init__()
-        self.rows = rows.tolist() if isinstance(rows, Tensor) else rows
+        self.rows = rows.tolist() if isinstance(rows, Tensor) and not rows.requires_grad else rows
         self.memory = None if memory is None else _parameters.count(memory, "memory")
         for n in range(1 if callable(self.rows) else len(self.rows)):
             self._row(n)
@@ -31,7 +31,8 @@ class Custom(Hull):
     def _row(self, n: int) -> list[float]:
         if not callable(self.rows) and n >= len(self.rows):
             raise ValueError(f"μ has {len(self.rows)} rows, and the solve reached step {n}")
-        row = affine_weights(self.rows(n) if callable(self.rows) else self.rows[n], f"row {n} of μ")
+        given = self.rows(n) if callable(self.rows) else self.rows[n]
+        row = affine_weights(given, f"row {n} of μ")
         if any(row[n + 1 :]):
             raise ValueError(f"row {n} of μ puts weight on iterates after step {n}")
         row = row[: n + 1]

@@ -10,7 +10,17 @@ from torch import Tensor
 from torchfp._support import _parameters, _state
 from torchfp._support._parameters import Learnable, Scalar
 from torchfp._support._state import State
-from torchfp.hulls.base import ROUNDING, Advance, Hull, Setting, Verdict, below_limit
+from torchfp.hulls.base import (
+    ROUNDING,
+    Count,
+    Hull,
+    Latest,
+    Recursion,
+    Setting,
+    Usage,
+    Verdict,
+    below_limit,
+)
 from torchfp.hulls.safeguard import POINTS_BACK, allowance, safeguarded, shortening
 
 _USE_SAFEGUARD = "use safeguard=True"
@@ -19,28 +29,29 @@ _DOUBTED_STEPS = 64
 _RAMP = 16.0  # good steps that bring a cut-back inertia up to its full value
 
 
+class _Momentum(Recursion):
+    def __init__(self, inertia: Callable[[Any], Any], needs_python: bool = False):
+        self.inertia, self.needs_python = inertia, needs_python
+
+    def init(self, x0: State, latest: Latest) -> State:
+        return x0
+
+    def advance(self, history: Any, n: Count, latest: Latest) -> tuple[State, Any]:
+        velocity = _state.subtract(latest.x, history)
+        return _state.add_scaled(latest.x, self.inertia(n), velocity), latest.x
+
+
 class _LastStep(NamedTuple):
+    x: State
     residual: State
     size: Tensor
     first: Tensor  # the size of step 0
     streak: Tensor
     leapt: Tensor  # whether it was followed by an extrapolation
+    cut: Tensor  # whether the safeguard held that back
 
 
-def _raw(x0: State, inertia: Callable[[int], Any]) -> Advance:
-    previous = x0
-
-    def advance(n: int, x: State, residual: State, size: Tensor) -> State:
-        nonlocal previous
-        velocity, previous = _state.subtract(x, previous), x
-        return _state.add_scaled(x, inertia(n), velocity)
-
-    return advance
-
-
-def _guarded(
-    x0: State, alpha: float, inertia: Callable[[int, Tensor], Tensor], ramp: float | None = None
-) -> Advance:
+class _GuardedMomentum(Recursion):
     """Momentum that is cut back whenever a step misses the decrease that a plain step is sure of.
 
     `inertia(n, streak)` gives ηₙ per sample; the streak grows by one with every good step and
@@ -48,34 +59,42 @@ def _guarded(
     plainly overshot is taken back. With a `ramp` it starts there and counts no further. All
     decisions are piecewise constant in the iterates, so unrolled gradients stay exact.
     """
-    previous, curvature = x0, max(1 / alpha - 1, 0.0)
-    initial, longest = (0.0, math.inf) if ramp is None else (ramp, ramp)
-    last: _LastStep | None = None
 
-    def advance(n: int, x: State, residual: State, size: Tensor) -> State:
-        nonlocal previous, last
-        velocity, previous = _state.subtract(x, previous), x
-        with torch.no_grad():
-            if last is None:
-                first, streak = size, torch.full_like(size, initial + 1)
-                overshot = torch.zeros_like(size, dtype=torch.bool)
-            else:
-                change = _state.norm(_state.subtract(residual, last.residual))
-                both = torch.stack([size, change * math.sqrt(curvature)], 1)
-                good = _state.length(both, 1)[:, 0] <= last.size
-                first, streak = last.first, last.streak
-                streak = torch.where(good, streak + 1, streak.clamp(max=longest) / 2)
-                heading = _state.cosine(residual, velocity)
-                streak, overshot = streak * (heading >= 0), last.leapt & (heading < -POINTS_BACK)
-            speed = _state.norm(velocity)
-        eta = inertia(n, streak)
+    def __init__(
+        self,
+        alpha: float,
+        inertia: Callable[[Any, Tensor], Tensor],
+        ramp: float | None = None,
+        needs_python: bool = False,
+    ):
+        self.inertia, self.ramp, self.needs_python = inertia, ramp, needs_python
+        self.curvature = max(1 / alpha - 1, 0.0)
+
+    def init(self, x0: State, latest: Latest) -> _LastStep:
+        size, no = latest.size, torch.zeros_like(latest.size, dtype=torch.bool)
+        streak, above = torch.full_like(size, self.ramp or 0.0), torch.full_like(size, math.inf)
+        return _LastStep(x0, _state.detach(latest.residual), above, size, streak, no, no)
+
+    def advance(self, history: Any, n: Count, latest: Latest) -> tuple[State, Any]:
+        last, (x, residual, size, _) = history, latest
+        velocity = _state.subtract(x, last.x)
+        residual, motion = _state.detach(residual), _state.detach(velocity)
+        change = _state.norm(_state.subtract(residual, last.residual))
+        both = torch.stack([size, change * math.sqrt(self.curvature)], 1)
+        good = _state.length(both, 1)[:, 0] <= last.size
+        halved = (last.streak if self.ramp is None else last.streak.clamp(max=self.ramp)) / 2
+        heading = _state.cosine(residual, motion)
+        streak = torch.where(good, last.streak + 1, halved) * (heading >= 0)
+        overshot, eta = last.leapt & (heading < -POINTS_BACK), self.inertia(n, streak)
         leapt = (eta > 0) & ~overshot
-        last = _LastStep(_state.detach(residual), size, first, streak, leapt)
         eta = eta.masked_fill(overshot, -1)  # back to xₙ₋₁
-        share = shortening(eta.abs() * speed, allowance(first, n))
-        return _state.add_scaled(x, eta * share, velocity)
+        share = shortening(eta.abs() * _state.norm(motion), allowance(last.first, n))
+        cut = (streak <= last.streak) | (share < 1)
+        point = _state.add_scaled(x, eta * share, velocity)
+        return point, _LastStep(x, residual, size, last.first, streak, leapt, cut)
 
-    return advance
+    def safeguarded(self, history: Any) -> Tensor:
+        return history.cut
 
 
 def _admits(inertia: float, setting: Setting) -> bool:
@@ -132,12 +151,12 @@ class Inertial(Hull):
             )
         return values
 
-    def start(self, x0: State, alpha: float) -> Advance:
-        inertia = _parameters.bind(self.inertia)
+    def _recursion(self, usage: Usage) -> Recursion:
+        inertia, scheduled = _parameters.bind(self.inertia), _parameters.is_schedule(self.inertia)
         if not self.safeguard:
-            return _raw(x0, inertia)
-        return _guarded(
-            x0, alpha, lambda n, streak: inertia(n) * (streak / _RAMP).clamp(max=1), _RAMP
+            return _Momentum(inertia, scheduled)
+        return _GuardedMomentum(
+            usage.alpha, lambda n, k: inertia(n) * (k / _RAMP).clamp(max=1), _RAMP, scheduled
         )
 
     def confine(self, setting: Setting) -> None:
@@ -193,10 +212,12 @@ class Nesterov(Hull):
             )
         self.offset, self.safeguard = float(offset), safeguard
 
-    def start(self, x0: State, alpha: float) -> Advance:
+    def _recursion(self, usage: Usage) -> Recursion:
         if not self.safeguard:
-            return _raw(x0, lambda n: (n - 1) / (n + self.offset))
-        return _guarded(x0, alpha, lambda n, k: ((k - 1) / (k + self.offset)).clamp(min=0))
+            return _Momentum(lambda n: (n - 1) / (n + self.offset))
+        return _GuardedMomentum(
+            usage.alpha, lambda n, k: ((k - 1) / (k + self.offset)).clamp(min=0)
+        )
 
     def verdict(self, setting: Setting) -> Verdict:
         if self.safeguard:

@@ -1,14 +1,13 @@
 """Hulls with nonnegative weights: Mann's mean value iterations."""
 
 import math
-from collections.abc import Sequence
-
-from torch import Tensor
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 from torchfp._support import _parameters, _state
 from torchfp._support._parameters import Learnable, Scalar
 from torchfp._support._state import State
-from torchfp.hulls.base import Advance, Hull, Setting, Verdict, below_limit
+from torchfp.hulls.base import Count, Hull, Latest, Recursion, Setting, Usage, Verdict, below_limit
 
 
 def combine(weights: Sequence[float], points: Sequence[State]) -> State:
@@ -19,7 +18,13 @@ def combine(weights: Sequence[float], points: Sequence[State]) -> State:
     return total
 
 
-def affine_weights(weights: Sequence[float] | Tensor, name: str) -> list[float]:
+def affine_weights(weights: Iterable[Any], name: str) -> list[float]:
+    weights = list(weights)
+    if any(getattr(weight, "requires_grad", False) for weight in weights):
+        raise TypeError(
+            f"{name} would get no gradient; pass numbers, or train a hull's weights as a "
+            "Learnable, as in Inertial(fp.Learnable(0.3))"
+        )
     values = [float(weight) for weight in weights]
     total = math.fsum(values) if all(map(math.isfinite, values)) else math.nan
     if not math.isclose(total, 1, abs_tol=1e-6):
@@ -27,11 +32,35 @@ def affine_weights(weights: Sequence[float] | Tensor, name: str) -> list[float]:
     return [value / total for value in values]  # a sum merely near 1 would move the fixed points
 
 
+class _Window(Recursion):
+    def __init__(self, weights: Sequence[float]):
+        self.weights = weights
+
+    def init(self, x0: State, latest: Latest) -> tuple[State, ...]:
+        return (x0,) * (len(self.weights) - 1)
+
+    def advance(self, history: Any, n: Count, latest: Latest) -> tuple[State, Any]:
+        points = (latest.x, *history)
+        return combine(self.weights, points), points[:-1]
+
+
+class _RunningMean(Recursion):
+    def __init__(self, weight: Callable[[Any], Any], needs_python: bool):
+        self.weight, self.needs_python = weight, needs_python
+
+    def init(self, x0: State, latest: Latest) -> State:
+        return x0
+
+    def advance(self, history: Any, n: Count, latest: Latest) -> tuple[State, Any]:
+        mean = _state.towards(history, self.weight(n), latest.x)
+        return mean, mean
+
+
 class Memoryless(Hull):
     """x̄ₙ = xₙ."""
 
-    def start(self, x0: State, alpha: float) -> Advance:
-        return lambda n, x, residual, size: x
+    def _recursion(self, usage: Usage) -> Recursion:
+        return Recursion()
 
     def verdict(self, setting: Setting) -> Verdict:
         return below_limit(setting, "Example 4.2 (memoryless, λ < 1/φ)")
@@ -55,15 +84,8 @@ class Window(Hull):
         while self.weights[-1] == 0:
             self.weights.pop()
 
-    def start(self, x0: State, alpha: float) -> Advance:
-        history = [x0] * len(self.weights)
-
-        def advance(n: int, x: State, residual: State, size: Tensor) -> State:
-            history.pop()
-            history.insert(0, x)
-            return combine(self.weights, history)
-
-        return advance
+    def _recursion(self, usage: Usage) -> Recursion:
+        return _Window(self.weights)
 
     def verdict(self, setting: Setting) -> Verdict:
         if len(self.weights) == 1:
@@ -92,15 +114,8 @@ class Segmenting(Hull):
             raise ValueError(f"the segmenting weight must be in (0, 1], got {weight} at step {n}")
         return weight
 
-    def start(self, x0: State, alpha: float) -> Advance:
-        weight, mean = _parameters.bind(self.weight), x0
-
-        def advance(n: int, x: State, residual: State, size: Tensor) -> State:
-            nonlocal mean
-            mean = _state.towards(mean, weight(n), x)
-            return mean
-
-        return advance
+    def _recursion(self, usage: Usage) -> Recursion:
+        return _RunningMean(_parameters.bind(self.weight), _parameters.is_schedule(self.weight))
 
     def verdict(self, setting: Setting) -> Verdict:
         scheduled = _parameters.is_schedule(self.weight)
@@ -118,8 +133,8 @@ class Segmenting(Hull):
 class Cesaro(Hull):
     """x̄ₙ = the mean of x₀ … xₙ."""
 
-    def start(self, x0: State, alpha: float) -> Advance:
-        return Segmenting(lambda n: 1 / (n + 1)).start(x0, alpha)
+    def _recursion(self, usage: Usage) -> Recursion:
+        return _RunningMean(lambda n: 1 / (n + 1), needs_python=False)
 
     def verdict(self, setting: Setting) -> Verdict:
         return Verdict(False, "the Cesàro mean fails condition (d) of Algorithm 1")

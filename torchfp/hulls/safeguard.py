@@ -4,10 +4,9 @@ That makes the run a memoryless one with summable errors (docs/proofs.md has the
 Whatever else a hull does to choose its extrapolation affects only its speed.
 """
 
-import torch
 from torch import Tensor
 
-from torchfp.hulls.base import Setting, Verdict, below_limit
+from torchfp.hulls.base import Count, Setting, Verdict, below_limit
 
 SCALE = 3e4
 DECAY = 2
@@ -15,7 +14,7 @@ POINTS_BACK = 0.9
 """A leap overshot if the residual where it lands has this cosine with the way back."""
 
 
-def allowance(first_residual: Tensor, n: int) -> Tensor:
+def allowance(first_residual: Tensor, n: Count) -> Tensor:
     """The longest admitted ‖x̄ₙ − xₙ‖. These sum to less than 2·SCALE·‖T x₀ − x₀‖."""
     return first_residual * (SCALE / n**DECAY)
 
@@ -25,8 +24,7 @@ def shortening(length: Tensor, limit: Tensor) -> Tensor:
 
     It is piecewise constant in the iterates, so unrolled gradients stay exact.
     """
-    with torch.no_grad():
-        return (limit / length).nan_to_num(0, 1).clamp(max=1).log2().floor().exp2()
+    return (limit / length.detach()).nan_to_num(0, 1).clamp(max=1).log2().floor().exp2()
 
 
 def safeguarded(setting: Setting) -> Verdict:

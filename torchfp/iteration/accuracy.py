@@ -1,16 +1,19 @@
 """From a residual to a proved distance from the fixed point."""
 
+import contextlib
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfp._support import _state
+from torchfp._support import _rounding, _state
 from torchfp._support._state import State
-from torchfp.iteration.plan import Outcome, Trial
+from torchfp.iteration.plan import Test, Trial
 from torchfp.operators.base import Bound, WithoutErrors
-from torchfp.operators.facts import ROUNDING_UNITS, Facts
+from torchfp.operators.facts import Facts
+from torchfp.operators.steady import buffers_kept
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +23,8 @@ class Accuracy:
     Attributes:
         facts: those of the operator that the solve settles on.
         overshoot: the most that |λₙ − 1| can be.
+        layers: whose buffers a further evaluation must leave alone.
+        watched: what has seen the layers being bound, under autocast.
         tol, atol: the solver's.
         settled: whether the solve gets as far as that operator.
     """
@@ -27,6 +32,8 @@ class Accuracy:
     bound: Bound
     facts: Facts
     overshoot: float
+    layers: Any
+    watched: _rounding.Coarsest | None
     tol: float
     atol: float
     settled: bool = True
@@ -63,49 +70,40 @@ class Accuracy:
         return size <= self.atol + self.tol * scale
 
     @torch.no_grad()
-    def distance(self, x: State, size: Tensor, scale: Tensor) -> Tensor:
-        """A bound on ‖answer − x*‖, from the results of `measure`.
+    def distance(self, x: State, n: int) -> Tensor:
+        """A bound on ‖answer − x*‖ per sample, where `proves_distance`.
 
-        A q-contraction has ‖x̄ − x*‖ ≤ ‖r‖/(1 − q), and so ‖T x̄ − x*‖ ≤ q‖r‖/(1 − q). The iterate
-        lies (λ − 1)·r beyond T x̄.
+        A q-contraction has ‖x − x*‖ ≤ ‖T x − x‖/(1 − q). T is evaluated once more for that, so the
+        bound owes nothing to the way that led to x.
         """
-        q = self.facts.contraction
-        if self.bound.distance is not None and self.settled:
-            found = self.bound.distance(_state.detach(x))
-        elif q is not None and self.proves_distance:
-            reach = 1 / (1 - q) if self.inexact else q / (1 - q) + self.overshoot
-            found = reach * size + _rounding(x, size + scale) / (1 - q)
-        else:
-            return torch.full_like(size, math.inf)
+        x, q = _state.detach(x), self.facts.contraction
+        if self.bound.distance is not None:
+            return self.bound.distance(x).nan_to_num(math.inf, math.inf)
+        assert q is not None
+        with (
+            _rounding.noting() as norms,
+            buffers_kept(self.layers),
+            self.watched or contextlib.nullcontext(),
+        ):
+            image = self.bound.apply(x, self.step(n))
+        eps = max([torch.finfo(part.dtype).eps for part in _state.parts(image)])
+        if _state.autocasting(like := _state.parts(x)[0]):
+            coarsest = torch.finfo(torch.get_autocast_dtype(like.device.type)).eps
+            eps = max(eps, coarsest if self.watched is None else self.watched.eps)
+        rounding = _rounding.allowance(x, [_state.norm(x), _state.norm(image), *norms], eps)
+        found = (_state.norm(_state.subtract(image, x)) + rounding) / (1 - q)
         return found.nan_to_num(math.inf, math.inf)
 
-    @torch.no_grad()
-    def joint_distance(self, x: State, n: int) -> Tensor:
-        """A bound for the whole batch as one point, which holds even if its samples interact."""
-        q, x = self.facts.contraction, _state.detach(x)
-        if self.bound.distance is not None:
-            return _state.norm(self.bound.distance(x)[None])
-        assert q is not None
-        image = self.bound.apply(x, self.step(n))
-        size = _state.norm(_state.subtract(image, x))
-        each = size + _rounding(x, size + _state.norm(image))
-        return (_state.norm(each[None]) / (1 - q)).nan_to_num(math.inf, math.inf)
-
-    def distance_at(self, trial: Trial) -> Tensor:
-        return self.distance(trial.x, *self.measure(trial.x, trial.n, trial.size, trial.scale))
-
-    def of_outcome(self, outcome: Outcome) -> tuple[Tensor, Tensor, Tensor]:
-        """The exact residual, its scale, and the bound on the error."""
-        size, scale = self.measure(outcome.state, outcome.last, outcome.size, outcome.scale)
-        return size, scale, self.distance(outcome.state, size, scale)
-
-
-def _rounding(x: State, scale: Tensor) -> Tensor:
-    """What one evaluation of T may be off by, in the coarsest arithmetic that it can have used."""
-    parts = _state.parts(x)
-    dtypes = [part.dtype for part in parts]
-    if _state.autocasting(parts[0]):
-        dtypes.append(torch.get_autocast_dtype(parts[0].device.type))
-    eps = max(torch.finfo(dtype).eps for dtype in dtypes)
-    underflow = sum(torch.finfo(p.dtype).tiny * math.sqrt(p.shape[1:].numel()) for p in parts)
-    return ROUNDING_UNITS * eps * (scale + underflow)
+    def tests_for(self, max_error: float) -> list[Test]:
+        """First what the step's own residual r promises: ‖T x̄ − x*‖ ≤ q‖r‖/(1 − q)."""
+        if not self.proves_distance:
+            raise ValueError(
+                "max_error needs a proved error bound, and these layers have none; declare a "
+                "contraction or strong_convexity, or stop by tol"
+            )
+        tests: list[Test] = [lambda trial: self.distance(trial.x, trial.n) <= max_error]
+        q = self.facts.contraction
+        if self.bound.distance is not None or self.inexact or q is None:
+            return tests
+        reach = q / (1 - q) + self.overshoot  # the iterate lies (λ − 1)·r beyond T x̄
+        return [lambda trial: reach * trial.size <= max_error, *tests]

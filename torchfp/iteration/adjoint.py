@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp._support import _precision, _state, _transforms, _warnings
+from torchfp._support import _internals, _precision, _state, _transforms, _warnings
 from torchfp._support._state import State
 from torchfp.iteration import implicit
 from torchfp.iteration.closures import HIDDEN, Closure, Parts
-from torchfp.iteration.coupling import is_set
 from torchfp.iteration.implicit import Equation, Linear
 from torchfp.iteration.loop import iterate
 from torchfp.iteration.plan import Plan
+from torchfp.iteration.reports import warn_about_adjoint
 from torchfp.iteration.solution import Backward, ConvergenceWarning
 from torchfp.operators.base import Bound
 
@@ -28,6 +28,10 @@ _CHANGED = (
     "this derivative of an equilibrium runs its layers again, and they no longer give what they "
     "gave in the solve. A variable that they close over may have been reassigned, as in a loop, or "
     "a module switched between train and eval. Pass such values as data, as in solver(x0, y)"
+)
+_VECTORIZED = (
+    "an equilibrium cannot stop its backward solve under vectorize=True or is_grads_batched=True. "
+    "Use torch.func.jacrev, jacfwd or hessian, which are vectorised too"
 )
 
 
@@ -57,15 +61,6 @@ def _autograd_pull(image: Parts, point: Parts) -> Linear:
         )
 
     return pull
-
-
-def _saving_is_hooked() -> bool:
-    """Whether saved tensors are recomputed or offloaded, as under activation checkpointing."""
-    try:
-        with torch.autograd.graph.disable_saved_tensors_hooks(""):
-            return False
-    except RuntimeError:
-        return True
 
 
 class _Equilibrium(torch.autograd.Function):
@@ -107,25 +102,28 @@ def _has_changed(image: Parts, before: Parts, slack: float) -> bool:
         return False
     image = _state.detach(image)
     far = _state.norm(_state.subtract(image, before)) > slack * _state.norm(before)
-    return is_set((far & _state.differs(image, before)).any())
+    return _transforms.is_set((far & _state.differs(image, before)).any())
 
 
 def _solver(plan: Plan, tol: float, report: Backward) -> Callable[[Linear, Parts], Parts]:
+    # Asked now, since a GPU's backward pass has a thread of its own.
+    quiet = not torch.compiler.is_compiling() and _warnings.is_ignored(ConvergenceWarning)
+
     def solve(matrix: Linear, b: Parts) -> Parts:
+        if any(map(_internals.is_legacy_batched, b)):
+            raise RuntimeError(_VECTORIZED)
         cap = _LARGEST_GAIN * _state.norm(b)
-        own = replace(plan, stop=lambda trial: trial.size <= tol * torch.minimum(trial.scale, cap))
-        outcome = _precision.without_tf32(
-            b[0], lambda: iterate(lambda u, _: _state.add(_state.detach(matrix(u)), b), b, own)
-        )
+        own = replace(plan, stop=lambda t: t.size <= tol * torch.minimum(t.scale, cap))
+        own, start = replace(own, to_equilibrium=True), _state.detach(b[0] if len(b) == 1 else b)
+
+        def step(u: State, n: int) -> State:
+            return _state.add(_state.like(u, _state.detach(matrix(_state.parts(u)))), start)
+
+        outcome = _precision.without_tf32(b[0], lambda: iterate(step, start, own))
         report.converged, report.iterations = outcome.converged, outcome.iterations
-        if failed := [*outcome.failed, *outcome.blew_up]:
-            _warnings.warn(
-                f"the backward solve did not converge for samples {failed} in "
-                f"{plan.max_iter} steps, so their gradient is inexact. Raise Implicit(max_iter=…); "
-                "if that does not help, I − J is singular and the fixed point is not unique",
-                ConvergenceWarning,
-            )
-        return outcome.state
+        if not quiet:
+            warn_about_adjoint(outcome)
+        return _state.parts(outcome.state)
 
     return solve
 
@@ -144,7 +142,7 @@ def attach(
 
     `again` runs an evaluation of the operator after its solve has ended.
     """
-    transformed, hooked = _transforms.active(), _saving_is_hooked()
+    transformed, hooked = _transforms.active(), _transforms.saving_is_hooked()
     point = tuple(
         part.detach() if transformed else part.detach().requires_grad_()
         for part in _state.parts(fixed)

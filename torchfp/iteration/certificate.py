@@ -5,13 +5,12 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from torchfp._support import _parameters
+from torchfp._support import _parameters, _rounding
 from torchfp._support._parameters import Learnable, Scalar
 from torchfp._support._subclasses import definer, is_ours, overridden
 from torchfp.hulls.base import Hull, Setting, Verdict
 from torchfp.operators.base import Operator, latest
 from torchfp.operators.facts import (
-    ROUNDING_UNITS,
     Evidence,
     Facts,
     composed,
@@ -112,6 +111,14 @@ class Survey:
     setting: Setting
     operators_vary: bool
     per_layer: Sequence[Sequence[Facts]]  # for each step until the operators settle
+    by_alphas: Setting  # with no help from a contraction. An unrolled model's function rests on it
+
+
+def _phi(facts: Facts) -> float:
+    """A q-contraction is (1 + q)/2-averaged."""
+    if facts.alpha == 1 and facts.contraction is not None:
+        return (1 + facts.contraction) / 2
+    return facts.alpha or 1.0
 
 
 def survey(layers: Sequence[Operator], relaxation: Scalar, steps: int) -> Survey:
@@ -119,9 +126,9 @@ def survey(layers: Sequence[Operator], relaxation: Scalar, steps: int) -> Survey
     distinct = steps if settled is None else settled + 1
     per_layer = [[layer.facts(n) for layer in layers] for n in range(distinct)]
     per_step = [composed(facts) for facts in per_layer]
-    phis = [facts.alpha or 1.0 for facts in per_step]
-    if _parameters.is_schedule(relaxation):
-        phis += phis[-1:] * (steps - len(phis))
+    later = steps - len(per_step) if _parameters.is_schedule(relaxation) else 0
+    each = per_step + per_step[-1:] * later
+    phis = [_phi(facts) for facts in each]
     relaxations = [_parameters.largest(relaxation, n) for n in range(len(phis))]
     for value in relaxations:
         _parameters.positive(value, "relaxation")
@@ -143,7 +150,8 @@ def survey(layers: Sequence[Operator], relaxation: Scalar, steps: int) -> Survey
         merged.error_decay,
         all(facts.bounded_range for facts in per_step),
     )
-    return Survey(merged, setting, settled is None, per_layer)
+    by_alphas = replace(setting, phis=tuple([facts.alpha or 1.0 for facts in each]))
+    return Survey(merged, setting, settled is None, per_layer, by_alphas)
 
 
 def over_relaxed(found: Survey) -> str | None:
@@ -193,7 +201,10 @@ def certify(found: Survey, hull: Hull, relaxation: Scalar) -> Certificate:
     if facts.contraction is None:
         assumptions.insert(0, "a fixed point exists")
     else:
-        assumptions.append(f"for the error bound, T rounds by at most {ROUNDING_UNITS} eps·‖T x‖")
+        assumptions.append(
+            f"for the error bound, T rounds by at most {_rounding.UNITS} eps of the largest state "
+            "that passes through it"
+        )
     if not is_ours(type(hull)) and not is_ours(definer(type(hull), "verdict")):
         assumptions.append(f"{type(hull).__name__}'s own verdict holds, as declared")
         if facts.evidence == "proved":

@@ -2,16 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfp._support import _state, _transforms
 from torchfp._support._state import State
-from torchfp.operators.base import Bound
+from torchfp.operators import samples
+from torchfp.operators.base import Bound, Operator, WithoutErrors
 
 Map = Callable[[State], State]
 
@@ -42,7 +44,8 @@ def samples_interact(apply: Map, x: State, thorough: bool = False) -> Tensor:
     every pair of samples, both ways past any ReLU.
     """
     image = apply(x)
-    size = torch.maximum(_state.norm(x), _state.norm(image))
+    size = torch.maximum(_state.norm(x), scale := _state.norm(image))
+    rounding = 2 * _state.slack(image) * scale
     reach = size.masked_fill(size == 0, 1)
 
     def moved(part: Tensor, sign: int) -> Tensor:
@@ -51,22 +54,43 @@ def samples_interact(apply: Map, x: State, thorough: bool = False) -> Tensor:
         return part + sign * step.to(part.dtype)
 
     places = [_state.each(partial(moved, sign=sign), x) for sign in (1, -1)[: 1 + thorough]]
-    found = [
-        _state.differs(apply(_state.where(chosen, elsewhere, x)), image) & ~chosen
-        for chosen in _groups(len(size), thorough, size.device)
-        for elsewhere in places
-    ]
+    found = []
+    for chosen in _groups(len(size), thorough, size.device):
+        for elsewhere in places:
+            change = _state.norm(_state.subtract(apply(_state.where(chosen, elsewhere, x)), image))
+            found.append(~chosen & (change > rounding))
     return torch.stack(found).any()
 
 
 def is_random(apply: Map, x: State) -> bool:
     """Noise differs from call to call, which to `samples_interact` looks like coupling."""
-    return is_set(_state.differs(apply(x), apply(x)).any())
+    return _transforms.is_set(_state.differs(apply(x), apply(x)).any())
 
 
-def is_set(flag: Tensor) -> bool:
-    """Under `vmap`, whether it is for any mapped entry."""
-    return _transforms.read_least(-flag.long()) < 0
+def check(layers: Sequence[Operator], x: State, data: tuple[Any, ...], batched: bool) -> None:
+    for place, layer in enumerate(layers):
+        with samples.binding(batched):
+            bound = layer.bind(*data)
+        x = x if bound.start is None else bound.start(x)
+        bound, x = (bound, x) if batched else (as_one_sample(bound), add_batch(x))
+        step, name = WithoutErrors(layer.settles_at() or 0, 1e-5), type(layer).__name__
+        apply = partial(_at_step, bound, step)
+        if layer.facts().error_decay is None or layer.facts().errors_removable:
+            if is_random(apply, x):
+                raise ValueError(
+                    f"layer {place} ({name}) gives another result each time. It draws random "
+                    "numbers, or keeps state outside the buffers of its modules"
+                )
+            if len(_state.parts(x)[0]) > 1 and samples_interact(apply, x, thorough=True):
+                raise ValueError(
+                    f"layer {place} ({name}) lets one row of dimension 0 change another. Pass "
+                    "batched=False if the whole state is one sample"
+                )
+        x = apply(x) if batched else drop_batch(apply(x))
+
+
+def _at_step(bound: Bound, n: int, x: State) -> State:
+    return bound.apply(x, n)
 
 
 def add_batch(x: State) -> State:

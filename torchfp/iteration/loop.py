@@ -1,69 +1,133 @@
-"""The one loop. Every method, every inner solve and the equilibrium's backward pass runs here."""
-
-from collections.abc import Callable
+"""The drivers of the one step: a loop in Python, around single steps or around compiled blocks."""
 
 import torch
 from torch import Tensor
 
-from torchfp._support import _state
+from torchfp._support import _state, _transforms
 from torchfp._support._state import State
-from torchfp.hulls import Memoryless
 from torchfp.iteration.dropping import Dropping
-from torchfp.iteration.fallback import with_plain_orbit
-from torchfp.iteration.plan import Outcome, Plan, Trial
-from torchfp.iteration.solution import Step
-from torchfp.iteration.tally import Tally, relative
+from torchfp.iteration.graphs import block_length, compiled_block, handed_over, run_in_a_loop
+from torchfp.iteration.plan import Outcome, Plan
+from torchfp.iteration.step import Carry, Stepper
+from torchfp.operators.base import Apply
+
+_RUNNING, _CONVERGED, _BLEW_UP = range(3)
 
 
-def _check_shapes(x: State, image: State) -> None:
-    def shapes(state: State) -> object:
-        if isinstance(state, dict):
-            return {key: tuple(part.shape) for key, part in state.items()}
-        return tuple(state.shape) if isinstance(state, Tensor) else [tuple(p.shape) for p in state]
+class _Checks:
+    """The host's view of a solve. Each check reads the device once."""
 
-    if shapes(x) != shapes(image):
-        raise ValueError(
-            f"the layers must return the shape that they are given: {shapes(x)} became "
-            f"{shapes(image)}"
+    def __init__(self, plan: Plan, like: Tensor):
+        self.plan, self.readable = plan, plan.early and _state.is_concrete(like)
+        steps = plan.check_every or _state.check_interval(like.device)
+        self.interval = -(-steps // plan.test_every) * plan.test_every
+        # Under `vmap`, what is read holds only for some of the mapped entries.
+        self.free = self.readable and self.interval == plan.test_every and not _transforms.active()
+        self.codes = [_RUNNING] * len(like) if self.readable else []
+        self.seen: Tensor | None = None
+        self.alarmed = self.staggered = False
+        self.midway: tuple[Tensor, Tensor] | None = None
+
+    def having(self, code: int) -> list[int]:
+        return [i for i, found in enumerate(self.codes) if found == code]
+
+    def check(self, carry: Carry) -> Carry:
+        """`carry`, without a unit that is 1 for all."""
+        tally, unit, alarm = carry.tally, carry.latest.unit, self.plan.alarm
+        if self.free and tally.running is self.seen:
+            return carry
+        codes = (~tally.running).long()
+        if tally.kept is not None:
+            codes = codes + (codes & ~tally.kept.is_finite())
+        first, self.seen, self.staggered = self.seen is None, tally.running, any(self.codes)
+        if not (first and unit is not None):
+            self.codes = _transforms.read_least(codes)
+            return carry
+        flags = (
+            (unit == 1).all(),
+            ~alarm if alarm is not None else unit.new_ones((), dtype=torch.bool),
+        )
+        *self.codes, ordinary, calm = _transforms.read_least(torch.cat([codes, torch.stack(flags)]))
+        self.alarmed = not calm
+        return carry._replace(latest=carry.latest._replace(unit=None)) if ordinary else carry
+
+    def ends(self) -> bool:
+        return self.readable and (self.alarmed or _RUNNING not in self.codes)
+
+    def outcome(self, stepper: Stepper, carry: Carry, last: int) -> Outcome:
+        running, first, _, kept = carry.tally
+        assert kept is not None
+        return Outcome(
+            state=kept.x,
+            converged=~running & kept.is_finite(),
+            iterations=kept.iterations,
+            size=kept.size,
+            scale=kept.scale,
+            first=first,
+            last=last,
+            precision=stepper.precision,
+            failed=self.having(_RUNNING),
+            blew_up=self.having(_BLEW_UP),
+            midway=self.midway,
+            alarmed=self.alarmed,
+            staggered=self.staggered,
         )
 
 
-def iterate(apply: Callable[[State, int], State], x0: State, plan: Plan) -> Outcome:
-    """Algorithm 1: xₙ₊₁ = x̄ₙ + λₙ(Tₙ x̄ₙ − x̄ₙ), with x̄ₙ in the affine hull of the orbit."""
-    tally = Tally(plan, _state.parts(x0)[0])
-    advance = with_plain_orbit(x0, plan) if plan.fallback else plan.hull.start(x0, plan.alpha)
-    with_gradient, point = torch.is_grad_enabled(), x0
-    memoryless = type(plan.hull) is Memoryless
-    dropping = Dropping(apply, plan.narrow, x0) if plan.narrow and tally.readable else None
-    for n in range(plan.max_iter):
-        with torch.set_grad_enabled(with_gradient and n >= plan.gradient_from):
-            image = dropping.step(point, n, tally.running()) if dropping else apply(point, n)
-            if n == 0:
-                _check_shapes(point, image)
-            if type(image) is not type(point):  # such as a plain tuple for a named one
-                image = _state.like(point, _state.parts(image))
-            relaxation = plan.relaxation(n)
-            plain = isinstance(relaxation, float) and relaxation == 1
-            x = image if plain else _state.towards(point, relaxation, image)
+def _with_result(carry: Carry) -> Carry:
+    return carry._replace(tally=carry.tally.keeping(carry.latest, carry.scale, carry.n))
 
-            testing = plan.tests(n)
-            watched = testing or plan.callback is not None
-            if memoryless and not watched and n:
-                point = x
-                continue
-            residual = _state.subtract(image, point)
-            size = _state.norm(_state.detach(residual))
-            if n == 0:
-                first = size
-            if watched:
-                scale = _state.norm(_state.detach(image))
-            if plan.callback is not None:
-                plan.callback(Step(n, _state.detach(x), relative(size, scale)))
-            if testing:
-                trial = Trial(
-                    n=n, x=x, image=image, residual=residual, size=size, scale=scale, first=first
-                )
-                if (outcome := tally.record(trial)) is not None:
-                    return outcome
-            point = advance(n + 1, x, residual, size)
-    raise AssertionError("the last step always ends the solve")
+
+def iterate(apply: Apply, x0: State, plan: Plan) -> Outcome:
+    """Algorithm 1, step by step."""
+    checks = _Checks(plan, _state.parts(x0)[0])
+    if plan.narrow is not None and checks.readable:
+        apply = Dropping(apply, plan.narrow, x0, lambda: checks.having(_RUNNING))
+    in_place = plan.to_equilibrium and not (_transforms.active() or torch.compiler.is_compiling())
+    stepper = Stepper(apply, x0, plan, reads=checks.free, in_place=in_place)
+    carry, testing = stepper.init(x0), plan.tests(stepper.begins)
+    for n in range(stepper.begins + 1, plan.max_iter + 1):  # steps so far
+        if checks.readable and testing and (n % checks.interval == 0 or n == plan.max_iter):
+            carry = checks.check(carry)
+        if n == plan.max_iter or checks.ends():
+            break
+        if testing and checks.midway is None and 2 * n >= plan.max_iter:
+            checks.midway = carry.latest.size, carry.scale
+        testing = plan.tests(n)
+        carry = stepper.step(carry, n, testing)
+    return checks.outcome(stepper, _with_result(carry) if checks.alarmed else carry, n - 1)
+
+
+def _first_steps(stepper: Stepper, x0: State, count: int) -> Carry:
+    max_iter, carry = stepper.plan.max_iter, stepper.init(x0)
+    for n in range(stepper.begins + 1, count):
+        carry = stepper.step(carry, n, n + 1 == max_iter)
+    return _with_result(carry)
+
+
+def iterate_compiled(apply: Apply, x0: State, plan: Plan) -> Outcome:
+    """The same, a few steps at a time, each time in one graph that ends with a stopping test."""
+    checks = _Checks(plan, _state.parts(x0)[0])
+    stepper = Stepper(apply, x0, plan, reads=False, in_place=False)
+    block = compiled_block(torch.compile)
+    length, n = block_length(stepper), stepper.settled + 1
+    first = n = min(n + (plan.max_iter - n) % length, plan.max_iter)  # so that whole blocks remain
+    carry = handed_over(checks.check(_first_steps(stepper, x0, first)))
+    while n < plan.max_iter and not checks.ends():
+        carry, n = block(stepper, carry, first), n + length
+        if checks.midway is None and 2 * n >= plan.max_iter:
+            checks.midway = carry.latest.size, carry.scale
+        if n % max(checks.interval, length) < length or n == plan.max_iter:
+            carry = checks.check(carry)
+    return checks.outcome(stepper, carry, n - 1)
+
+
+def iterate_exported(apply: Apply, x0: State, plan: Plan) -> Outcome:
+    """The same blocks, in a loop that is part of the graph. The last may end past `max_iter`."""
+    checks = _Checks(plan, _state.parts(x0)[0])
+    stepper = Stepper(apply, x0, plan, reads=False, in_place=False)
+    first = stepper.settled + 1
+    if plan.max_iter <= first + block_length(stepper):
+        return iterate(apply, x0, plan)
+    carry = run_in_a_loop(stepper, handed_over(_first_steps(stepper, x0, first)), first)
+    return checks.outcome(stepper, carry, plan.max_iter - 1)

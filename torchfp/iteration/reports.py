@@ -1,37 +1,83 @@
 """Warnings about an equilibrium solve, each with advice."""
 
 import torch
+from torch import Tensor
 
-from torchfp._support import _state, _warnings
+from torchfp._support import _state, _transforms, _warnings
 from torchfp.iteration.plan import Outcome
+from torchfp.iteration.settings import Settings
 from torchfp.iteration.solution import ConvergenceWarning
 
+_CLEARLY = 1.01  # a change by this factor is no rounding
 
-def warn_about(outcome: Outcome, tol: float, atol: float, max_error: float | None) -> None:
-    """It reads no tensor: the loop's last stopping check has said which samples failed."""
-    first = _state.parts(outcome.state)[0]
+
+def _split(samples: list[int], chosen: Tensor) -> tuple[list[int], list[int]]:
+    """Those of `samples` that are `chosen`, and the others. Only a failed solve reads for it."""
+    flags = _transforms.read_least(-chosen.long()) if samples else []
+    return [i for i in samples if flags[i]], [i for i in samples if not flags[i]]
+
+
+def growing(outcome: Outcome) -> tuple[list[int], list[int]]:
+    """The failed samples whose iterate grew while the residual did not fall, and the rest."""
+    if outcome.midway is None or not outcome.failed:
+        return [], list(outcome.failed)
+    size, scale = outcome.midway
+    rounding = torch.finfo(outcome.precision).eps * outcome.scale
+    grew = (outcome.scale > _CLEARLY * scale) & (outcome.size + rounding >= size)
+    return _split(list(outcome.failed), grew)
+
+
+def warn_about(outcome: Outcome, settings: Settings, contracts: bool) -> None:
+    """Where T `contracts`, a growing iterate is only on a long way."""
+    tol, atol, max_error = settings.tol, settings.atol, settings.max_error
+    first, problems = _state.parts(outcome.state)[0], []
     precision = outcome.precision
-    problems = []
+    diverging, slow = ([], list(outcome.failed)) if contracts else growing(outcome)
     if outcome.blew_up:
-        problems.append(f"samples {outcome.blew_up} became NaN or infinite; check their data")
-    if outcome.failed:
-        goal = (
+        at_once, later = _split(list(outcome.blew_up), outcome.iterations == 1)
+        problems += [f"samples {at_once} became NaN or infinite; check their data"] * bool(at_once)
+        problems += [
+            f"samples {later} became NaN or infinite after finite steps, so the iteration diverges"
+        ] * bool(later)
+    if diverging:
+        problems.append(
+            f"samples {diverging} are diverging: the iterate grew over the last half of "
+            f"{outcome.last + 1} steps, and the residual did not fall. The layers expand, or have "
+            "no fixed point nearby; bound them with spectral_norm, or shorten their steps"
+        )
+    if slow:
+        name, value, field = (
             ("tol", tol, "residual")
             if max_error is None
             else ("max_error", max_error, "error_bound")
         )
         problems.append(
-            f"samples {outcome.failed} did not converge to {goal[0]}={goal[1]:g} in "
-            f"{outcome.last + 1} steps; see Solution.{goal[2]}, and raise max_iter or {goal[0]}"
+            f"samples {slow} did not converge to {name}={value:g} in {outcome.last + 1} steps; "
+            f"see Solution.{field}, and raise max_iter or {name}"
         )
         if _state.autocasting(first):
             precision = torch.get_autocast_dtype(first.device.type)
     resolution = torch.finfo(precision).eps
     # A residual can round to exactly 0, so this is worth saying even after "convergence".
-    if max_error is None and atol == 0 and 0 < tol < resolution * (4 if outcome.failed else 0.5):
+    if max_error is None and atol == 0 and 0 < tol < resolution * (4 if slow else 0.5):
         problems.append(
             f"tol={tol:g} is below what {precision} can resolve (about {resolution:.0e}); "
             "raise tol or use a wider dtype"
         )
     if problems:
         _warnings.warn(". ".join(problems), ConvergenceWarning)
+
+
+def warn_about_adjoint(outcome: Outcome) -> None:
+    """A gradient that arrives infinite, as a `GradScaler`'s may, is only passed on."""
+    diverging, slow = growing(outcome)
+    if outcome.blew_up:
+        diverging += _split(list(outcome.blew_up), outcome.iterations > 1)[0]
+    advice = "Raise Implicit(max_iter=…); if that does not help," if slow else "It diverges, so"
+    if failed := sorted(diverging + slow):
+        _warnings.warn(
+            f"the backward solve did not converge for samples {failed} in {outcome.last + 1} "
+            f"steps, so their gradient is inexact. {advice} I − J is singular and the fixed point "
+            "is not unique, or the layers expand there",
+            ConvergenceWarning,
+        )

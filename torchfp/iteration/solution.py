@@ -1,7 +1,10 @@
 """What a solve reports."""
 
+import functools
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -16,11 +19,44 @@ class ConvergenceWarning(RuntimeWarning):
 
 @dataclass(frozen=True)
 class Step:
-    """What a callback receives after step `n`: the new `state`, and each sample's `residual`."""
+    """What a callback receives after step `n`. Its `x` is the answer so far, computed on demand.
+
+    Attributes:
+        state: the new iterate.
+        residual: per sample, ‖T x̄ − x̄‖/‖T x̄‖.
+        absolute_residual: per sample, ‖T x̄ − x̄‖.
+        safeguarded: per sample, whether the safeguard shortened or replaced the hull's x̄.
+        answer: the function behind `x`. Without one, that is `state`.
+    """
 
     n: int
     state: State
     residual: Tensor
+    absolute_residual: Tensor | None = None
+    safeguarded: Tensor | None = None
+    answer: Callable[[], State] | None = field(default=None, repr=False, compare=False)
+
+    @functools.cached_property
+    def x(self) -> State:
+        return self.state if self.answer is None else self.answer()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "x": self.x, "answer": None}
+
+
+Callback: TypeAlias = Callable[[Step], object]
+
+
+def as_one(callback: Callback | Iterable[Callback] | None) -> Callback | None:
+    """Several callbacks as one, which calls them in turn."""
+    if callback is None or callable(callback):
+        return callback
+    each = list(callback) if isinstance(callback, Iterable) else [callback]
+    if not all(map(callable, each)):
+        raise TypeError(
+            f"callback must be a function of a Step, or a list of them, got {callback!r}"
+        )
+    return (lambda step: [call(step) for call in each]) if each else None
 
 
 @dataclass
@@ -37,7 +73,7 @@ class Solution:
 
     Attributes:
         x: the answer: the last orbit point, or for a splitting method what it stands for.
-        state: the last orbit point itself. Pass it as x0 for a warm start.
+        state: the last orbit point itself. Pass it, or the whole solution, as x0 for a warm start.
         converged: per sample, whether the solver's `tol`, or its `max_error`, was reached.
         iterations: per sample, how many times T was applied.
         residual: per sample, the last ‖T x̄ − x̄‖/‖T x̄‖, of the operator without its errors. It
@@ -45,6 +81,7 @@ class Solution:
         certificate: whether convergence was guaranteed beforehand.
         backward: how the adjoint solve went.
         error_bound: per sample, at least ‖x − x*‖₂ in the units of x; inf where none is proved.
+        iterates: with `keep_iterates`, the answer after each step, the last of which is `x`.
     """
 
     x: State
@@ -55,6 +92,7 @@ class Solution:
     certificate: Certificate
     backward: Backward = field(default_factory=Backward, repr=False)
     error_bound: Tensor = None  # type: ignore[assignment]
+    iterates: tuple[State, ...] = field(default=(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.error_bound is None:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -13,18 +14,21 @@ from torchfp._support import _internals, _parameters, _state, _transforms, _warn
 from torchfp._support._parameters import Learnable, Scalar
 from torchfp._support._state import State
 from torchfp.hulls import Anderson, Hull, Memoryless, Nesterov, Window
-from torchfp.iteration import sensitivity
+from torchfp.hulls.base import Setting
+from torchfp.iteration import coupling, sensitivity
 from torchfp.iteration.certificate import Certificate, Survey, certify, over_relaxed, survey
 from torchfp.iteration.gradients import Checkpointed, Gradient, Implicit, LastSteps
-from torchfp.iteration.run import Run, Settings
-from torchfp.iteration.solution import Solution, Step
+from torchfp.iteration.run import Run
+from torchfp.iteration.settings import Settings
+from torchfp.iteration.solution import Callback, Solution, as_one
 from torchfp.operators.arguments import packed, together
 from torchfp.operators.base import as_operator
 from torchfp.operators.drive import Occasion
 from torchfp.operators.network import traced_once
+from torchfp.operators.steady import buffers_kept
 
 Observer: TypeAlias = Callable[["AffineHullIteration", Solution], object]
-_observers: list[Observer] = []
+_observers: ContextVar[tuple[Observer, ...]] = ContextVar("torchfp_observers", default=())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +36,7 @@ class _Call:
     """What one call asks for, beyond the solver's settings."""
 
     reports: bool = True
-    callback: Callable[[Step], object] | None = None
+    callback: Callback | None = None
     tol: float | None = None
     max_iter: int | None = None
 
@@ -58,8 +62,13 @@ class AffineHullIteration(nn.Module):
             The layers must be a contraction.
         batched: False says that the whole state is one sample, such as the nodes of a graph. The
             layers get it as it is, and the report has one entry.
-        compiled: run each step of an equilibrium through `torch.compile`, which fuses its many
-            small operations. The first solve at each shape waits for the compiler.
+        compiled: run the steps of an equilibrium through `torch.compile`, three to five at a time,
+            with the hull and the stopping test. The first solve at each shape waits for it.
+        precision: "mixed" takes the early steps of an equilibrium in bfloat16, where the hardware
+            has it. The last steps, the stopping test and the error bound stay in full precision.
+        keep_iterates: `Solution.iterates` holds the answer after each step, for losses on them.
+            Unrolled, their gradients are exact. At equilibrium each has that of one step from
+            there, and the last is `x`.
 
     >>> import torchfp as fp
     >>> step = fp.GradientStep(lambda x, y: x - y, step_size=0.5, lipschitz=1.0)
@@ -69,6 +78,9 @@ class AffineHullIteration(nn.Module):
     >>> solver.certificate().guaranteed
     True
     """
+
+    # For a solver that was pickled before it had them.
+    precision, keep_iterates, _chosen_hull = "full", False, False
 
     def __init__(
         self,
@@ -87,6 +99,8 @@ class AffineHullIteration(nn.Module):
         max_error: float | None = None,
         batched: bool = True,
         compiled: bool = False,
+        precision: Literal["full", "mixed"] = "full",
+        keep_iterates: bool = False,
     ):
         super().__init__()
         listed = layers if isinstance(layers, Iterable) else [layers]
@@ -100,25 +114,38 @@ class AffineHullIteration(nn.Module):
         self.gradient, self.strict = gradient, strict
         self.test_every, self.check_every = test_every, check_every
         self.max_error, self.batched, self.compiled = max_error, batched, compiled
+        self.precision, self.keep_iterates, self._chosen_hull = (
+            precision,
+            keep_iterates,
+            hull is not None,
+        )
         self._check_options()
 
         known = survey(operators, 1.0, max_iter)
-        phi = known.facts.alpha
+        phi = known.facts.alpha and max(known.by_alphas.phis)
         if relaxation is None:
             # A merely nonexpansive T is best averaged halfway.
-            relaxation = 0.5 if hull is None and phi and known.setting.reaches_limit else 1.0
+            halfway = hull is None and phi and _setting(known, mode).reaches_limit
+            relaxation = 0.5 if halfway else 1.0
         self.relaxation = _parameters.checked(relaxation, "relaxation")
         if isinstance(self.relaxation, Learnable) and phi is not None and strict:
             self.relaxation.confine(1 / phi, "relaxation")
         found = self._survey()
         self.hull = hull if hull is not None else _fastest_hull(found, mode)
         if phi is not None:
-            self.hull.confine(found.setting)
+            self.hull.confine(found.by_alphas)
         self.certificate()
 
     def _check_options(self) -> None:
         if self.mode not in ("equilibrium", "unrolled"):
             raise ValueError(f'mode must be "equilibrium" or "unrolled", got {self.mode!r}')
+        if self.precision not in ("full", "mixed"):
+            raise ValueError(f'precision must be "full" or "mixed", got {self.precision!r}')
+        if self.precision == "mixed" and self.mode == "unrolled":
+            raise ValueError(
+                'precision="mixed" needs mode="equilibrium": early steps in bfloat16 would change '
+                "what an unrolled model computes"
+            )
         _parameters.count(self.max_iter, "max_iter")
         _parameters.count(self.test_every, "test_every")
         if self.check_every is not None:
@@ -167,21 +194,35 @@ class AffineHullIteration(nn.Module):
         self,
         x0: State,
         *data: Any,
-        callback: Callable[[Step], object] | None = None,
+        callback: Callback | Iterable[Callback] | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
         **named: Any,
     ) -> Solution:
         """The answer with its report.
 
-        `callback` is called after every step. `tol` and `max_iter` hold for this call alone.
+        `x0` may be an earlier `Solution`, for a warm start. `callback`, or each of a list of them,
+        is called after every step. `tol` and `max_iter` hold for this call alone.
         """
         if tol is not None and not tol >= 0:
             raise ValueError(f"tol must be at least 0, got {tol}")
         steps = None if max_iter is None else _parameters.count(max_iter, "max_iter")
-        return self._call(x0, data, named, _Call(callback=callback, tol=tol, max_iter=steps))
+        return self._call(
+            x0, data, named, _Call(callback=as_one(callback), tol=tol, max_iter=steps)
+        )
+
+    def check(self, x0: State, *data: Any, **named: Any) -> None:
+        """Raise `ValueError` if, near `x0`, the layers break what a solve relies on.
+
+        That is that they give the same twice, and that each row of dimension 0 is a sample of its
+        own. The second needs a batch of two or more. A pass is no proof.
+        """
+        _check_state(x0, self.batched)
+        with torch.no_grad(), traced_once(), buffers_kept(self.layers):
+            coupling.check(self.layers, x0, packed(data, named), self.batched)
 
     def _call(self, x0: State, data: tuple[Any, ...], named: dict[str, Any], call: _Call) -> Any:
+        x0 = x0.state if isinstance(x0, Solution) else x0
         if torch.compiler.is_compiling() and self.mode == "equilibrium":
             # A graph can neither stop early nor turn TF32 off, so the loop stays outside it.
             backend = None if torch.compiler.is_exporting() else _internals.outer_compiler()
@@ -212,14 +253,15 @@ class AffineHullIteration(nn.Module):
         """`backend` is that of a `torch.compile` around this call, which then compiles one step."""
         self._check_options()
         _check_state(x0, self.batched)
-        observers = [] if torch.compiler.is_compiling() else _observers
+        observers = () if torch.compiler.is_compiling() else _observers.get()
         if not torch.compiler.is_compiling():
             self._check_data(data, named)
-        compiler = torch.compile if self.compiled else None
+        compiler = None
         if backend is not None:
             compiler = functools.partial(torch.compile, backend=_internals.backend_of(backend))
         settings = Settings(
             hull=self.hull,
+            chosen_hull=self._chosen_hull,
             relaxation=self.relaxation,
             unrolled=self.mode == "unrolled",
             max_iter=call.max_iter or self.max_iter,
@@ -230,16 +272,22 @@ class AffineHullIteration(nn.Module):
             test_every=self.test_every,
             check_every=self.check_every,
             batched=self.batched,
-            compiler=compiler,
+            compiled=self.compiled,
+            outer_compiler=compiler,
+            mixed=self.precision == "mixed",
+            keep_iterates=self.keep_iterates,
+            reports=call.reports or bool(observers),
             callback=call.callback,
         )
-        found, reports = self._survey(call.max_iter), call.reports or bool(observers)
-        run = Run(self.layers, settings, found, x0, packed(data, named), reports)
-        if not reports:
-            return run.x
+        found = self._survey(call.max_iter)
+        run = Run(self.layers, settings, found, packed(data, named))
+        x = run.answer(x0)
+        if not settings.reports:
+            return x
         keyword, y = (None, data[0]) if data else next(iter(named.items()), (None, None))
         reads = self.mode == "equilibrium" and _state.has_values(_state.parts(x0)[0])
-        at = Occasion(x=x0, y=y, keyword=keyword, reads=reads and not _transforms.active())
+        reads = reads and not _transforms.active()
+        at = Occasion(x=x0, y=y, keyword=keyword, named=tuple(named), reads=reads)
         solution = run.report(self._certify(found, at))
         for observer in observers:
             observer(self, solution)
@@ -253,18 +301,22 @@ class AffineHullIteration(nn.Module):
 
 @contextlib.contextmanager
 def observing(observer: Observer) -> Iterator[None]:
-    """Show every solve inside the block to `observer`, however deep in a model its solver is."""
-    _observers.append(observer)
+    """Show this thread's solves in the block to `observer`, however deep in a model they are."""
+    token = _observers.set((*_observers.get(), observer))
     try:
         yield
     finally:
-        _observers.remove(observer)
+        _observers.reset(token)
+
+
+def _setting(found: Survey, mode: str) -> Setting:
+    return found.setting if mode == "equilibrium" else found.by_alphas
 
 
 def _fastest_hull(found: Survey, mode: str) -> Hull:
     if found.facts.alpha is None:
         return Memoryless()
-    if found.setting.reaches_limit:
+    if _setting(found, mode).reaches_limit:
         return Window([0.5, 0.5])
     # Anderson's extrapolation needs one fixed operator, and is costly to differentiate through.
     steady = len(found.setting.phis) == 1 and found.facts.error_decay is None

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from torchfp._support import _state
 from torchfp._support._state import State
-from torchfp.iteration.plan import Trial
+from torchfp.iteration.plan import Test, Trial
 
 _PROGRESS = 1.5  # a fall of the residual by this factor counts as progress
 _NEAR_START = 10.0  # `tol` is tightened once the way from x0 is this much shorter than ‖T x̄‖
-_LARGEST_DROP = 30.0  # per step, from the last such fall to the tolerance
+_LARGEST_DROP = 30.0  # per step, from where such a fall began to the tolerance
+_FEW = 128  # samples
+_ROOM, _MOST = 1.001, torch.finfo(torch.float32).max  # for the rounding of the tests themselves
 
 
 def _rounding(trial: Trial) -> Tensor:
@@ -27,68 +29,58 @@ class Tolerance:
     """The tests of one solve from `x0`.
 
     Args:
-        plain: skip the further tests, as the operator has a test of its own.
         resumed: per sample, the residual at which an earlier solve converged to `x0`. A sample
-            whose first residual is no larger has the same problem, and skips them too.
+            whose first residual is no larger has the same problem, and skips the further tests.
         test_every: steps between tests, or None if only the last step is tested.
     """
 
     def __init__(
-        self,
-        tol: float,
-        atol: float,
-        x0: State,
-        *,
-        plain: bool,
-        resumed: Tensor | None,
-        test_every: int | None,
+        self, tol: float, atol: float, x0: State, *, resumed: Tensor | None, test_every: int | None
     ):
-        self.tol, self.atol, self.x0 = tol, atol, _state.detach(x0)
-        self.plain, self.resumed, self.test_every = plain, resumed, test_every
-        self.milestones: tuple[Tensor, Tensor, Tensor] | None = None
+        self.tol, self.atol, self.x0, self.resumed = tol, atol, _state.detach(x0), resumed
+        self.drop = None if test_every is None else _LARGEST_DROP ** min(test_every, 4)
 
-    def _or_resumed(self, passed: Tensor, trial: Trial) -> Tensor:
+    def tests(self) -> list[Test]:
+        """Cheapest first."""
+        return [*[self.is_near] * (self.drop is not None), self.is_small, self.is_not_fooled]
+
+    def _within(self, trial: Trial, times: float) -> Tensor:
+        limit = trial.scale * (times * self.tol)
+        return trial.size <= (limit + times * self.atol if self.atol else limit)
+
+    def may_change(self, trial: Trial, running: Tensor) -> bool:
+        """Whether a running sample is small, newly near or not finite. Lists are faster here."""
+        if len(running) > _FEW:
+            return True
+        columns = running.tolist(), trial.size.tolist(), trial.scale.tolist(), trial.entry.tolist()
+        tol, atol, near = _ROOM * self.tol, _ROOM * self.atol, self.drop or 1.0
+        for runs, size, scale, entry in zip(*columns, strict=True):
+            if runs and not (tol * scale + atol) * (1 if entry else near) < size < _MOST - scale:
+                return True
+        return False
+
+    def is_near(self, trial: Trial) -> Tensor:
+        return self._within(trial, self.drop or 1.0)
+
+    def is_small(self, trial: Trial) -> Tensor:
+        return self._within(trial, 1.0)
+
+    def is_not_fooled(self, trial: Trial) -> Tensor:
+        """‖r‖ has fallen far, and was still falling near the tolerance: in a flat region it drops
+        at once and then stays. It is also small against what an offset cannot inflate: the state's
+        variation about its mean, and the way that it has come from `x0`.
+        """
+        image, rounding = _state.detach(trial.image), _rounding(trial)
+        variation = _state.norm_in(_state.each(_state.centred, image), trial.unit)
+        travel = _state.norm_in(_state.subtract(image, self.x0), trial.unit)
+        limit = torch.minimum(math.sqrt(self.tol) * trial.first, self.tol * _NEAR_START * travel)
+        if self.drop is not None:
+            limit = torch.minimum(limit, trial.entry / _PROGRESS)
+        by_variation = torch.maximum(self.tol * torch.maximum(variation, travel), 4 * rounding)
+        limit = torch.minimum(torch.maximum(limit, 16 * rounding), by_variation)
+        # Far below its unit, the squares of a residual underflow. Its largest entry does not.
+        size = torch.maximum(trial.size, _state.peak(_state.detach(trial.residual)))
+        passed = size <= limit + self.atol
         if self.resumed is None:
             return passed
-        return passed | (trial.first <= _PROGRESS * self.resumed + _rounding(trial))
-
-    def reached(self, trial: Trial) -> Tensor:
-        """‖r‖ is small against the state, has fallen far, and was still falling on its way here."""
-        small = trial.size <= self.atol + self.tol * trial.scale
-        if self.plain:
-            return small
-        progressed = trial.size <= math.sqrt(self.tol) * trial.first
-        if self.test_every is not None:
-            progressed = progressed & self._came_gradually(trial, self.test_every)
-        return small & self._or_resumed(
-            progressed | (trial.size <= self.atol + 16 * _rounding(trial)), trial
-        )
-
-    def _came_gradually(self, trial: Trial, steps: int) -> Tensor:
-        """In a flat region the residual drops at once and then stays, however far the answer is."""
-        ratio = trial.size / trial.scale
-        if self.milestones is None:
-            self.milestones = trial.size, ratio, torch.full_like(ratio, math.inf)
-        size, last_ratio, _ = self.milestones
-        self.milestones = _state.where(
-            trial.size * _PROGRESS <= size, (trial.size, ratio, last_ratio), self.milestones
-        )
-        return self.milestones[2] <= (self.tol + self.atol / trial.scale) * _LARGEST_DROP ** min(
-            steps, 4
-        )
-
-    def reached_without_offset(self, trial: Trial) -> Tensor:
-        """‖r‖ is also small against what an offset cannot inflate.
-
-        That is the state's variation about its mean, and the way that it has come from `x0`.
-        """
-        if self.plain:
-            return torch.ones_like(trial.size, dtype=torch.bool)
-        image, rounding = _state.detach(trial.image), _rounding(trial)
-        variation = _state.norm(_state.each(_state.centred, image))
-        travel = _state.norm(_state.subtract(image, self.x0))
-        by_variation = torch.maximum(self.tol * torch.maximum(variation, travel), 4 * rounding)
-        by_travel = torch.maximum(self.tol * _NEAR_START * travel, 16 * rounding)
-        return self._or_resumed(
-            trial.size <= self.atol + torch.minimum(by_variation, by_travel), trial
-        )
+        return passed | (trial.first <= _PROGRESS * self.resumed + rounding)

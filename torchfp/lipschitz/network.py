@@ -1,5 +1,6 @@
 """A Lipschitz bound for a user's network, proved step by step on its traced program."""
 
+import collections
 import functools
 import math
 import operator
@@ -210,10 +211,14 @@ def shares(network: nn.Module, program: list[Instruction]) -> dict[tuple[int, in
             found = {item: proof.share(item) for item in values_in(step.args[2:] or step.args)}
             uses |= {(position, item.index): share for item, share in found.items() if share}
 
+    corners = collections.defaultdict[str, set[int]](set)
+    for share in uses.values():
+        corners[share.simplex].add(share.corner)
+
     def blends(position: int, share: Share) -> bool:
         step = program[position]
         if step.target in BLENDS:
             return proof.moves(step.args[0]) and proof.moves(step.args[1])
-        return any(o.simplex == share.simplex and o.corner != share.corner for o in uses.values())
+        return len(corners[share.simplex]) > 1
 
     return {place: blends(place[0], share) for place, share in uses.items()}

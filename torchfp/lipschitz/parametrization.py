@@ -237,7 +237,8 @@ def _baked_bound(module: Any) -> float | None:
         return None
     (bound, layout, dtype), weight = module._baked, module.weight
     rounded = torch.promote_types(dtype, weight.dtype) != weight.dtype
-    changed = _state.has_values(weight) and not torch.equal(
+    readable = _state.has_values(weight) and not _state.exporting()
+    changed = readable and not torch.equal(
         weight.flatten(), module._bounded_bits.view(dtype).to(weight)
     )
     return None if rounded or changed or layout != geometry(module) else bound

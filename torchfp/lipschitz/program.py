@@ -1,5 +1,6 @@
 """Running a traced program. It is what the proof is about, so nothing can escape the proof."""
 
+import contextlib
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp._support import _state, _transforms
+from torchfp._support import _rounding, _state, _transforms
 from torchfp._support._state import State
-from torchfp.lipschitz.reuse import InPlace, in_place_forms, is_new_memory
+from torchfp.lipschitz.reuse import InPlace, in_place_forms, is_new_memory, last_uses
 from torchfp.lipschitz.shapes import ShapeCheck
 from torchfp.lipschitz.tracing import Instruction, ProvedLayer, fetch, values_in, walk
 
@@ -38,6 +39,7 @@ class BoundProgram:
         if not torch.compiler.is_compiling():
             self.in_place = in_place_forms(network, program)
             self.returns_new_memory = is_new_memory(program[-1].args[0], network, program)
+        self.last_used = last_uses(program)
         self.has_data = bool(data or named)
         given, named = list(data), dict(named)
         for position, step in enumerate(program):
@@ -72,15 +74,16 @@ class BoundProgram:
             return getattr(args[0], step.target)(*args[1:], **kwargs)
         return step.target(*args, **kwargs)
 
-    def __call__(self, x: State) -> State:
+    def __call__(self, x: State, coarsely: bool = False) -> State:
         recorded = torch.compiler.is_compiling() or _state.exporting()
         layout = tuple((part.shape, part.dtype) for part in _state.parts(x))
         known = None if recorded else self.by_shape.get(layout)
         check = ShapeCheck(self.network, self.program, self.shares, x) if known is None else None
         values = [x, *(known or self.constants)[1:]]
         reuses = known is not None and not (torch.is_grad_enabled() or _transforms.active())
+        noting, outlines = _rounding.is_noting(), known is None and not recorded
         # Autocast would round the normalised weights, and their bound would no longer hold.
-        with _state.full_precision(_state.parts(x)[0]):
+        with contextlib.nullcontext() if coarsely else _state.full_precision(_state.parts(x)[0]):
             for position, step in enumerate(self.program):
                 if position in self.layers:
                     values[position] = self.layers[position](fetch(step.args[0], values))
@@ -93,9 +96,13 @@ class BoundProgram:
                         values[position] = self._run(step, values)
                 if check is not None and position and step.moves:
                     check.step(position, values)
+                if noting and step.moves and isinstance(values[position], Tensor):
+                    _rounding.note(values[position])
+                for index in self.last_used.get(position, ()):
+                    values[index] = walk(values[index], _outline) if outlines else None
         if check is not None:
             self.mixes_rows |= not check.keeps_rows()
-        if known is None and not recorded:
+        if outlines:
             steps = zip(self.program, values, strict=True)
             self.by_shape[layout] = [None if step.moves else v for step, v in steps]
             self.outline = walk(values, _outline) if self.has_data else None

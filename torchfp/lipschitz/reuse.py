@@ -51,3 +51,17 @@ def in_place_forms(network: nn.Module, program: list[Instruction]) -> dict[int, 
         and is_new_memory(step.args[0], network, program)
         and uses[step.args[0]] == 1
     }
+
+
+def last_uses(program: list[Instruction]) -> dict[int, list[int]]:
+    """By position, the values of the iterate that nothing after it reads, so that they can go."""
+    last = {
+        value.index: position
+        for position, step in enumerate(program)
+        for value in values_in((step.args, [*step.kwargs.values()]))
+        if program[value.index].moves
+    }
+    found: dict[int, list[int]] = {}
+    for index, position in last.items():
+        found.setdefault(position, []).append(index)
+    return found

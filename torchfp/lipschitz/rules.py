@@ -325,6 +325,7 @@ def is_hooked(module: nn.Module) -> bool:
 
 def module_effect(module: Any, x: Any = None) -> Effect:
     """Of a call on its first argument. What further arguments a known module takes cannot add."""
+    module = _internals.behind_proxy(module)
     kind = parametrize.type_before_parametrizations(module)
     if is_hooked(module):
         raise Refusal("a hook could change what it computes")

@@ -104,9 +104,9 @@ class ShapeCheck:
             rows = all(_keeps_rows(effect, terms[0], result, entrywise) for result in results)
             apart = apart and self.apart[index] and rows
         self.apart[position] = apart
-        for (user, factor), blends in self.shares.items():
-            if user == position:
-                self._check_share(values[factor], results[0], blends)
+        for factor in values_in(step.args):
+            if (blends := self.shares.get((position, factor.index))) is not None:
+                self._check_share(values[factor.index], results[0], blends)
 
     def _check_share(self, weight: Tensor, result: Tensor, blends: bool) -> None:
         if weight.is_complex():

@@ -1,23 +1,16 @@
 """A user's network as a straight program without side effects."""
 
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor, fx, nn
 
 from torchfp._support import _internals
 from torchfp._support._parameters import Learnable
 from torchfp._support._subclasses import is_ours
+from torchfp.lipschitz.recording import AUGMENTED, Constant, record
 
-_AUGMENTED = {
-    operator.iadd: operator.add,
-    operator.isub: operator.sub,
-    operator.imul: operator.mul,
-    operator.itruediv: operator.truediv,
-}
 _SHAPE_QUERIES = ("shape", "size", "dim", "ndim", "numel", "dtype", "device")
 # What may return its argument's own memory.
 _VIEWS = (
@@ -101,13 +94,6 @@ class Instruction:
         return f"{self.target} ({_module_type(network, self.target).__name__})"
 
 
-@dataclass(frozen=True)
-class _Constant:
-    """A tensor that the forward method made or closed over. `fx` would store it on the network."""
-
-    tensor: Tensor
-
-
 def walk(item: Any, leaf: Callable[[Any], Any]) -> Any:
     """`item` with `leaf` applied to all that its tuples, lists and slices hold."""
     if isinstance(item, slice):
@@ -132,49 +118,12 @@ def _module_type(network: nn.Module, name: str) -> type:
     return nn.utils.parametrize.type_before_parametrizations(network.get_submodule(name))
 
 
-def _recorded(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda self, other: self.tracer.create_proxy(
-        "call_function", function, (self, other), {}
-    )
-
-
-class _Proxy(fx.Proxy):
-    """`fx` would read `a += b` as `a = a + b`, which differs wherever `a` has a second name."""
-
-    __iadd__, __isub__, __imul__, __itruediv__ = map(_recorded, _AUGMENTED)
-
-
-class _Tracer(fx.Tracer):
-    def proxy(self, node: fx.Node) -> fx.Proxy:
-        return _Proxy(node, self)
-
-    def create_node(self, *arguments: Any, **options: Any) -> fx.Node:
-        node = super().create_node(*arguments, **options)
-        node.meta["without_gradient"] = not torch.is_grad_enabled()
-        return node
-
-    def is_leaf_module(self, m: nn.Module, module_qualified_name: str) -> bool:
-        ours = isinstance(m, ProvedLayer | Learnable) and is_ours(type(m))
-        return ours or super().is_leaf_module(m, module_qualified_name)
-
-    def create_arg(self, a: Any) -> Any:
-        return _Constant(a) if isinstance(a, Tensor) else super().create_arg(a)
-
-
 def is_single_layer(network: nn.Module) -> bool:
-    return _Tracer().is_leaf_module(network, "")
-
-
-def _graph(network: nn.Module) -> fx.Graph:
-    for buffers_by_name in (True, False):  # a network that branches on a buffer needs its value
-        tracer = _Tracer()
-        tracer.proxy_buffer_attributes = buffers_by_name
-        try:
-            with torch.enable_grad():
-                return tracer.trace(network)
-        except Exception as error:
-            problem = str(error)
-    raise ValueError(f"cannot trace {type(network).__name__} to bound it: {problem}")
+    """Whether a program calls it as a whole."""
+    if isinstance(network, ProvedLayer | Learnable) and is_ours(type(network)):
+        return True
+    of_torch = network.__module__.startswith(("torch.nn", "torch.ao.nn"))
+    return of_torch and not isinstance(network, nn.Sequential)
 
 
 def _operation(node: fx.Node, network: nn.Module) -> str:
@@ -186,7 +135,7 @@ def _operation(node: fx.Node, network: nn.Module) -> str:
 def _writes_in_place(node: fx.Node, network: nn.Module) -> bool:
     if node.op == "call_module":
         return bool(getattr(network.get_submodule(str(node.target)), "inplace", False))
-    return node.target in _AUGMENTED or bool(node.kwargs.get("inplace"))
+    return node.target in AUGMENTED or bool(node.kwargs.get("inplace"))
 
 
 def _asks_for_shape(node: fx.Node) -> bool:
@@ -207,6 +156,7 @@ class _Memory:
         self.network, self.order = network, {node: i for i, node in enumerate(graph.nodes)}
         self.owner: dict[fx.Node, fx.Node] = {}
         self.latest: dict[fx.Node, fx.Node] = {}
+        self.still_read: dict[fx.Node, list[fx.Node]] = {}  # by owner
 
     def current(self, node: fx.Node) -> fx.Node:
         while node in self.latest:
@@ -218,17 +168,18 @@ class _Memory:
         writes, name = _writes_in_place(node, self.network), _operation(node, self.network)
         shares = writes or (name in _VIEWS and not _asks_for_shape(node))
         self.owner[node] = self.owner[source] if source is not None and shares else node
+        self.still_read.setdefault(self.owner[node], []).append(node)
         if not writes or source is None:
             return
         owner, written = self.owner[node], self.current(source)
         lasting = owner.op == "get_attr" or (owner.op == "placeholder" and self.order[owner] > 0)
-        read_elsewhere = any(
-            self.owner[other] is owner
-            and self.current(other) not in (written, node)
-            and any(self.order[user] > self.order[node] for user in other.users)
-            for other in self.owner
-        )
-        if read_elsewhere or (lasting and node.target in _AUGMENTED):
+        self.still_read[owner] = later = [
+            other
+            for other in self.still_read[owner]
+            if any(self.order[user] > self.order[node] for user in other.users)
+        ]
+        read_elsewhere = any(self.current(other) not in (written, node) for other in later)
+        if read_elsewhere or (lasting and node.target in AUGMENTED):
             raise ValueError(
                 f"cannot bound layer {name}: it works in place on memory that is read again"
             )
@@ -245,13 +196,13 @@ def trace(network: nn.Module) -> list[Instruction]:
         getattr(hook, "__module__", "") not in _OBSERVERS for hook in _internals.forward_hooks(None)
     ):
         raise HookError("cannot bound a network while a global forward hook could change it")
-    graph = _graph(network)
+    graph = record(network, is_single_layer)
     memory, program = _Memory(graph, network), list[Instruction]()
 
     def refer(item: Any) -> Any:
         if isinstance(item, fx.Node):
             return Value(memory.order[memory.current(item)])
-        return item.tensor if isinstance(item, _Constant) else item
+        return item.tensor if isinstance(item, Constant) else item
 
     for node in graph.nodes:
         args, kwargs = walk(node.args, refer), {k: walk(v, refer) for k, v in node.kwargs.items()}
@@ -260,14 +211,14 @@ def trace(network: nn.Module) -> list[Instruction]:
         moves = any(program[value.index].moves for value in read) and not _asks_for_shape(node)
         step = Instruction(
             kind=node.op,
-            target=_AUGMENTED.get(node.target, node.target),
+            target=AUGMENTED.get(node.target, node.target),
             args=args,
             kwargs=kwargs,
             moves=not program or moves,
             per_step=not program or any(i.per_step for i in inputs),
             reads_shape=_asks_for_shape(node),
         )
-        copies = _writes_in_place(node, network) and node.target not in _AUGMENTED
+        copies = _writes_in_place(node, network) and node.target not in AUGMENTED
         program.append(replace(step, copies=copies, without_gradient=node.meta["without_gradient"]))
         memory.note(node)
     return program

@@ -35,16 +35,23 @@ class Takes:
             never lands in an option by accident.
         names: those that it takes by keyword, or None for all.
         first: the name of its first further parameter.
+        order: the names of those that it takes by position. One that is given by keyword leaves
+            its place to the next.
     """
 
     count: int | None = 0
     names: frozenset[str] | None = frozenset()
     first: str | None = None
+    order: tuple[str, ...] = ()
 
     def select(self, data: Data) -> tuple[Data, dict[str, Any]]:
         given, named = unpacked(data)
         wanted = {name: v for name, v in named.items() if self.names is None or name in self.names}
-        return given[: self.count], wanted
+        taken = [place for place, name in enumerate(self.order) if name in wanted]
+        if not taken:
+            return given[: self.count], wanted
+        later = [name for name in self.order[taken[0] :] if name not in wanted]
+        return given[: taken[0]], {**dict(zip(later, given[taken[0] :], strict=False)), **wanted}
 
 
 MEASUREMENT = Takes(1, frozenset({"y"}), "y")
@@ -79,11 +86,10 @@ def takes(fn: Callable[..., Any], own: int) -> Takes:
     positional = [p for p in found if p.kind <= p.POSITIONAL_OR_KEYWORD][own:]
     named = [p for p in positional if p.kind is not p.POSITIONAL_ONLY]
     named += [p for p in found if p.kind is p.KEYWORD_ONLY]
-    kinds = {p.kind for p in found}
+    kinds, required = {p.kind for p in found}, [p.name for p in positional if p.default is p.empty]
     return Takes(
-        None
-        if inspect.Parameter.VAR_POSITIONAL in kinds
-        else sum(p.default is p.empty for p in positional),
+        None if inspect.Parameter.VAR_POSITIONAL in kinds else len(required),
         None if inspect.Parameter.VAR_KEYWORD in kinds else frozenset(p.name for p in named),
         named[0].name if named and named[0] in positional[:1] else None,
+        tuple(required),
     )

@@ -31,6 +31,10 @@ class WithoutErrors(int):
         return step
 
 
+class Coarse(int):
+    """A step index at which no proof needs full precision, so that autocast may stay on."""
+
+
 @dataclass(frozen=True)
 class Bound:
     """An operator with its per-solve work done.
@@ -42,7 +46,8 @@ class Bound:
         linearize: (x, n) -> (u -> Jᵀu), an optional shortcut past autograd.
         distance: state -> a proved bound on ‖answer − x*‖ per sample, such as from a duality gap.
         settled: (state, T x̄ − x̄, n) -> which samples may stop, as a test beside the tolerance.
-        narrow: sample indices -> an `apply` that need only be right for those samples.
+        narrow: sample indices -> an `apply` that need only be right for those samples. With it, the
+            samples that have stopped are spared.
         calm_answer: `answer` is nonexpansive, so it is as near its limit as the state is.
     """
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-from torchfp._support import _parameters, _state
+from torchfp._support import _parameters, _rounding, _state
 from torchfp._support._parameters import Learnable, Scalar
 from torchfp._support._state import State
 from torchfp.operators.base import Bound, Operator, WithoutErrors, as_operator, drive_of, latest
@@ -55,9 +55,9 @@ def chain(layers: Sequence[Bound]) -> Bound:
         return layers[0]
 
     def apply(x: State, n: int) -> State:
-        for layer in layers:
-            x = layer.apply(x, n)
-        return x
+        for layer in layers[:-1]:
+            _rounding.note(x := layer.apply(x, n))
+        return layers[-1].apply(x, n)
 
     def linearize(x: State, n: int) -> Callable[[State], State]:
         pulls = []
@@ -125,6 +125,7 @@ class ConvexCombination(_Group):
         def apply(x: State, n: int) -> State:
             total = _state.each(lambda part: part * self.weights[0], members[0].apply(x, n))
             for weight, member in zip(self.weights[1:], members[1:], strict=True):
+                _rounding.note(total)
                 total = _state.add_scaled(total, weight, member.apply(x, n))
             return total
 
@@ -156,6 +157,7 @@ class Untied(_Group):
             members[-1],
             apply=lambda x, n: members[min(n, len(members) - 1)].apply(x, n),
             linearize=None,
+            narrow=None,
         )
 
 
@@ -224,7 +226,7 @@ class Relaxed(Operator):
         def apply(x: State, n: int) -> State:
             return _state.towards(x, relaxation(n), inner.apply(x, n))
 
-        return replace(inner, apply=apply, linearize=None)
+        return replace(inner, apply=apply, linearize=None, narrow=None)
 
     def extra_repr(self) -> str:
         return f"relaxation={_parameters.describe(self.relaxation)}"
@@ -286,4 +288,4 @@ class Perturbed(Operator):
                 return exact
             return _state.add(exact, self.error(_state.clone(exact), n))
 
-        return replace(inner, apply=apply, linearize=None)
+        return replace(inner, apply=apply, linearize=None, narrow=None)

@@ -18,6 +18,7 @@ class Occasion:
 
     Attributes:
         keyword: the name of y, if it was not given by position.
+        named: the names of all that was given by keyword.
         reads: whether the device may be read.
     """
 
@@ -25,12 +26,16 @@ class Occasion:
     x: State = None
     y: Any = None
     keyword: str | None = None
+    named: tuple[str, ...] = ()
     reads: bool = False
 
     def reaches(self, wanted: Takes) -> bool:
         if self.keyword is None:
             return wanted.count != 0
         return wanted.names is None or self.keyword in wanted.names
+
+    def may_fill(self, parameter: str | None) -> bool:
+        return parameter not in self.named if self.keyword is None else parameter == self.keyword
 
     def through(self, wanted: Takes, constant: float | None) -> float:
         """The drive of a function with this `constant` in its first further parameter.
@@ -39,7 +44,7 @@ class Occasion:
         """
         if not self.reaches(wanted):
             return 0.0
-        if constant is None or self.keyword not in (None, wanted.first):
+        if constant is None or not self.may_fill(wanted.first):
             return math.inf
         return constant * self.repeats(self.y) if self._may_broadcast() else constant
 

@@ -10,9 +10,6 @@ from torchfp._support._subclasses import is_ours
 Evidence: TypeAlias = Literal["proved", "declared", "estimated", "unknown"]
 _STRENGTH: tuple[Evidence, ...] = ("unknown", "estimated", "declared", "proved")
 
-ROUNDING_UNITS = 8
-"""Error bounds allow one evaluation of T to be off by this many eps of the state's norm."""
-
 
 @dataclass(frozen=True)
 class Facts:

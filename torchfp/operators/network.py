@@ -14,24 +14,33 @@ from torchfp._support._state import State
 from torchfp.lipschitz.network import lipschitz_bound, shares
 from torchfp.lipschitz.program import BoundProgram, under_autocast
 from torchfp.lipschitz.shapes import bound_in_argument
-from torchfp.lipschitz.tracing import Instruction, is_single_layer, trace
+from torchfp.lipschitz.tracing import is_single_layer, trace
 from torchfp.operators.arguments import takes
-from torchfp.operators.base import Bound, Operator
+from torchfp.operators.base import Bound, Coarse, Operator
 from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts, if_below_one
 from torchfp.operators.steady import Steady
 
-_traced: ContextVar[set[nn.Module] | None] = ContextVar("torchfp_traced", default=None)
+# The networks that this solve has traced, each with its bindings.
+_traced: ContextVar[dict[nn.Module, list[BoundProgram]] | None] = ContextVar(
+    "torchfp_traced", default=None
+)
 
 
 @contextlib.contextmanager
 def traced_once() -> Iterator[None]:
     """Inside the block, a network is traced again only if it switches between train and eval."""
-    token = _traced.set(set())
+    token = _traced.set({})
     try:
         yield
     finally:
         _traced.reset(token)
+
+
+def may_mix_rows() -> bool:
+    """Whether a network of this solve has a step that could couple samples, unseen by any probe."""
+    traced = None if torch.compiler.is_compiling() else _traced.get()
+    return any(program.mixes_rows for each in (traced or {}).values() for program in each)
 
 
 def _shapes(state: State) -> Any:
@@ -61,9 +70,6 @@ class AveragedNetwork(Operator):
     >>> AveragedNetwork(net, alpha=0.5).facts().evidence
     'proved'
     """
-
-    _mixes_rows = False
-    _outline: tuple[list[Instruction], list[Any]] | None = None  # of the latest solve
 
     def __init__(self, network: nn.Module, alpha: float = 0.5):
         super().__init__()
@@ -100,7 +106,7 @@ class AveragedNetwork(Operator):
             if traced is None or self not in traced or self._has_switched():
                 self._trace()
             if traced is not None:
-                traced.add(self)
+                traced.setdefault(self, [])
         elif self._bound_trains:
             torch.compiler.disable(self._trace)()
         elif self._has_switched():
@@ -126,12 +132,18 @@ class AveragedNetwork(Operator):
         return Facts(self._alpha, contraction=if_below_one(lipschitz))
 
     def _drive(self, at: Occasion) -> float:
-        solved = at.x is not None
-        if solved and (self._outline is None or _shapes(self._outline[1][0]) != _shapes(at.x)):
-            return math.inf
-        program, values = self._outline if solved and self._outline else (self._program, None)
+        program, values = self._program, None
+        if at.x is not None:
+            bound = (_traced.get() or {}).get(self)
+            if (
+                not bound
+                or bound[-1].outline is None
+                or _shapes(bound[-1].outline[0]) != _shapes(at.x)
+            ):
+                return math.inf
+            program, values = bound[-1].program, bound[-1].outline
         places = [i for i, step in enumerate(program) if i and step.kind == "placeholder"]
-        places = [i for i in places if at.keyword in (None, program[i].target)]
+        places = [i for i in places if at.may_fill(program[i].target)]
         if not places:
             return math.inf
         return self._alpha * bound_in_argument(self.network, program, places[0], values)
@@ -141,12 +153,12 @@ class AveragedNetwork(Operator):
         program = BoundProgram(
             self.network, self._program, self._shares, *self._wanted.select(data)
         )
+        if not torch.compiler.is_compiling() and (traced := _traced.get()) is not None:
+            traced[self].append(program)
         evaluate = Steady(program, self.network) if self._drops else program
 
         def apply(x: State, n: int) -> State:
-            image = evaluate(under_autocast(x, self.network))
-            if not torch.compiler.is_compiling():
-                self._note(program, n)
+            image = evaluate(under_autocast(x, self.network), isinstance(n, Coarse))
             if _shapes(image) != _shapes(x):
                 raise ValueError(f"the network turns {_shapes(x)} into {_shapes(image)}")
             if self._alpha == 1 and program.returns_new_memory and image.dtype == x.dtype:
@@ -154,17 +166,6 @@ class AveragedNetwork(Operator):
             return _state.towards(x, self._alpha, image)
 
         return Bound(apply)
-
-    def _note(self, program: BoundProgram, n: int) -> None:
-        """Later steps may run on a few samples, which would hide a broadcast over the rest."""
-        self._mixes_rows, values = program.mixes_rows, program.outline
-        if values is None or (self._outline is not None and self._outline[1] is values):
-            return
-        rows = [
-            _state.parts(v[0])[0].shape[:1] for v in (values, (self._outline or (0, values))[1])
-        ]
-        if n == 0 or rows[0] >= rows[1]:
-            self._outline = program.program, values
 
     def extra_repr(self) -> str:
         return f"alpha={self._alpha:g}"

@@ -1,13 +1,15 @@
 """Projections onto simple convex sets, each applied per sample."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfp._support import _parameters, _state
+from torchfp._support import _parameters, _rounding, _state
 from torchfp._support._state import matched
+from torchfp.operators import samples
 from torchfp.operators.base import store
 from torchfp.operators.facts import Facts
 from torchfp.operators.proxes import nonnegative, shrink
@@ -23,8 +25,19 @@ class BuiltInProjection(BuiltInProx):
     def _project(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def _fits_whole(self, x: Tensor) -> bool:
+        """Whether the set's own shapes allow all of `x` as one sample."""
+        return True
+
+    def _each_sample(self, project: Callable[[Tensor], Tensor]) -> Resolve:
+        def whole(x: Tensor) -> Tensor:
+            return project(x[None])[0] if self._fits_whole(x) else project(x)
+
+        chosen = project if samples.is_batched() else whole
+        return lambda x, step_size, n: _state.each(chosen, x)
+
     def _resolver(self, *data: Any) -> Resolve:
-        return lambda x, step_size, n: _state.each(self._project, x)
+        return self._each_sample(self._project)
 
     def extra_repr(self) -> str:
         return ""
@@ -50,6 +63,9 @@ class Box(BuiltInProjection):
         store(self, "lower", lower)
         store(self, "upper", upper)
 
+    def _fits_whole(self, x: Tensor) -> bool:
+        return False  # entry by entry, it is all the same
+
     def _project(self, x: Tensor) -> Tensor:
         return x.clamp(min=matched(self.lower, x)).clamp(max=matched(self.upper, x))
 
@@ -72,8 +88,12 @@ class Ball(BuiltInProjection):
         store(self, "radius", radius)
         store(self, "center", center)
 
+    def _fits_whole(self, x: Tensor) -> bool:
+        return not isinstance(self.radius, Tensor) or self.radius.numel() == 1
+
     def _project(self, x: Tensor) -> Tensor:
         offset, radius = x - matched(self.center, x), nonnegative(matched(self.radius, x), "radius")
+        _rounding.note(offset)
         if isinstance(radius, Tensor):
             radius = _state.per_sample(radius, x)
         return x - shrink(offset, _state.per_sample(_state.norm(offset), x), radius).to(x.dtype)
@@ -96,6 +116,10 @@ class HalfSpace(BuiltInProjection):
             raise ValueError("the normal of a half-space must not be zero")
         store(self, "normal", normal)
         store(self, "offset", offset)
+
+    def _fits_whole(self, x: Tensor) -> bool:
+        one_offset = not isinstance(self.offset, Tensor) or self.offset.numel() == 1
+        return one_offset and self.normal.numel() == x.numel()
 
     def _project(self, x: Tensor) -> Tensor:
         normal = (self.normal if x.is_complex() else self.normal.real).to(x).expand_as(x)
@@ -128,18 +152,24 @@ class AffineSet(BuiltInProjection):
         store(self, "matrix", matrix)
         store(self, "target", target)
 
+    def _fits_whole(self, x: Tensor) -> bool:
+        return self.matrix.shape[1] == x.numel()
+
     def _resolver(self, *data: Any) -> Resolve:
         with _state.full_precision(self.matrix):
             inverse = torch.linalg.pinv(self.matrix)
 
-        def project(x: Tensor, step_size: Any, n: int) -> Tensor:
+        def project(x: Tensor) -> Tensor:
             if self.matrix.is_complex() and not x.is_complex():
                 raise TypeError("a complex AffineSet needs a complex state")
             with _state.full_precision(x):
                 miss = x.flatten(1) @ self.matrix.to(x).T - self.target.to(x)
+                if _rounding.is_noting():  # the pseudo-inverse is off by its condition number
+                    sizes = _state.norm(x) * self.matrix.norm() + _state.norm(miss)
+                    _rounding.note(sizes, inverse.norm() / min(inverse.shape) ** 0.5)
                 return x - (miss @ inverse.to(x).T).reshape(x.shape)
 
-        return project
+        return self._each_sample(project)
 
 
 class Simplex(BuiltInProjection):

@@ -152,6 +152,7 @@ class Nuclear(WeightedProx):
         _constant_along(strength, x, (-2, -1))
         # One NaN would make the batched SVD raise for every sample.
         finite = torch.isfinite(x).all(-1, keepdim=True).all(-2, keepdim=True)
-        threshold = strength if isinstance(strength, Tensor) else x.real.new_full((), strength)
-        shrunk = shrink_singular_values(torch.where(finite, x, 0), threshold)
-        return torch.where(finite, shrunk, math.nan)
+        wide = torch.where(finite, x, 0).to(torch.promote_types(x.dtype, torch.float32))
+        threshold = strength if isinstance(strength, Tensor) else wide.real.new_full((), strength)
+        shrunk = shrink_singular_values(wide, threshold.to(wide.real.dtype))
+        return torch.where(finite, shrunk, math.nan).to(x.dtype)

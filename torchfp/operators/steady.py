@@ -11,12 +11,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from torchfp._support import _internals, _state, _transforms
 from torchfp._support._subclasses import is_ours
+from torchfp.operators.masks import SameMasks
 
-_MASKING = ("dropout", "bernoulli", "rrelu", "attention", "lstm", "gru", "rnn_")  # parts of names
 _DEPTH = 3  # of functions and containers that refer to others
 _MOST_ITEMS = 100  # a longer list holds data, not layers
 
@@ -39,7 +38,9 @@ def modules_of(fn: Any, depth: int = _DEPTH) -> list[nn.Module]:
     """The modules that calling `fn` may run, as far as they can be seen from outside."""
     if isinstance(fn, nn.Module):
         held = (
-            [v for m in fn.modules() if is_ours(type(m)) for v in vars(m).values()] if depth else []
+            [v for m in fn.modules() if is_ours(type(m)) for v in vars(m).values() if callable(v)]
+            if depth
+            else []
         )
         return [*fn.modules(), *(m for value in held for m in modules_of(value, depth - 1))]
     if depth and isinstance(fn, list | tuple | dict) and len(fn) <= _MOST_ITEMS:
@@ -90,39 +91,15 @@ class Buffers:
 @contextlib.contextmanager
 def buffers_kept(fn: Any) -> Iterator[None]:
     """For evaluations of `fn` after its solve has ended."""
+    if torch.compiler.is_compiling():
+        yield
+        return
     buffers = Buffers(fn)
     try:
         yield
     finally:
         buffers.forget_unchanged()
         buffers.put_back()
-
-
-def _generator(device: torch.device) -> torch.Generator:
-    if device.type == "cuda" and torch.cuda.is_initialized():
-        return torch.cuda.default_generators[device.index or 0]
-    return torch.default_generator
-
-
-class _SameMasks(TorchFunctionMode):
-    """The k-th draw of a mask starts from the k-th of `states`. Other randomness stays fresh."""
-
-    def __init__(self, generator: torch.Generator, states: list[Tensor]):
-        super().__init__()
-        self.generator, self.states, self.drawn = generator, states, 0
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if not any(part in getattr(func, "__name__", "") for part in _MASKING):
-            return func(*args, **(kwargs or {}))
-        now, self.drawn = self.generator.get_state(), self.drawn + 1
-        if self.drawn > len(self.states):
-            self.states.append(now)
-            return func(*args, **(kwargs or {}))
-        self.generator.set_state(self.states[self.drawn - 1])
-        try:
-            return func(*args, **(kwargs or {}))
-        finally:
-            self.generator.set_state(now)
 
 
 def _changes_as_it_trains(module: nn.Module) -> bool:
@@ -138,25 +115,19 @@ class Steady:
         self.buffers: Buffers | None = None
         self.plain = False
 
-    def _first(self, x: _state.State, *others: Any) -> Any:
-        """One ordinary evaluation shows whether anything is drawn or written."""
-        self.buffers, self.generator = Buffers(self.owner), _generator(_state.parts(x)[0].device)
-        before = self.generator.clone_state()
-        result = self.call(_state.clone(x), *others)
-        self.buffers.forget_unchanged()
-        self.random = _internals.has_advanced(self.generator, before)
-        self.plain = not (self.random or self.buffers.kept)
-        if not self.random:
-            return result
-        self.generator.set_state(before.get_state())
-        return self._steadily(x, *others)
-
     def _steadily(self, x: _state.State, *others: Any) -> Any:
-        if self.buffers is None:
-            return self._first(x, *others)
-        self.buffers.put_back()
-        with _SameMasks(self.generator, self.masks) if self.random else contextlib.nullcontext():
-            return self.call(_state.clone(x), *others)
+        """The first evaluation shows whether anything is drawn or written."""
+        first = self.buffers is None
+        buffers = self.buffers = self.buffers or Buffers(self.owner)
+        if not first:
+            buffers.put_back()
+        x = _state.clone(x)
+        with SameMasks(self.masks) if first or self.masks else contextlib.nullcontext():
+            result = self.call(x, *others)
+        if first:
+            buffers.forget_unchanged()
+            self.plain = not (self.masks or buffers.kept)
+        return result
 
     def __call__(self, x: _state.State, *others: Any) -> Any:
         if self.plain:

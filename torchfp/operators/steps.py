@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchfp._support import _parameters, _state
 from torchfp._support._parameters import Learnable, Scalar
 from torchfp._support._state import State
+from torchfp._support._transpose import value_and_gradient
+from torchfp.operators import samples
 from torchfp.operators.arguments import takes, together
 from torchfp.operators.base import Bound, Operator, declared_drive, store, with_data
 from torchfp.operators.drive import Occasion
@@ -189,17 +190,20 @@ class SubgradientProjector(Operator):
     def bind(self, *data: Any) -> Bound:
         value = with_data(self.function, self._each[0], data)
         subgradient = with_data(self.subgradient or self.function, self._each[1], data)
+        batched = samples.is_batched()
 
         def apply(x: State, n: int) -> State:
             if self.subgradient is None:
-                height, pull = torch.func.vjp(value, x)[:2]
-                (direction,) = pull(torch.ones_like(height))
+                height, direction = value_and_gradient(value, x)
             else:
                 height, direction = value(x), subgradient(x)
+            excess = (height.reshape(-1) - _state.matched(self.level, height)).clamp_min(0)
+            if not batched and height.numel() == 1:
+                direction = _state.each(lambda part: part[None], direction)
             unit = _state.unit_of(_state.norm(direction))
             direction = _state.each(lambda part: part / _state.per_sample(unit, part), direction)
             squared = _state.inner(direction, direction)
-            excess = (height.reshape(-1) - _state.matched(self.level, height)).clamp_min(0)
+            direction = _state.each(Tensor.reshape_as, direction, x)
             return _state.add_scaled(
                 x, -excess / unit / squared.masked_fill(squared == 0, 1), direction
             )

@@ -5,10 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfp._support import _state
-from torchfp.hulls import Memoryless
-from torchfp.iteration.loop import iterate
-from torchfp.iteration.plan import Plan
+from torchfp._support import _state, _transforms
 from torchfp.physics.base import Linear
 
 
@@ -39,27 +36,21 @@ def conjugate_gradients(
     energy, enough = _state.inner(residual, direction), effort.accuracy.square()
     accurate = energy.detach() <= enough
 
-    def step(x: Tensor, n: int) -> Tensor:
-        nonlocal residual, direction, energy, accurate
+    x, interval = start, _state.check_interval(start.device)
+    for n in range(1, effort.most_steps + 1):
         image = matrix(direction)
         # Adding the flag keeps 0/0 out of the samples that stand still, and out of their gradients.
         length = (energy / (_state.inner(direction, image) + accurate)).masked_fill(accurate, 0)
         length = _state.per_sample(length, x).to(x.real.dtype)
         x = torch.addcmul(x, length, direction)
-        if n + 1 < effort.most_steps:
-            residual = torch.addcmul(residual, length, image, value=-1)
-            guess, last_energy = precondition(residual), energy + accurate
-            energy = _state.inner(residual, guess)
-            direction = _state.add_scaled(guess, energy / last_energy, direction)
-            accurate = energy.detach() <= enough
-        return x
-
-    plan = Plan(
-        hull=Memoryless(),
-        relaxation=lambda _: 1.0,
-        alpha=0.5,
-        max_iter=effort.most_steps,
-        stop=lambda trial: accurate,
-        early=effort.reads,
-    )
-    return iterate(step, start, plan).state
+        if n == effort.most_steps:
+            break
+        residual = torch.addcmul(residual, length, image, value=-1)
+        guess, last_energy = precondition(residual), energy + accurate
+        energy = _state.inner(residual, guess)
+        accurate = energy.detach() <= enough
+        reads = effort.reads and n % interval == 0 and _state.is_concrete(x)
+        if reads and not _transforms.is_set((energy.detach() > enough).any()):
+            break
+        direction = _state.add_scaled(guess, energy / last_energy, direction)
+    return x

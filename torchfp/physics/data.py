@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torchfp._support import _parameters, _state
+from torchfp._support import _parameters, _rounding, _state
 from torchfp._support._parameters import Scalar
 from torchfp.operators.arguments import MEASUREMENT, Takes, measurement
 from torchfp.operators.base import Bound, Operator
@@ -75,6 +75,8 @@ class DataProx(BuiltInProx):
         latest: dict[Any, DataStep] = {}
 
         def resolve(x: Tensor, step_size: Any, n: int) -> Tensor:
+            if _rounding.is_noting():
+                _rounding.note(y, _gain(self.physics, bound, step_size))
             if torch.is_grad_enabled():  # each step then needs a graph of its own
                 return data_step(bound, y, step_size)(x, x)
             if step_size not in latest:
@@ -92,19 +94,23 @@ class DataGradient(Operator):
 
     Args:
         physics: A.
+        strict: False lets a step above 2 run, uncertified.
     """
 
-    def __init__(self, physics: Physics, step_size: Scalar = 1.0):
+    def __init__(self, physics: Physics, step_size: Scalar = 1.0, *, strict: bool = True):
         super().__init__()
         self.physics = physics
-        modulus = _least_curvature(physics)
-        self.step = GradientStep(_call, step_size, lipschitz=1.0, strong_convexity=modulus)
+        self.step = GradientStep(
+            _call, step_size, lipschitz=1, strict=strict, strong_convexity=_least_curvature(physics)
+        )
 
     def _takes(self) -> Takes:
         return MEASUREMENT
 
     def facts(self, n: int = 0) -> Facts:
         step = self.step.facts(n)
+        if step.alpha is None:
+            return step
         return replace(
             self.physics.facts(), alpha=step.alpha, gradient_step=True, contraction=step.contraction
         )
@@ -121,7 +127,18 @@ class DataGradient(Operator):
     def bind(self, *data: Any) -> Bound:
         y, bound = _measured(self.physics, data)
         scale = 1 / _state.per_sample(bound.norm, self.physics.blank(y)).square().clamp_min(1e-36)
-        return self.step.bind(lambda x: bound.adjoint(bound.forward(x) - y) * scale)
+
+        def gradient(x: Tensor) -> Tensor:
+            if _rounding.is_noting():  # a step is at most 2/‖A‖²
+                _rounding.note(y, 2 * scale.flatten().sqrt())
+            return bound.adjoint(bound.forward(x) - y) * scale
+
+        return self.step.bind(gradient)
+
+
+def _gain(physics: Physics, bound: BoundPhysics, step_size: Any) -> Any:
+    """The most by which the prox multiplies an error in Aᵀy, over ‖y‖."""
+    return step_size / (1 + step_size * _least_curvature(physics)) * bound.norm.detach().flatten()
 
 
 def _least_curvature(physics: Physics) -> float:

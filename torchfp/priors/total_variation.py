@@ -1,6 +1,5 @@
 """Total variation: the prior that needs no training."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torchfp._support import _parameters, _state, _transforms
+from torchfp._support import _parameters, _state, _transforms, _warnings
 from torchfp._support._parameters import Scalar
 from torchfp.hulls import Nesterov
 from torchfp.iteration import adjoint
@@ -195,7 +194,7 @@ class TotalVariation(BuiltInProx):
                 outcome = iterate(dual.apply, start, plan)
             if outcome.failed and not exact:
                 message = f"the total-variation prox missed its accuracy in {self.max_iter} steps"
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                _warnings.warn(message, ConvergenceWarning)
             field = outcome.state
             if torch.is_grad_enabled():
                 tol = torch.finfo(v.dtype).eps ** 0.5

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from torchfp._support import _state
+from torchfp._support import _rounding, _state
 from torchfp._support._state import State
 from torchfp._support._subclasses import is_ours
 from torchfp.operators.base import Bound, Operator
@@ -65,6 +65,8 @@ class ThreeOperator(Operator):
         def apply(x: State, n: int) -> State:
             y = first.apply(x, n)
             reflected = _state.add(y if step is None else step.apply(y, n), _state.subtract(y, x))
+            _rounding.note(y, 2.0)
+            _rounding.note(reflected, 2.0)
             return _state.add_scaled(x, self.reach, _state.subtract(second.apply(reflected, n), y))
 
         return Bound(apply, answer=first.apply, calm_answer=True)

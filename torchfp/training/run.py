@@ -4,7 +4,6 @@ import contextlib
 import math
 import signal
 import threading
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,8 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp._support import _precision
+from torchfp._support import _precision, _random, _warnings
 from torchfp.iteration.solution import ConvergenceWarning
+from torchfp.operators.steady import buffers_kept
 from torchfp.physics import Physics
 from torchfp.physics.base import MismatchWarning
 from torchfp.storage.atomic import check_writable, remove_leftovers
@@ -129,6 +129,12 @@ class Trainer:
         device = self.batches.world.device
         return self.batches.schedule.mixed_precision and _precision.has_fast_bfloat16(device)
 
+    def _draws(self, loss: Objective, batch: Batch) -> bool:
+        """Only a model that draws, as for dropout, has the process's generator seeded for it."""
+        with _random.OwnDraws() as own, buffers_kept(self.model):
+            loss(batch.measured(self.physics))
+        return own.drew
+
     def _descend(self, objective: nn.Module, batch: Batch, stage: Stage) -> Tensor:
         """Leave the clipped gradient on the weights. Returns this process's part of the figures."""
         world = self.batches.world
@@ -184,9 +190,12 @@ class Trainer:
                     loss, uses = self._begin(stage, index), self.batches.uses(stage)
                     optimiser = Optimiser(self.model, trainable, stage, uses, self._mixed())  # type: ignore[arg-type]
                     optimiser.load(start.optimiser if index else {})
-                    objective = world.wrap(loss)
-                torch.manual_seed(hash((schedule.seed, step, world.rank)))  # for dropout
-                with solutions_of(self.model) as solutions:
+                    draws, objective = self._draws(loss, batch), world.wrap(loss)
+                seeded = _random.seeded(hash((schedule.seed, step, world.rank)), world.device)
+                with (
+                    seeded if draws else contextlib.nullcontext(),
+                    solutions_of(self.model) as solutions,
+                ):
                     figures.append((done, batch.label, self._descend(objective, batch, stage)))
                 optimiser.step(index)
                 if report is not None:
@@ -220,13 +229,10 @@ class Trainer:
                 self._keep(start, start.step, start.optimiser)
                 report = Report(self.out / "logs", start.step, self.last)
                 stack.callback(report.close)
-            stack.enter_context(
-                torch.random.fork_rng([world.device] * (world.device.type == "cuda"))
-            )
             # Iterations are capped on purpose, and an untrained model misfits; TensorBoard shows
             # both.
             for category in (ConvergenceWarning, MismatchWarning):
-                stack.enter_context(warnings.catch_warnings(action="ignore", category=category))
+                stack.enter_context(_warnings.ignored(category))
             self._loop(start, report, stack.enter_context(_deferred_interrupt()))
             if world.rank == 0:
                 save(self._as_stored(), self.out / MODEL)

@@ -7,10 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfp.hulls import Memoryless
 from torchfp.imaging.restoration.problem import Problem
-from torchfp.iteration.loop import iterate
-from torchfp.iteration.plan import Plan
 from torchfp.physics.base import Uncropped
 from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
 from torchfp.physics.data import data_step
@@ -101,24 +98,20 @@ def make_guide(
     current, solve = problem, DataSolver(problem)
     sigma = problem.per_image(problem.sigma).maximum(1e-6 * problem.norm)
 
-    def refresh(z: Tensor, n: int) -> Tensor:
-        nonlocal current
+    z = problem.start
+    for n, level in enumerate(levels):
         x = z
         if n:
             x = _denoised(z, bind, levels[n - 1], problem.task, n * prior.turns_guides)
             x = x if problem.floor is None else x.maximum(problem.floor)
             current = with_clipping_undone(problem, x)
         effort = Effort(
-            accuracy=_ROUND_ERROR * pixels * levels[n].detach().flatten(),
+            accuracy=_ROUND_ERROR * pixels * level.detach().flatten(),
             most_steps=_MOST_STEPS if problem.reads else _FIXED_STEPS,
             reads=problem.reads,
         )
-        gamma = problem.data_weight(levels[n], gain, solved=problem.physics.smooths)
+        gamma = problem.data_weight(level, gain, solved=problem.physics.smooths)
         if problem.physics.smooths:  # the solve amplifies noise by up to √γ/2
             gamma = gamma.minimum((2 * _MOST_NOISE / sigma).square())
-        return solve(current.y, gamma, x, start=z, effort=effort)
-
-    plan = Plan(
-        hull=Memoryless(), relaxation=lambda _: 1.0, alpha=0.5, max_iter=len(levels), early=False
-    )
-    return iterate(refresh, problem.start, plan).state, current
+        z = solve(current.y, gamma, x, start=z, effort=effort)
+    return z, current

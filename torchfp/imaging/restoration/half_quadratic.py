@@ -12,18 +12,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp._support import _state, _transforms
-from torchfp._support._subclasses import overridden
+from torchfp._support import _rounding, _state, _transforms
+from torchfp._support._subclasses import is_ours, overridden
 from torchfp.hulls import Anderson
 from torchfp.imaging.restoration.guides import make_guide
 from torchfp.imaging.restoration.problem import ACCURACY, Problem
 from torchfp.imaging.restoration.warm_start import warm_start
 from torchfp.operators.base import Apply, Bound, Operator, on_rows, runs_foreign_code
-from torchfp.operators.facts import ROUNDING_UNITS, Facts, derived, if_below_one, lipschitz, unknown
+from torchfp.operators.facts import Facts, derived, if_below_one, lipschitz, unknown
 from torchfp.physics import BoundPhysics
 from torchfp.physics.base import Linear
 from torchfp.physics.data import LARGEST_DATA_WEIGHT, data_step
 from torchfp.priors.base import Prior
+from torchfp.priors.learned import LearnedPrior
 
 _LONGEST_HORIZON = 2000.0  # beyond this, rounding alone would look like drift
 _FFT_ROUNDING = 2.0  # in eps, for A and its adjoint together
@@ -131,7 +132,10 @@ class HalfQuadratic(Operator):
             linearize=step.linearize if denoise.linearize is not None else None,
             distance=step.distance if self.modulus is not None else None,
             settled=step.settled,
-            narrow=narrow,
+            # Only our own denoisers are known to take each sample by itself.
+            narrow=narrow
+            if isinstance(self.prior, LearnedPrior) and is_ours(type(self.prior))
+            else None,
         )
 
 
@@ -201,7 +205,7 @@ class _Step:
         An FFT's errors are multiplied by the data's weight.
         """
         scale = _state.norm(z.detach())
-        units = ROUNDING_UNITS * scale
+        units = _rounding.UNITS * scale
         if not self.problem.physics.pointwise:
             weight = (self.gamma * self.problem.norm.square()).detach().flatten()
             units = units + _FFT_ROUNDING * weight * (scale + self.problem.offset)

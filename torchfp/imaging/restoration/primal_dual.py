@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp._support import _state
+from torchfp._support import _rounding, _state
 from torchfp.hulls import Memoryless
 from torchfp.imaging.restoration.problem import Problem
 from torchfp.imaging.restoration.warm_start import warm_start
 from torchfp.iteration.loop import iterate
 from torchfp.iteration.plan import Plan
 from torchfp.operators.base import Bound, Operator, runs_foreign_code
-from torchfp.operators.facts import ROUNDING_UNITS, Facts, derived
+from torchfp.operators.facts import Facts, derived
 from torchfp.operators.proxes import nonnegative
 from torchfp.physics import BoundPhysics
 from torchfp.physics.data import LARGEST_DATA_WEIGHT, data_step
@@ -108,7 +108,7 @@ class PrimalDualTV(Operator):
         problem = self.problem
         root = 1.0 if problem.root is None else problem.root
         miss = _state.norm(root * x - problem.y - self.nabla.descend(0 * x, field) / root)
-        rounding = ROUNDING_UNITS * torch.finfo(x.dtype).eps * _state.norm(x)
+        rounding = _rounding.UNITS * torch.finfo(x.dtype).eps * _state.norm(x)
         doubled_gap = 2 * (gap.clamp_min(0) + hidden) + miss.square()
         return (doubled_gap / problem.curvature).sqrt() + rounding / problem.curvature
 

@@ -1,6 +1,6 @@
 """`restore`: from a measurement to a picture, with everything chosen from the problem."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -16,7 +16,7 @@ from torchfp.imaging.restoration.result import Restoration
 from torchfp.imaging.restoration.solve import Options
 from torchfp.imaging.restoration.uncertainty.any_model import with_uncertainty
 from torchfp.iteration.gradients import Gradient
-from torchfp.iteration.solution import Step
+from torchfp.iteration.solution import Callback, as_one
 from torchfp.noise import Gaussian, Noise
 from torchfp.physics import Identity, Physics
 from torchfp.physics.base import check_image
@@ -36,7 +36,7 @@ def restore(
     relaxation: float | None = None,
     gradient: Gradient | None = None,
     tile: int | None = None,
-    callback: Callable[[Step], object] | None = None,
+    callback: Callback | Iterable[Callback] | None = None,
     progress: Callable[[int, int], object] | None = None,
     noise: Noise | None = None,
     max_error: float | None = None,
@@ -63,7 +63,7 @@ def restore(
             values. Told its noise, it also takes every value as data.
         tile: solve in overlapping tiles of about this side, or 0 for never. Left out, large images
             and volumes are tiled.
-        callback: called after every step.
+        callback: called after every step. It may be a list of several.
         progress: called with (tiles done, tiles in all).
         noise: a model from `torchfp.noise`, in the units of y. With neither this nor `sigma`, the
             noise is read from each sample.
@@ -104,7 +104,7 @@ def restore(
         hull=hull,
         relaxation=relaxation,
         gradient=gradient,
-        callback=callback,
+        callback=as_one(callback),
         spacing=_checked_spacing(spacing, physics.blank(y)),
         compiled=compiled,
         tile=None if tile is None else _parameters.count(tile, "tile", 0),

@@ -21,7 +21,7 @@ from torchfp.imaging.restoration.strength import Strength
 from torchfp.imaging.restoration.uncertainty import corrections, evidence, network
 from torchfp.imaging.restoration.units import PriorUnits
 from torchfp.iteration.gradients import Gradient
-from torchfp.iteration.solution import Step
+from torchfp.iteration.solution import Callback, Step
 from torchfp.iteration.solver import AffineHullIteration
 from torchfp.noise import Noise
 from torchfp.noise.base import Stabiliser
@@ -186,6 +186,16 @@ class TileSolve:
             compiled=options.compiled and not method.single_pass,
         )
 
+    def _callback(self) -> Callback | None:
+        """The user's, to which `Step.x` is a picture in the measurement's units."""
+        callback, stabiliser = self.context.options.callback, self.context.stabiliser
+
+        def picture(step: Step) -> Tensor:
+            x = self.context.units.outward(step.x).detach()
+            return self.physics.frame(x if stabiliser is None else stabiliser.inverse(x))
+
+        return callback and (lambda step: callback(replace(step, answer=lambda: picture(step))))
+
     def solve(self, share: float = 1.0) -> Restoration:
         """`share` is this tile's of `max_error`."""
         context, problem, y = self.context, self.problem(), self.measurement.y
@@ -196,7 +206,7 @@ class TileSolve:
             max_error = 0.95 * share * max_error / float((span * steepness).max())
         solver = self._solver(method, max_error)
         data = (problem.y,)[: method.operator._takes().count]
-        solution = solver.solve(problem.start, *data, callback=context.options.callback)
+        solution = solver.solve(problem.start, *data, callback=self._callback())
 
         x, error = context.units.outward(solution.x), solution.error_bound * span
         if problem.noisy is not None:

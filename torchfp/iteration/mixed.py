@@ -1,0 +1,37 @@
+"""The early steps of a solve, in bfloat16. Finitely many such steps are summable errors."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchfp._support import _state
+from torchfp._support._state import State
+from torchfp.iteration.loop import iterate
+from torchfp.iteration.plan import Outcome, Plan, Trial
+from torchfp.operators.base import Apply, Coarse
+
+
+def coarse_steps(apply: Apply, x0: State, plan: Plan) -> Outcome:
+    """Until rounding shows in the residual, or that stops falling, and at most half of the steps.
+
+    The first step is exact, so that what is done once a solve is too.
+    """
+    least: Tensor | float = math.inf
+
+    def coarsely(x: State, n: int) -> State:
+        with torch.autocast(_state.parts(x)[0].device.type, torch.bfloat16, enabled=n > 0):
+            image = apply(x, Coarse(n) if n else n)
+        return _state.each(
+            lambda new, old: new.to(torch.promote_types(new.dtype, old.dtype)), image, x
+        )
+
+    def at_its_limit(trial: Trial) -> Tensor:
+        nonlocal least
+        stalled, least = trial.size >= least, trial.size.clamp(max=least)
+        return stalled | (trial.size <= torch.finfo(torch.bfloat16).eps * trial.scale)
+
+    own = replace(plan, stop=at_its_limit, confirm=(), notes_entry=False, may_change=None)
+    own = replace(own, max_iter=plan.max_iter // 2, alarm=None, narrow=None, fallback=False)
+    return iterate(coarsely, x0, own)
