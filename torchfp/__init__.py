@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from torchfp.operators import Projection as Projection
     from torchfp.operators import Prox as Prox
     from torchfp.physics.base import MismatchWarning as MismatchWarning
+    from torchfp.storage.exporting import export as export
     from torchfp.storage.models import load as load
     from torchfp.storage.models import save as save
     from torchfp.training.api import train as train
@@ -61,6 +62,7 @@ _HOMES = {
     "monitoring.metrics": ("psnr", "ssim"),
     "operators": ("Averaged", "GradientStep", "LearnedProx", "Operator", "Projection", "Prox"),
     "physics.base": ("MismatchWarning",),
+    "storage.exporting": ("export",),
     "storage.models": ("load", "save"),
     "training.api": ("train",),
 }

@@ -7,6 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfp._support import _state
+from torchfp.physics import fourier_matrices as matrices
+
 
 def fast_size(least: int) -> int:
     """The smallest even size of at least `least` that has no prime factor above 7."""
@@ -21,10 +24,14 @@ def fast_size(least: int) -> int:
 
 
 def spectrum(x: Tensor) -> Tensor:
+    if _state.exporting_to_onnx():
+        return torch.complex(*matrices.forward(x))
     return torch.fft.rfftn(x, dim=tuple(range(2, x.dim())))
 
 
 def from_spectrum(values: Tensor, shape: Sequence[int]) -> Tensor:
+    if _state.exporting_to_onnx():
+        return matrices.inverse(*matrices.parts(values), shape)
     return torch.fft.irfftn(values, s=tuple(shape), dim=tuple(range(2, values.dim())))
 
 
@@ -41,6 +48,9 @@ def convolve(x: Tensor, response: Tensor) -> Tensor:
     """Circular convolution with the real kernel whose `spectrum` is `response`."""
     if x.is_complex():
         return torch.complex(convolve(x.real, response), convolve(x.imag, response))
+    if _state.exporting_to_onnx():
+        (real, imag), (a, b) = matrices.forward(x), matrices.parts(response)
+        return matrices.inverse(a * real - b * imag, a * imag + b * real, x.shape[2:])
     values = spectrum(x.to(response.real.dtype))
     values = values * response if torch.is_grad_enabled() else values.mul_(response)
     return from_spectrum(values, x.shape[2:]).to(x.dtype)
