@@ -3,7 +3,6 @@
 import sys
 
 import torch
-from matplotlib.figure import Figure
 
 import torchfp as fp
 from torchfp import hulls
@@ -18,21 +17,16 @@ def main(path: str = "hulls.png", steps: int = 150) -> dict[str, float]:
         "mean value, λ = 1": (hulls.Window([0.5, 0.5]), 1.0),
         "inertial, λ = ½": (hulls.Inertial(0.1, safeguard=False), 0.5),
     }
-    figure = Figure(figsize=(7, 4), layout="constrained")
-    axes = figure.add_subplot(xlabel="iteration", ylabel="residual", yscale="log")
-    last = {}
-    for name, (hull, relaxation) in runs.items():
-        solver = fp.splitting.peaceman_rachford(
+    solvers = {
+        name: fp.splitting.peaceman_rachford(
             *lines, hull=hull, relaxation=relaxation, mode="unrolled", max_iter=steps
         )
-        history = fp.monitoring.History()
-        solution = solver.solve(one.new_tensor([[1.5, 0.3]]), callback=history)
-        verdict = "certified" if solution.certificate.guaranteed else "not certified"
-        axes.plot(torch.cat(history.residuals), label=f"{name}: {verdict}")
-        last[name] = float(solution.residual)
-    axes.legend()
-    figure.savefig(path)
-    return last
+        for name, (hull, relaxation) in runs.items()
+    }
+    found = fp.monitoring.compare(solvers, one.new_tensor([[1.5, 0.3]]))
+    print(found)
+    found.plot(path)
+    return {name: float(solution.residual) for name, solution in found.solutions.items()}
 
 
 if __name__ == "__main__":
