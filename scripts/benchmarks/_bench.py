@@ -1,14 +1,9 @@
-"""What the benchmarks share: options, the test problem and interleaved timing."""
+"""What the benchmarks share: options and the test problem."""
 
 import argparse
 import contextlib
-import ctypes
-import platform
-import statistics
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 from unittest import mock
 
 import torch
@@ -66,35 +61,8 @@ def half_quadratic(y: Tensor, blur: fp.physics.Blur, model: fp.priors.Prior) -> 
     return HalfQuadratic(data_term, model)
 
 
-def medians(runs: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
-    """Median seconds. The runs take turns, so that drift in the machine hits all alike."""
-    times: dict[str, list[float]] = {name: [] for name in runs}
-    for _ in range(repeats + 1):
-        for name, run in runs.items():
-            start = time.perf_counter()
-            run()
-            if torch.cuda.is_available():
-                torch.cuda.synchronize()
-            times[name].append(time.perf_counter() - start)
-    return {name: statistics.median(taken[1:]) for name, taken in times.items()}
-
-
-def report(times: dict[str, float]) -> None:
-    """Print each time with its ratio to the first."""
-    for name, seconds in times.items():
-        print(f"  {name:<84} {1e3 * seconds:9.1f} ms {seconds / next(iter(times.values())):7.2f}×")
-
-
 @contextlib.contextmanager
 def plain_convolutions() -> Iterator[None]:
     """Run the denoisers as conv2d and conv_transpose2d, as a peer's user would write them."""
     with mock.patch.object(bank, "uses_phases", lambda x: False):
         yield
-
-
-def keep_freed_memory() -> None:
-    """Or glibc returns large maps to the system, and a peer's time hangs on what ran before it."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        for option in (trim_threshold, mmap_threshold):
-            ctypes.CDLL(None).mallopt(option, 1 << 30)

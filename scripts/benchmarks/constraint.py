@@ -1,7 +1,8 @@
 """What a proved norm costs: a 3×3 convolution of 128 channels on 8×48×48, against a plain one."""
 
 import torch
-from _bench import medians, options, report
+from _bench import options
+from _timing import medians, report
 from torch import nn
 
 import torchfp as fp

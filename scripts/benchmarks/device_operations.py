@@ -1,7 +1,9 @@
-"""How many kernels a deblurring would launch on a GPU, counted on fake CUDA tensors."""
+"""How many kernels a solve would launch on a GPU, counted on fake CUDA tensors."""
 
 import collections
+import functools
 import sys
+from collections.abc import Callable
 
 import torch
 from torch._subclasses import FakeTensorMode
@@ -26,21 +28,29 @@ class Launches(TorchDispatchMode):
         return result
 
 
-def launches(boundary: str, steps: int) -> collections.Counter[str]:
+def deblur(boundary: str, steps: int) -> None:
+    blur = fp.physics.Blur(torch.empty(15, 15, device="cuda"), boundary)
+    fp.restore(torch.empty(1, 1, 128, 128, device="cuda"), blur, 0.01, max_iter=steps)
+
+
+def own_cell(steps: int) -> None:
+    y = torch.empty(16, 64, device="cuda")
+    fp.AffineHullIteration([fp.Averaged(lambda z: torch.tanh(z + y), 0.9)], max_iter=steps)(y)
+
+
+def launches(solve: Callable[[int], None], steps: int) -> collections.Counter[str]:
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
-        blur = fp.physics.Blur(torch.empty(15, 15, device="cuda"), boundary)
-        y = torch.empty(1, 1, 128, 128, device="cuda")
-        fp.restore(y, blur, 0.01, max_iter=1)  # uploads the model
+        solve(1)  # uploads the model
         with Launches() as found:
-            fp.restore(y, blur, 0.01, max_iter=steps)
+            solve(steps)
     return found.counts
 
 
 if __name__ == "__main__":
-    for boundary in ("circular", "open"):
-        few, more = launches(boundary, 8), launches(boundary, 16)
-        step = (more.total() - few.total()) / 8
-        print(f"{boundary}: {step:.0f} a step, after {few.total() - 8 * step:.0f} of set-up")
+    solves = {f"deblurring, {b}": functools.partial(deblur, b) for b in ("circular", "open")}
+    for name, solve in (solves | {"tanh(z + y)": own_cell}).items():
+        few, more = launches(solve, 6), launches(solve, 36)
+        step = (more.total() - few.total()) / 30
+        print(f"{name}: {step:.0f} a step, after {few.total() - 6 * step:.0f} of set-up")
         if "--verbose" in sys.argv:
-            print(*((name, count / 8) for name, count in (more - few).most_common()))
-            print(*(few - (more - few)).most_common())
+            print(*((name, round(count / 30, 1)) for name, count in (more - few).most_common()))

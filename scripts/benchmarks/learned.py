@@ -13,7 +13,8 @@ import _peers as peers
 import deepinv as dinv
 import scipy.sparse.linalg
 import torch
-from _bench import SIGMA, half_quadratic, medians, options, plain_convolutions, problem, report
+from _bench import SIGMA, half_quadratic, options, plain_convolutions, problem
+from _timing import medians, report
 
 import torchfp as fp
 from torchfp.imaging.restoration.guides import make_guide

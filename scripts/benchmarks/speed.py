@@ -16,7 +16,8 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.nn.functional as F
-from _bench import SIGMA, keep_freed_memory, medians, report
+from _bench import SIGMA
+from _timing import keep_freed_memory, medians, report
 from PIL import Image
 from skimage import data
 from torch import Tensor

@@ -18,7 +18,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from _bench import medians, report
+from _timing import medians, report
 from skimage import data
 from torch import Tensor, nn
 from torch.nn.utils import parametrize

@@ -14,7 +14,8 @@ import pylops
 import pyproximal
 import scipy.fft
 import torch
-from _bench import medians, options, problem, report
+from _bench import options, problem
+from _timing import medians, report
 
 import torchfp as fp
 

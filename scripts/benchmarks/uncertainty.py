@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from _bench import medians, report
+from _timing import medians, report
 from skimage import data
 
 import torchfp as fp
