@@ -134,3 +134,32 @@ def test_check_names_the_layer_that_breaks_the_contract():
         fp.AffineHullIteration([torch.tanh, lambda z: z - z.mean(0)]).check(Y)
     with pytest.raises(ValueError, match=r"layer 0 .* another result"):
         fp.AffineHullIteration([lambda z: z + torch.rand_like(z)]).check(Y)
+
+
+def test_iterates_end_with_the_last_sample_however_seldom_the_test_is_read():
+    often, seldom = (solver(keep_iterates=True, check_every=n).solve(X0, Y) for n in (1, 16))
+    torch.testing.assert_close(seldom.iterates, often.iterates)
+
+
+def test_mixed_precision_survives_a_bad_sample_and_layers_that_refuse_it(monkeypatch):
+    monkeypatch.setattr(_precision, "has_fast_bfloat16", lambda device: True)
+    y, steps = Y.index_fill(0, torch.tensor(0), torch.nan), []
+    with pytest.warns(fp.ConvergenceWarning, match="NaN"):
+        found = solver(precision="mixed").solve(X0, y, callback=steps.append)
+    assert found.converged.tolist() == [False, True, True]
+    assert [step.n for step in steps] == list(range(len(steps)))
+    layers = [lambda z, y: z.lerp(torch.tanh(z @ WEIGHT), 0.5) / 2 + y]
+    with pytest.warns(UserWarning, match="no effect"):
+        x = fp.AffineHullIteration(layers, precision="mixed")(X0, Y)
+    torch.testing.assert_close(x, layers[0](x, Y), atol=1e-4, rtol=0)
+
+
+def test_a_comparison_takes_layers_that_couple_the_samples():
+    ring = fp.AffineHullIteration([lambda z, y: z.roll(1, 0) / 2 + y])
+    found = fp.monitoring.compare([ring], X0, Y)
+    (curve,), (solution,) = found.residuals.values(), found.solutions.values()
+    assert len(curve) == solution.iterations.max()
+
+
+def test_an_empty_batch_gives_an_empty_answer():
+    assert solver(keep_iterates=True).solve(X0[:0], Y[:0]).x.shape == (0, 6)

@@ -78,9 +78,9 @@ def _after_coarse_steps(drive: Driver, apply: Apply, x0: State, plan: Plan) -> O
     if not (like.dtype == torch.float32 and _precision.has_fast_bfloat16(like.device)):
         return drive(apply, x0, plan)
     rough = coarse_steps(apply, x0, plan)
-    if rough.blew_up:  # perhaps through no fault of the layers
-        return drive(apply, x0, plan)
-    return drive(apply, rough.state, replace(plan, after=rough))
+    # A sample that blew up, perhaps through no fault of the layers, starts again.
+    start = _state.where((rough.size + rough.scale).isfinite(), rough.state, x0)
+    return drive(apply, start, replace(plan, after=rough))
 
 
 def choose(

@@ -95,14 +95,18 @@ def iterate(apply: Apply, x0: State, plan: Plan) -> Outcome:
             checks.midway = carry.latest.size, carry.scale
         testing = plan.tests(n)
         carry = stepper.step(carry, n, testing)
-    return checks.outcome(stepper, _with_result(carry) if checks.alarmed else carry, n - 1)
+    unfinished = checks.alarmed or carry.tally.kept is None
+    return checks.outcome(stepper, _with_result(carry) if unfinished else carry, n - 1)
 
 
-def _first_steps(stepper: Stepper, x0: State, count: int) -> Carry:
-    max_iter, carry = stepper.plan.max_iter, stepper.init(x0)
+def _first_steps(stepper: Stepper, x0: State) -> tuple[Carry, int]:
+    """Those until the operator has settled, and so many more that whole blocks remain."""
+    max_iter, count = stepper.plan.max_iter, stepper.settled + 1
+    count = min(count + (max_iter - count) % block_length(stepper), max_iter)
+    carry = stepper.init(x0)
     for n in range(stepper.begins + 1, count):
         carry = stepper.step(carry, n, n + 1 == max_iter)
-    return _with_result(carry)
+    return _with_result(carry), count
 
 
 def iterate_compiled(apply: Apply, x0: State, plan: Plan) -> Outcome:
@@ -110,9 +114,8 @@ def iterate_compiled(apply: Apply, x0: State, plan: Plan) -> Outcome:
     checks = _Checks(plan, _state.parts(x0)[0])
     stepper = Stepper(apply, x0, plan, reads=False, in_place=False)
     block = compiled_block(torch.compile)
-    length, n = block_length(stepper), stepper.settled + 1
-    first = n = min(n + (plan.max_iter - n) % length, plan.max_iter)  # so that whole blocks remain
-    carry = handed_over(checks.check(_first_steps(stepper, x0, first)))
+    carry, first = _first_steps(stepper, x0)
+    carry, length, n = handed_over(checks.check(carry)), block_length(stepper), first
     while n < plan.max_iter and not checks.ends():
         carry, n = block(stepper, carry, first), n + length
         if checks.midway is None and 2 * n >= plan.max_iter:
@@ -123,11 +126,10 @@ def iterate_compiled(apply: Apply, x0: State, plan: Plan) -> Outcome:
 
 
 def iterate_exported(apply: Apply, x0: State, plan: Plan) -> Outcome:
-    """The same blocks, in a loop that is part of the graph. The last may end past `max_iter`."""
+    """The same blocks, in a loop that is part of the graph."""
     checks = _Checks(plan, _state.parts(x0)[0])
     stepper = Stepper(apply, x0, plan, reads=False, in_place=False)
-    first = stepper.settled + 1
-    if plan.max_iter <= first + block_length(stepper):
-        return iterate(apply, x0, plan)
-    carry = run_in_a_loop(stepper, handed_over(_first_steps(stepper, x0, first)), first)
+    carry, first = _first_steps(stepper, x0)
+    if first < plan.max_iter:
+        carry = run_in_a_loop(stepper, handed_over(carry), first)
     return checks.outcome(stepper, carry, plan.max_iter - 1)
