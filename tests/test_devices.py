@@ -12,12 +12,14 @@ from parts import HULLS, LAYERS, PHYSICS
 from torch import nn
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchfp as fp
 from torchfp import hulls, physics
 from torchfp import operators as ops
 from torchfp._support._state import check_interval
 from torchfp.imaging.choice import shipped_guided
+from torchfp.lipschitz import peaks
 
 
 def prior(kind):
@@ -296,3 +298,15 @@ def test_a_compiled_graph_that_keeps_tf32_says_so():
     solver = fp.AffineHullIteration([lambda z: z / 2], mode="unrolled", max_iter=2)
     with FakeTensorMode(), torch.no_grad(), pytest.warns(UserWarning, match="TF32"):
         torch.compile(solver, backend="eager", fullgraph=True)(torch.empty(1, 2, device="cuda"))
+
+
+def test_a_wide_layer_is_bounded_with_no_wait_and_about_the_arithmetic_of_a_cpu(monkeypatch):
+    weight, work = torch.randn(96, 96, 3, 3), []
+    for reads in (True, False):
+        monkeypatch.setattr(peaks, "is_free_to_read", lambda taps, reads=reads: reads)
+        with Syncs(monkeypatch) as syncs, FlopCounterMode(display=False) as counter:
+            bound = fp.lipschitz.convolution_norm(weight)
+        work.append((counter.get_total_flops(), bound))
+    assert syncs.count == 0
+    assert work[1][0] < 3 * work[0][0]
+    torch.testing.assert_close(work[1][1], work[0][1], atol=0, rtol=1e-4)

@@ -29,8 +29,8 @@ if TYPE_CHECKING:
     from torchfp.iteration.solution import Solution as Solution
     from torchfp.iteration.solution import Step as Step
     from torchfp.iteration.solver import AffineHullIteration as AffineHullIteration
+    from torchfp.lipschitz.constrained import spectral_norm as spectral_norm
     from torchfp.lipschitz.freezing import freeze as freeze
-    from torchfp.lipschitz.parametrization import spectral_norm as spectral_norm
     from torchfp.monitoring.metrics import psnr as psnr
     from torchfp.monitoring.metrics import ssim as ssim
     from torchfp.operators import Averaged as Averaged
@@ -58,7 +58,7 @@ _HOMES = {
     "iteration.solution": ("ConvergenceWarning", "Solution", "Step"),
     "iteration.solver": ("AffineHullIteration",),
     "lipschitz.freezing": ("freeze",),
-    "lipschitz.parametrization": ("spectral_norm",),
+    "lipschitz.constrained": ("spectral_norm",),
     "monitoring.metrics": ("psnr", "ssim"),
     "operators": ("Averaged", "GradientStep", "LearnedProx", "Operator", "Projection", "Prox"),
     "physics.base": ("MismatchWarning",),

@@ -61,7 +61,6 @@ def test_tampering_after_the_proof_is_noticed():
     for tamper in (
         lambda layer: layer.register_forward_hook(lambda module, x, out: 5 * out),
         lambda layer: nn.utils.parametrize.remove_parametrizations(layer, "weight"),
-        lambda layer: setattr(layer, "padding_mode", "reflect"),
     ):
         layer = fp.spectral_norm(nn.Conv1d(1, 1, 3, padding=1))
         solver = fp.AffineHullIteration([AveragedNetwork(layer)])

@@ -98,7 +98,7 @@ def test_ordinary_code_is_proved_and_runs_as_written(body):
             lambda m, x, y: m.gate.sigmoid() * x + (1 - m.gate.sigmoid()) * x.flip(1),
             "one weight per sample",
         ),
-        (lambda m, x, y: F.pad(x[..., 1:], (1, 0, 0, 0), "reflect"), "repeats entries"),
+        (lambda m, x, y: F.pad(x[..., 1:], (1, 0, 0, 0), "reflect"), "above 1"),
         (lambda m, x, y: F.softplus(x, threshold=1), "jump"),
         (lambda m, x, y: F.avg_pool2d(x, 3, 1, 1, count_include_pad=False), "border"),
         (lambda m, x, y: 3 * m.norm(x), "bound is 1.5"),

@@ -16,7 +16,8 @@ PROGRAMS = script("benchmarks/random_programs.py")
 
 
 def test_every_rule_is_among_the_operations_drawn():
-    words = set(re.findall(r"\w+", PROGRAMS["LINES"] + PROGRAMS["LAYERS"])) | {"getitem"}
+    words = set(re.findall(r"\w+", PROGRAMS["LINES"] + PROGRAMS["LAYERS"]))
+    words |= {"getitem", "sorted_values", "centred"}  # as a[0], a.sort(…)[0] and a - a.mean()
     names = {*rules._FUNCTIONS, *(kind.__name__ for kind in rules._MODULES)}
     assert not names - words
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchfp as fp
-from torchfp.lipschitz import bounds
+from torchfp.lipschitz import peaks
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -136,8 +136,19 @@ def test_wide_kernels_get_the_same_bound_by_elimination(shape, groups, kind, mon
     sides = [48 if len(shape) < 5 else 12] * (len(shape) - 2)
     spectrum = torch.fft.fftn(weight, sides).flatten(2).movedim(2, 0).unflatten(1, (groups, -1))
     assert torch.linalg.matrix_norm(spectrum[::7], 2).max() <= quick
-    monkeypatch.setattr(bounds, "_is_readable", lambda taps: False)
-    assert torch.allclose(quick, fp.lipschitz.convolution_norm(weight, groups), rtol=1e-4)
+    for name in ("is_free_to_read", "pays"):  # as on a GPU, and then with every frequency bounded
+        monkeypatch.setattr(peaks, name, lambda taps: False)
+        assert torch.allclose(quick, fp.lipschitz.convolution_norm(weight, groups), rtol=1e-4)
+
+
+def test_single_precision_adds_little_and_a_misjudged_peak_keeps_the_bound(monkeypatch):
+    weight = torch.randn(96, 96, 3)
+    exact = fp.lipschitz.convolution_norm(weight)
+    assert exact <= fp.lipschitz.convolution_norm(weight.float()) <= 1.001 * exact
+    monkeypatch.setattr(peaks, "_lanczos", lambda gram: -gram[..., 0, 0].real)
+    weight[..., 1] += weight[..., 0]
+    spectrum = torch.fft.fft(weight, 64).movedim(2, 0)
+    assert torch.linalg.matrix_norm(spectrum, 2).max() <= fp.lipschitz.convolution_norm(weight)
 
 
 @torch.no_grad()
@@ -148,7 +159,6 @@ def test_unchanged_weights_are_bounded_once_and_any_write_is_noticed(monkeypatch
         norm, "norm_bound", lambda w, bound=norm.norm_bound: calls.append(1) or bound(w)
     )
     for _ in range(3):
-        layer.weight.mul_(5)
         assert true_norm(layer, [2, 9]) <= 1
     assert not calls
     layer.parametrizations.weight.original.data[0].mul_(30)

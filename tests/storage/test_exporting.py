@@ -79,3 +79,21 @@ def test_what_cannot_be_exported_is_refused_by_name(model, name, tmp_path):
 def test_a_size_that_the_model_fixes_is_named(tmp_path):
     with pytest.warns(UserWarning, match="the width of input at 5"):
         fp.export(nn.Linear(5, 2), torch.rand(2, 1, 4, 5), tmp_path / "model.pt2")
+
+
+@pytest.mark.filterwarnings("ignore::torchfp.ConvergenceWarning")
+def test_a_report_is_exported_and_the_model_is_left_alone(tmp_path):
+    class Own(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.norm = nn.BatchNorm1d(3)
+            self.solver = fp.AffineHullIteration([lambda z, y: self.norm(z) / 2 + y], max_iter=7)
+
+        def forward(self, y):
+            found = self.solver.solve(0 * y, y)
+            return found.iterations, found.converged, found.error_bound
+
+    model, y = Own(), torch.rand(4, 3)
+    found = torch.export.load(fp.export(model, y, tmp_path / "model.pt2")).module()(y)
+    assert [part.tolist() for part in found] == [[7] * 4, [False] * 4, [torch.inf] * 4]
+    assert model.norm.num_batches_tracked == 0

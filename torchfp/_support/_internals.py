@@ -54,6 +54,40 @@ def below_autograd() -> contextlib.AbstractContextManager[Any]:
     return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", contextlib.nullcontext)()
 
 
+def assert_later(condition: Tensor, message: str) -> None:
+    """On the device, without waiting for it. Inside a graph it is checked at every run."""
+    getattr(torch, "_assert_async", torch._assert)(condition, message)
+
+
+def saving_hooks() -> object:
+    """What tells the innermost activation checkpoint that records a graph from any other."""
+    top = getattr(getattr(torch._C, "_autograd", None), "_top_saved_tensors_default_hooks", None)
+    return top(True) if top else None
+
+
+def first_weight(network: nn.Module) -> Any:
+    """Or None. The replicas of `nn.DataParallel` have weights, but list no parameters."""
+    for module in network.modules():
+        for weight in (
+            *module.parameters(False),
+            *getattr(module, "_former_parameters", {}).values(),
+        ):
+            return weight
+    return None
+
+
+def behind_compiler(module: nn.Module) -> tuple[str, nn.Module] | None:
+    """The module that `torch.compile` has wrapped in `module`, and its name there."""
+    wrapped = type(module).__name__ == "OptimizedModule" and "_orig_mod" in module._modules
+    return ("_orig_mod", module.get_submodule("_orig_mod")) if wrapped else None
+
+
+def in_a_custom_function() -> bool:
+    """The `forward` of an `autograd.Function` turns tangents off too, which `no_grad` does not."""
+    tangents = getattr(torch._C, "_is_fwd_grad_enabled", lambda: True)()
+    return not (tangents or torch.is_grad_enabled() or torch.is_inference_mode_enabled())
+
+
 def real_tensors() -> contextlib.AbstractContextManager[Any]:
     """Suspends any mode that makes fake tensors."""
     unset = _find("torch._subclasses.fake_tensor", "unset_fake_temporarily")

@@ -173,7 +173,7 @@ def fast_arithmetic(image: Tensor) -> contextlib.AbstractContextManager[Any]:
 
 def call_like(network: nn.Module, image: Tensor, *others: Any) -> Any:
     """`network(image, *others)`, with the weights at the precision and on the device of `image`."""
-    first = next(network.parameters())
+    first = _internals.first_weight(network)
     if (first.dtype, first.device) == (image.dtype, image.device):
         return network(image, *others)
     moved = {name: weight.to(image) for name, weight in network.named_parameters()}

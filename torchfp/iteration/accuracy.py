@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchfp._support import _rounding, _state
 from torchfp._support._state import State
+from torchfp._support._steady import buffers_kept
 from torchfp.iteration.plan import Test, Trial
 from torchfp.operators.base import Bound, WithoutErrors
 from torchfp.operators.facts import Facts
-from torchfp.operators.steady import buffers_kept
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +45,8 @@ class Accuracy:
 
     @property
     def proves_distance(self) -> bool:
+        if self.facts.evidence == "unknown" and self.facts.alpha is not None:  # it was refuted
+            return False
         if not self.settled or self.bound.distance is not None:
             return self.settled
         hidden_errors = self.facts.error_decay is not None and not (

@@ -188,7 +188,7 @@ def certify(found: Survey, hull: Hull, relaxation: Scalar) -> Certificate:
         metric=facts.metric,
         contraction=facts.contraction,
     )
-    if facts.alpha is None:
+    if facts.alpha is None or facts.evidence == "unknown":
         return replace(refusal, reason=facts.why_unknown)
     if (problem := over_relaxed(found)) is not None:
         return replace(refusal, reason=problem)
@@ -223,6 +223,6 @@ def certify(found: Survey, hull: Hull, relaxation: Scalar) -> Certificate:
             "the relaxation stays away from 0 and, past the last step, in the range seen up to it"
         )
     if facts.evidence == "estimated":
-        reason = f"a norm is only estimated; if the estimate is a bound, {verdict.reason} applies"
+        reason = f"a constant is only estimated; if it is a bound, {verdict.reason} applies"
         return replace(refusal, reason=reason, assumptions=tuple(assumptions))
     return replace(refusal, guaranteed=True, reason=verdict.reason, assumptions=tuple(assumptions))

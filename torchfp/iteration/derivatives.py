@@ -8,6 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchfp._support import _precision, _random, _state
 from torchfp._support._state import State
+from torchfp._support._steady import buffers_kept
 from torchfp.hulls import Anderson, Hull, Memoryless
 from torchfp.hulls.base import Setting
 from torchfp.iteration import adjoint
@@ -20,7 +21,6 @@ from torchfp.iteration.settings import Settings
 from torchfp.iteration.solution import Backward
 from torchfp.lipschitz.parametrization import normalise_once
 from torchfp.operators.base import Apply, Bound, Operator
-from torchfp.operators.steady import buffers_kept
 
 
 def recomputed(apply: Apply, layers: Sequence[Operator]) -> Apply:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchfp._support import _precision
+from torchfp._support._steady import buffers_kept, modules_of
 from torchfp.lipschitz.parametrization import Normalised, normalise_once
 from torchfp.operators.base import Operator
-from torchfp.operators.steady import buffers_kept, modules_of
 
 
 class _Holder(nn.ModuleList):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfp._support import _parameters, _precision, _rounding, _state, _transforms, _warnings
 from torchfp._support._state import State
+from torchfp._support._steady import buffers_kept
 from torchfp.iteration import coupling, derivatives, drivers, warm
 from torchfp.iteration.accuracy import Accuracy
 from torchfp.iteration.certificate import Certificate, Survey
@@ -29,7 +30,6 @@ from torchfp.operators import samples
 from torchfp.operators.base import Bound, Operator, latest, runs_foreign_code
 from torchfp.operators.combinators import chain
 from torchfp.operators.network import AveragedNetwork, may_mix_rows
-from torchfp.operators.steady import buffers_kept
 
 _DISTURBED = 4.0  # how many times its own last residual shows that a sample has been moved
 
@@ -84,6 +84,8 @@ class Run:
         if not accuracy.proves_distance:
             return size, scale, torch.full_like(size, math.inf)
         bound = accuracy.distance(x, outcome.last)
+        if torch.compiler.is_compiling() and any(map(runs_foreign_code, self.layers)):
+            return size, scale, _state.norm(bound[None]).expand_as(bound)  # a graph cannot probe
         if self._may_couple(x) and ((mixes := may_mix_rows()) or self.settings.unrolled):
             with torch.no_grad(), buffers_kept(self.layers):
                 coupled = bound >= 0 if mixes else coupling.samples_interact(self._lasting, x, True)

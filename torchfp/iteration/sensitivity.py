@@ -13,7 +13,7 @@ from torchfp.operators.drive import Occasion, in_turn
 from torchfp.operators.facts import composed, lipschitz
 
 _HELD = "the weights, any random draw, and all arguments but the first further one"
-_NOT_BROADCAST = "that this argument is not broadcast, which a solve checks"
+_NOT_BROADCAST = "shapes at which it is not broadcast or blended by entry, which a solve checks"
 
 
 def _drive(layers: Sequence[Operator], found: Survey, at: Occasion, n: int) -> float:

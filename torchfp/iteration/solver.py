@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import math
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -13,6 +15,7 @@ from torch import Tensor, nn
 from torchfp._support import _internals, _parameters, _state, _transforms, _warnings
 from torchfp._support._parameters import Learnable, Scalar
 from torchfp._support._state import State
+from torchfp._support._steady import buffers_kept
 from torchfp.hulls import Anderson, Hull, Memoryless, Nesterov, Window
 from torchfp.hulls.base import Setting
 from torchfp.iteration import coupling, sensitivity
@@ -21,11 +24,11 @@ from torchfp.iteration.gradients import Checkpointed, Gradient, Implicit, LastSt
 from torchfp.iteration.run import Run
 from torchfp.iteration.settings import Settings
 from torchfp.iteration.solution import Callback, Solution, as_one
+from torchfp.lipschitz.parametrization import SpectralNorm
 from torchfp.operators.arguments import packed, together
-from torchfp.operators.base import as_operator
+from torchfp.operators.base import Operator, as_operator
 from torchfp.operators.drive import Occasion
-from torchfp.operators.network import traced_once
-from torchfp.operators.steady import buffers_kept
+from torchfp.operators.network import AveragedNetwork, read_again, traced_once
 
 Observer: TypeAlias = Callable[["AffineHullIteration", Solution], object]
 _observers: ContextVar[tuple[Observer, ...]] = ContextVar("torchfp_observers", default=())
@@ -169,7 +172,12 @@ class AffineHullIteration(nn.Module):
 
     def certificate(self) -> Certificate:
         """Whether the theory guarantees convergence, and on what assumptions."""
-        return self._certify(self._survey(), Occasion())
+        found = self._survey()
+        # Before a solve, the first further argument may come by position or under its name.
+        parts = [part for part in self.layers.modules() if isinstance(part, Operator)]
+        names = dict.fromkeys([None, *(part._takes().first for part in parts)])
+        each = [self._certify(found, Occasion(keyword=name)) for name in names]
+        return max(each, key=lambda certificate: certificate.sensitivity or math.inf)
 
     def _certify(self, found: Survey, at: Occasion) -> Certificate:
         certificate = certify(found, self.hull, self.relaxation)
@@ -223,13 +231,20 @@ class AffineHullIteration(nn.Module):
 
     def _call(self, x0: State, data: tuple[Any, ...], named: dict[str, Any], call: _Call) -> Any:
         x0 = x0.state if isinstance(x0, Solution) else x0
-        if torch.compiler.is_compiling() and self.mode == "equilibrium":
-            # A graph can neither stop early nor turn TF32 off, so the loop stays outside it.
-            backend = None if torch.compiler.is_exporting() else _internals.outer_compiler()
-            if backend is not None:
-                return torch.compiler.disable(self._run)(x0, data, named, call, backend)
-        with contextlib.nullcontext() if torch.compiler.is_compiling() else traced_once():
-            return self._run(x0, data, named, call, None)
+        in_pieces = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+        if (backend := _internals.outer_compiler() if in_pieces else None) is not None:
+            # A graph can neither stop early nor turn TF32 off, so such a loop stays outside it.
+            if self.mode == "equilibrium":
+                return torch.compiler.disable(self._eagerly)(x0, data, named, call, backend)
+            if any(isinstance(layer, AveragedNetwork) for layer in self.layers.modules()):
+                torch.compiler.disable(read_again)(self.layers)
+        run = self._run if torch.compiler.is_compiling() else self._eagerly
+        return run(x0, data, named, call, None)
+
+    def _eagerly(self, *arguments: Any) -> Any:
+        _check_sharding(self.layers)
+        with traced_once():
+            return self._run(*arguments)
 
     def _check_data(self, data: tuple[Any, ...], named: dict[str, Any]) -> None:
         wanted = together([layer._takes() for layer in self.layers])
@@ -337,4 +352,18 @@ def _check_state(x0: State, batched: bool) -> None:
             raise ValueError(
                 f"dimension 0 of every tensor in x0 must be the batch, got {shapes}; "
                 "pass batched=False if they are one sample"
+            )
+
+
+def _check_sharding(layers: nn.Module) -> None:
+    """FSDP collects a unit's gradients before a weight that was normalised once has got its own."""
+    if not (torch.is_grad_enabled() and "torch.distributed.fsdp" in sys.modules):
+        return
+    fsdp = sys.modules["torch.distributed.fsdp"]
+    for name, part in layers.named_modules():
+        is_unit = isinstance(part, (fsdp.FSDPModule, fsdp.FullyShardedDataParallel))
+        if is_unit and any(isinstance(inner, SpectralNorm) for inner in part.modules()):
+            raise ValueError(
+                f"layers.{name} is an FSDP unit of its own, and would get its gradients a step "
+                "late. Shard the solver as a whole, or the model around it"
             )

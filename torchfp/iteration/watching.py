@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfp._support import _state, _transforms
 from torchfp._support._state import State
+from torchfp._support._steady import buffers_kept
 from torchfp.iteration import coupling, derivatives
 from torchfp.iteration.accuracy import Accuracy
 from torchfp.iteration.plan import Outcome, Trial
@@ -14,7 +15,6 @@ from torchfp.iteration.settings import Settings
 from torchfp.iteration.solution import Step
 from torchfp.iteration.tally import relative
 from torchfp.operators.base import Operator
-from torchfp.operators.steady import buffers_kept
 
 
 class Watcher:
@@ -33,7 +33,7 @@ class Watcher:
 
     def __call__(self, trial: Trial, result: State, guarded: Tensor | None) -> None:
         if self.settings.keep_iterates:
-            self.states.append(result)
+            self.states[trial.n :] = [result]  # a solve that starts again replaces its steps
         if self.settings.callback is None:
             return
         n, size, result = trial.n, trial.size, _state.detach(result)
@@ -52,6 +52,9 @@ class Watcher:
         gets the gradient of one step from there, which is run again only if a loss uses it.
         """
         states, apply = self.states[:-1], self.accuracy.bound.apply
+        if states and not self.settings.unrolled and _state.is_concrete(outcome.iterations):
+            # A GPU's loop runs on until its next check.
+            states = states[: -_transforms.read_least(-outcome.iterations.max()) - 1]
         if states and not self.settings.unrolled and torch.is_grad_enabled():
             if _transforms.can_recompute(_state.parts(outcome.state)[0]):
                 apply = derivatives.recomputed(apply, self.layers)

@@ -13,13 +13,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchfp import splitting
-from torchfp._support import _parameters, _state
+from torchfp._support import _internals, _parameters, _state
 from torchfp._support._subclasses import is_ours
 from torchfp.hulls import Anderson, Memoryless
 from torchfp.iteration.certificate import Certificate
 from torchfp.iteration.solution import Solution
 from torchfp.iteration.solver import AffineHullIteration
-from torchfp.lipschitz.parametrization import enforced_bound, spectral_norm
+from torchfp.lipschitz.constrained import enforced_bound, spectral_norm
 from torchfp.lipschitz.rules import Refusal, module_effect
 from torchfp.operators import Bound, Box, CocoerciveStep, Facts, Operator, Resolvent
 from torchfp.operators.arguments import MEASUREMENT, measurement
@@ -217,7 +217,7 @@ class MonotoneLinear(_MonotoneCell):
         self.solver = splitting.peaceman_rachford(Box(0.0), resolvent, **options)
 
     def _start(self, x: Tensor) -> Tensor:
-        like = next(self.parameters())
+        like = _internals.first_weight(self)
         return x.new_zeros(*x.shape[:-1], self.features, dtype=like.dtype)
 
 
@@ -259,5 +259,5 @@ class MonotoneConv2d(_MonotoneCell):
         self.solver = splitting.forward_backward(step, Box(0.0), **options)
 
     def _start(self, x: Tensor) -> Tensor:
-        like = next(self.parameters())
+        like = _internals.first_weight(self)
         return x.new_zeros(x.shape[0], self.channels, *x.shape[2:], dtype=like.dtype)

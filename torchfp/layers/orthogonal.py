@@ -11,10 +11,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchfp._support import _parameters
+from torchfp._support import _parameters, _warnings
 from torchfp._support._padding import wrap
 from torchfp._support._precision import widened
-from torchfp.lipschitz.bounds import rounding_allowance
+from torchfp.lipschitz import baking, writes
+from torchfp.lipschitz.bounds import rounded_within, rounding_allowance
+from torchfp.lipschitz.parametrization import Geometry, operator_norm
 from torchfp.lipschitz.tracing import Map, ProvedLayer
 
 Padding = Literal["zeros", "circular"]
@@ -45,17 +47,45 @@ class _Orthogonal(ProvedLayer):
     def _exact_weight(self) -> Tensor:
         raise NotImplementedError
 
+    def _rounded_weight(self) -> Tensor:
+        exact, like = self._exact_weight(), self.mixing
+        if like.dtype.itemsize == 2:
+            stride = (getattr(self, "stride", 1),) * 2
+            layout = Geometry(1, stride, 1) if exact.dim() > 2 else None
+            return rounded_within(exact, like, lambda w: operator_norm(w, layout))
+        rounding = rounding_allowance(exact.to(like.dtype), exact.dim() > 2)
+        return (exact / (1 + 1e-12 + rounding)).to(like.dtype).to(like.device)
+
     @property
     def weight(self) -> Tensor:
         """The weight in use, shortened by what rounding could add to its norm."""
         if self._fixed_weight is not None:
             return self._fixed_weight
-        exact, like = self._exact_weight(), self.mixing
-        rounding = rounding_allowance(exact.to(like.dtype), exact.dim() > 2)
-        return (exact / (1 + 1e-12 + rounding)).to(like.dtype).to(like.device)
+        if torch.compiler.is_compiling():
+            return self._rounded_weight()
+        return writes.watched(self, _Orthogonal._rounded_weight, type(self)._start_at, self)
+
+    def _start_at(self, weight: Tensor) -> None:
+        _warnings.warn(
+            f"the weight of {type(self).__name__} is a product of orthogonal factors, so writing "
+            "to it has no effect. Use reset_parameters(), or fp.spectral_norm on a plain layer"
+        )
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        for name, raw in self.named_parameters():
+            raw.copy_(torch.zeros_like(raw) if name == "bias" else _random(*raw.shape))
 
     def _freeze(self) -> None:
-        self._fixed_weight = self.weight
+        self._fixed_weight = self._rounded_weight()
+        self._fixed_dtype = self._fixed_weight.dtype
+        baking.note_bits(self, self._fixed_weight)
+
+    def why_unproved(self) -> str | None:
+        if self._fixed_weight is None or not hasattr(self, "_fixed_dtype"):
+            return None
+        unchanged = baking.is_unchanged(self, self._fixed_weight, self._fixed_dtype)
+        return None if unchanged else "its frozen weight has been changed or rounded"
 
 
 class OrthogonalLinear(_Orthogonal):
@@ -76,6 +106,14 @@ class OrthogonalLinear(_Orthogonal):
 
     def _exact_weight(self) -> Tensor:
         return _orthonormal(self.mixing)
+
+    @torch.no_grad()
+    def _start_at(self, weight: Tensor) -> None:
+        """Its rows or columns are made orthonormal in turn, if they are independent."""
+        if torch.linalg.matrix_rank(widened(weight)) < min(weight.shape):
+            super()._start_at(weight)
+        else:
+            self.mixing.copy_(_orthonormal(weight))
 
     def bind(self, *conditions: Any) -> Map:
         weight, bias = self.weight, self.bias

@@ -8,7 +8,7 @@ from torch.nn.utils import parametrize
 
 from torchfp._support._subclasses import is_ours
 from torchfp.layers.activations import MonotoneActivation, NoiseThreshold
-from torchfp.lipschitz.parametrization import enforced_bound, spectral_norm
+from torchfp.lipschitz.constrained import enforced_bound, spectral_norm
 from torchfp.lipschitz.rules import Refusal, module_effect
 from torchfp.lipschitz.tracing import Map, ProvedLayer
 

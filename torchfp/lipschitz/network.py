@@ -22,7 +22,8 @@ BLENDS = (torch.lerp, "lerp")
 _QUOTIENTS = (operator.truediv, torch.div, "div")
 ARITHMETIC = (*SUMS, *PRODUCTS, *_QUOTIENTS, *BLENDS)
 JOINS = (torch.cat, torch.concat, torch.stack)
-CHOICES = (torch.where, torch.maximum, torch.minimum)  # each entry is one operand's
+# Each entry of the result is one operand's, or holds both.
+CHOICES = (torch.where, torch.maximum, torch.minimum, torch.complex)
 _NO_FACTOR = (
     "a factor must be a plain number, a mask such as mask.bool(), or lie in [0, 1] as a "
     "sigmoid's or softmax's does"
@@ -78,7 +79,7 @@ def effect_of(
     if step.target in CHOICES:
         if kwargs or len(args) != 2 + (step.target is torch.where):
             raise Refusal("it is known only with its plain operands")
-        return Effect(real_only=True)
+        return Effect(real_only=step.target is not torch.complex)
     if step.target not in JOINS:
         return function_effect(step, args, kwargs)
     if kwargs.keys() - {"dim", "axis"} or not isinstance(args[0], list | tuple):
@@ -123,8 +124,8 @@ class _Proof(Factors):
                 return (repr(before), last.start), "after"
         return None
 
-    def _indexed(self, source: Value, index: Any) -> _Bound:
-        if (piece := self._piece(index)) is None:
+    def _part(self, source: Value, piece: tuple[Hashable, Hashable] | None) -> _Bound:
+        if piece is None:
             return self.of(source)
         split = Split(len(self.splits), self.of(source).worst)
         split = self.splits.setdefault((source, piece[0]), split)
@@ -171,7 +172,9 @@ class _Proof(Factors):
         if step.target in (*JOINS, *CHOICES):
             return _Bound(joined(self.of(term).worst for term in terms))
         if step.target is operator.getitem:
-            return self._indexed(*step.args)
+            return self._part(step.args[0], self._piece(step.args[1]))
+        if step.target in (torch.real, torch.imag):
+            return self._part(step.args[0], ("complex", step.name))
         return self.of(step.args[0]).times(effect.constant)
 
     def step(self, step: Instruction) -> _Bound:

@@ -1,23 +1,23 @@
-"""`spectral_norm`: a parametrization that rescales a layer to a true norm bound."""
+"""The parametrization that rescales a layer's weight to a true norm bound."""
 
 import contextlib
 import math
 from collections.abc import Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 
-from torchfp._support import _internals, _parameters, _state, _transforms
+from torchfp._support import _internals, _state, _transforms
+from torchfp._support._precision import widened
 from torchfp.lipschitz.bounds import (
     convolution_norm,
     matrix_norm,
-    norm_by_taps,
     rescaled,
+    rounded_within,
     rounding_allowance,
 )
 
@@ -29,11 +29,19 @@ CONVOLUTIONS = (
     nn.ConvTranspose2d,
     nn.ConvTranspose3d,
 )
-_Module = TypeVar("_Module", bound=nn.Module)
 Normalised = dict[tuple[int, int], tuple[Tensor, Tensor]]
-_solve: ContextVar[tuple[bool, Normalised, set["SpectralNorm"]] | None] = ContextVar(
-    "torchfp_solve", default=None
-)
+SHRINKS_KEY = "only_shrinks"
+
+
+@dataclass(frozen=True)
+class _Solve:
+    with_gradient: bool
+    saving: object
+    weights: Normalised
+    used: set["SpectralNorm"]
+
+
+_solve: ContextVar[_Solve | None] = ContextVar("torchfp_solve", default=None)
 
 
 @contextlib.contextmanager
@@ -45,7 +53,8 @@ def normalise_once(cache: Normalised | None = None) -> Iterator[None]:
     `cache` share their weights.
     """
     used = set[SpectralNorm]()
-    token = _solve.set((torch.is_grad_enabled(), {} if cache is None else cache, used))
+    weights = {} if cache is None else cache
+    token = _solve.set(_Solve(torch.is_grad_enabled(), _internals.saving_hooks(), weights, used))
     try:
         yield
     finally:
@@ -102,63 +111,67 @@ def _polyphase(weight: Tensor, stride: tuple[int, ...]) -> Tensor:
     return weight
 
 
+def operator_norm(weight: Tensor, layout: Geometry | None, slack: float = 0.04) -> Tensor:
+    """An upper bound on that of the layer with this weight, at every input size."""
+    if layout is None:
+        return matrix_norm(weight)
+    norm = convolution_norm(_polyphase(weight, layout.stride), layout.groups, slack)
+    return norm * math.sqrt(layout.copies)
+
+
 @dataclass(frozen=True)
 class _Remembered:
     weight: Tensor
-    stamp: tuple[int, object, Geometry | None]
+    stamp: object
     bound: Tensor
-
-
-def _layout(weight: Tensor) -> tuple[Any, ...]:
-    return weight.shape, weight.dtype, weight.device
 
 
 class SpectralNorm(nn.Module):
     """weight -> weight · bound / (an upper bound on the layer's norm).
 
     Attributes:
-        latest: the bound last found for a weight that needed no gradient. It only saves time.
+        scales_up: if not, a weight that is within the bound stays as it is.
+        latest: on a CPU, the bound last found for a weight that needed no gradient. It only saves
+            time. A GPU would have to be asked whether the weight has changed, so it keeps none.
         in_use: while a solve runs, its weight before and after, for a compiled step to find.
     """
 
+    scales_up = asked_to_scale_up = True
     latest: _Remembered | None = None
     in_use: tuple[Tensor, Tensor] | None = None
 
-    def __init__(self, bound: float, layout: Geometry | None):
+    def __init__(self, bound: float, layout: Geometry | None, scales_up: bool = True):
         super().__init__()
         self.bound, self.geometry = bound, layout
+        self.scales_up = self.asked_to_scale_up = scales_up
 
     def norm_bound(self, weight: Tensor) -> Tensor:
-        if self.geometry is None:
-            return matrix_norm(weight) + rounding_allowance(weight, False)
-        norm = convolution_norm(_polyphase(weight, self.geometry.stride), self.geometry.groups)
-        return (norm + rounding_allowance(weight, True)) * math.sqrt(self.geometry.copies)
+        """With what rounding the rescaled weight can add. In 16 bits that is found afterwards."""
+        norm, layout = operator_norm(weight, self.geometry), self.geometry
+        if weight.dtype.itemsize == 2:
+            return norm
+        copies = 1 if layout is None else layout.copies
+        return norm + rounding_allowance(weight, layout is not None) * math.sqrt(copies)
 
     def _lasting_bound(self, weight: Tensor) -> Tensor:
-        """`norm_bound`, found only once while the weight stays the same.
-
-        A GPU is not asked whether it has. There a write that torch does not count, as through
-        `.data`, adds its own norm to the bound, which keeps that a proof.
-        """
-        latest, stamp = self.latest, (id(weight), _internals.version_of(weight), self.geometry)
-        if latest is not None and _layout(latest.weight) == _layout(weight):
-            if weight.device.type == "cpu":
-                if latest.stamp[2] == self.geometry and torch.equal(latest.weight, weight):
-                    return latest.bound
-            elif latest.stamp == stamp:
-                copies = 1 if self.geometry is None else self.geometry.copies
-                change = norm_by_taps(weight - latest.weight, self.geometry is not None)
-                return latest.bound + change * (math.sqrt(copies) * 1.01)
-        self.latest = latest = _Remembered(weight.detach().clone(), stamp, self.norm_bound(weight))
+        latest, stamp = self.latest, (self.geometry, weight.dtype)
+        if latest is None or latest.stamp != stamp or not torch.equal(latest.weight, weight):
+            latest = _Remembered(weight.detach().clone(), stamp, self.norm_bound(weight))
+            self.latest = latest
         return latest.bound
 
     def _normalise(self, weight: Tensor) -> Tensor:
         trains = weight.requires_grad and torch.is_grad_enabled()
         plain = _state.has_values(weight) and not _transforms.is_transformed(weight)
-        lasts = plain and not (trains or _transforms.active() or _state.exporting())
+        lasts = (
+            plain and weight.is_cpu and not (trains or _transforms.active() or _state.exporting())
+        )
         norm = self._lasting_bound(weight) if lasts else self.norm_bound(weight)
-        scale = self.bound * (1 - 1e-12) / norm.clamp_min(1e-30)
-        return rescaled(weight, scale)
+        scale = self.bound * (1 - 1e-12) / norm.clamp_min(1e-30 if self.scales_up else self.bound)
+        if weight.dtype.itemsize > 2 or weight.is_meta:
+            return rescaled(weight, scale)
+        exact = widened(weight) * scale
+        return rounded_within(exact, weight, lambda w: operator_norm(w, self.geometry) / self.bound)
 
     def forward(self, weight: Tensor) -> Tensor:
         if torch.compiler.is_compiling():  # which cannot look into a context variable
@@ -166,87 +179,35 @@ class SpectralNorm(nn.Module):
             return (
                 in_use[1] if in_use is not None and in_use[0] is weight else self._normalise(weight)
             )
-        if (solve := _solve.get()) is None:
+        solve = _solve.get()
+        # A checkpoint inside a layer runs again outside the solve, and must do the same work then.
+        if solve is None or (torch.is_grad_enabled() and solve.saving != _internals.saving_hooks()):
             return self._normalise(weight)
-        with_gradient, cache, used = solve
         key = id(self), id(weight)
-        if key not in cache:
-            with torch.set_grad_enabled(with_gradient):
-                cache[key] = weight, self._normalise(weight)  # holding `weight` keeps its id
-        used.add(self)
-        self.in_use = cache[key]
-        return cache[key][1]
+        if key not in solve.weights:
+            with torch.set_grad_enabled(solve.with_gradient):
+                solve.weights[key] = weight, self._normalise(weight)  # which keeps its id in use
+        solve.used.add(self)
+        self.in_use = solve.weights[key]
+        return solve.weights[key][1]
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        if not self.scales_up:
+            destination[prefix + SHRINKS_KEY] = torch.ones((), device="cpu")
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *details: Any) -> None:
+        """`_load_scaling` has seen to it."""
 
     def extra_repr(self) -> str:
-        return f"bound={self.bound:g}"
+        return f"bound={self.bound:g}" + ", scale_up=False" * (not self.scales_up)
 
 
-def spectral_norm(module: _Module, bound: float = 1.0) -> _Module:
-    """Rescale a linear or convolutional layer so that its operator norm is at most `bound`.
-
-    The bound is computed from the weights whenever they change, so it holds in training and
-    evaluation, at every input size, straight after an optimiser step or `load_state_dict`. Returns
-    `module`.
-
-    >>> layer = spectral_norm(nn.Conv2d(4, 4, 3, padding=1, bias=False))
-    >>> x = torch.randn(1, 4, 16, 16)
-    >>> bool(layer(x).norm() <= x.norm())
-    True
-    """
-    bound = _parameters.positive(bound, "bound")
-    kind = parametrize.type_before_parametrizations(module)
-    plain = next((base for base in (nn.Linear, *CONVOLUTIONS) if issubclass(kind, base)), None)
-    if plain is None or kind.forward is not plain.forward:  # type: ignore[attr-defined]
-        raise TypeError(
-            f"spectral_norm cannot bound {kind.__name__}: it covers Linear, Conv1d/2d/3d and "
-            "their transposes"
-        )
-    if isinstance(module.weight, nn.UninitializedParameter):
-        raise ValueError(f"run {kind.__name__} once first: its weight has no shape yet")
-    parametrize.register_parametrization(module, "weight", SpectralNorm(bound, geometry(module)))
-    # PyTorch gives each parametrized module a class of its own, and that class refuses pickling.
-    type(module).__reduce_ex__ = _reduce  # type: ignore[assignment, method-assign]
-    return module
-
-
-def _reduce(module: nn.Module, protocol: int) -> tuple[Any, ...]:
-    return _rebuild, (parametrize.type_before_parametrizations(module), dict(module.__dict__))
+def in_a_solve() -> bool:
+    return _solve.get() is not None
 
 
 def _rebuild(kind: type[nn.Module], state: dict[str, Any]) -> nn.Module:
-    module = kind.__new__(kind)
-    module.__dict__.update(state)
-    for name, chain in state["_modules"].pop("parametrizations").items():
-        setattr(module, name, chain.original)
-        for step in chain:
-            parametrize.register_parametrization(module, name, step, unsafe=True)
-        module.parametrizations[name] = chain  # type: ignore[operator]
-    type(module).__reduce_ex__ = _reduce  # type: ignore[assignment, method-assign]
-    return module
+    """Pickles name this function, in this module."""
+    from torchfp.lipschitz.constrained import rebuilt
 
-
-def bake_bound(module: Any, bound: float) -> None:
-    """Note that the plain weight of `module`, as it is now, has a norm of at most `bound`."""
-    bits = module.weight.detach().flatten().clone().view(torch.uint8)  # which no cast can round
-    module.register_buffer("_bounded_bits", bits, persistent=False)
-    module._baked = bound, geometry(module), module.weight.dtype
-
-
-def _baked_bound(module: Any) -> float | None:
-    if not hasattr(module, "_baked"):
-        return None
-    (bound, layout, dtype), weight = module._baked, module.weight
-    rounded = torch.promote_types(dtype, weight.dtype) != weight.dtype
-    readable = _state.has_values(weight) and not _state.exporting()
-    changed = readable and not torch.equal(
-        weight.flatten(), module._bounded_bits.view(dtype).to(weight)
-    )
-    return None if rounded or changed or layout != geometry(module) else bound
-
-
-def enforced_bound(module: Any) -> float | None:
-    """The norm bound that `spectral_norm` enforces on `module` as it now stands, if any."""
-    if not parametrize.is_parametrized(module, "weight"):
-        return _baked_bound(module)
-    last = module.parametrizations["weight"][-1]
-    return last.bound if type(last) is SpectralNorm and last.geometry == geometry(module) else None
+    return rebuilt(kind, state)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp._support import _rounding, _state, _transforms
+from torchfp._support import _internals, _rounding, _state, _transforms, _warnings
 from torchfp._support._state import State
 from torchfp.lipschitz.reuse import InPlace, in_place_forms, is_new_memory, last_uses
 from torchfp.lipschitz.shapes import ShapeCheck
@@ -40,6 +40,12 @@ class BoundProgram:
             self.in_place = in_place_forms(network, program)
             self.returns_new_memory = is_new_memory(program[-1].args[0], network, program)
         self.last_used = last_uses(program)
+        custom = [step.custom_function for step in program if step.custom_function]
+        if custom and self.recording and not torch.compiler.is_compiling():
+            _warnings.warn(
+                f"the proof reads {custom[0]}, and its custom backward is never called, so "
+                "no gradient passes through it. Write it with torch's operations"
+            )
         self.has_data = bool(data or named)
         given, named = list(data), dict(named)
         for position, step in enumerate(program):
@@ -130,7 +136,7 @@ def _argument(step: Instruction, given: list[Any], named: dict[str, Any]) -> Any
 
 def under_autocast(x: State, network: nn.Module) -> State:
     """`x` as wide as the weights, if autocast is what allowed the two to differ."""
-    weight = next(network.parameters(), None)
+    weight = _internals.first_weight(network)
     if weight is None or not _state.autocasting(_state.parts(x)[0]):
         return x
     return _state.each(lambda part: part.to(torch.promote_types(part.dtype, weight.dtype)), x)

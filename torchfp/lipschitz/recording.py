@@ -49,6 +49,14 @@ class _Proxy(fx.Proxy):
     __iadd__, __isub__, __imul__, __itruediv__ = map(_recorded, AUGMENTED)
 
 
+def _caller() -> str:
+    """The user's function that is being recorded."""
+    frame: Any = sys._getframe()
+    while frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", "torchfp"):
+        frame = frame.f_back
+    return frame.f_code.co_qualname
+
+
 class _Tracer(fx.Tracer):
     def __init__(self, is_leaf: Callable[[nn.Module], bool], buffers_by_name: bool):
         super().__init__()
@@ -60,6 +68,8 @@ class _Tracer(fx.Tracer):
     def create_node(self, *arguments: Any, **options: Any) -> fx.Node:
         node = super().create_node(*arguments, **options)
         node.meta["without_gradient"] = not torch.is_grad_enabled()
+        if _internals.in_a_custom_function():
+            node.meta["custom_function"] = _caller()
         return node
 
     def create_arg(self, a: Any) -> Any:
@@ -68,6 +78,8 @@ class _Tracer(fx.Tracer):
 
 class _OnACopy(_Tracer):
     def _copy(self, module: nn.Module, path: str) -> nn.Module:
+        if (inside := _internals.behind_compiler(module)) is not None:
+            return self._copy(inside[1], path + "." * bool(path) + inside[0])
         if module not in self.copies:
             prefix, leaf = path + "." * bool(path), bool(path) and self.is_leaf(module)
             self.copies[module] = _internals.shallow_copy(
@@ -102,7 +114,7 @@ class _OnACopy(_Tracer):
         self.attributes: dict[int, fx.Proxy] = {}
         self.root, self.graph = self._copy(network, ""), fx.Graph()
         self.own, self.tensor_attrs = set(map(id, self.copies)), {}
-        forward, args = self.create_args_for_root(type(network).forward, is_module=True)
+        forward, args = self.create_args_for_root(type(self.root).forward, is_module=True)
         self.create_node("output", "output", (self.create_arg(forward(*args)),), {})
         return self.graph
 

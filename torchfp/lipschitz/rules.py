@@ -8,7 +8,7 @@ with the real tensors, when the `Effect` that it promised is checked against wha
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -18,11 +18,13 @@ from torch.nn.utils import parametrize
 
 from torchfp._support import _internals
 from torchfp._support._subclasses import is_ours
-from torchfp.lipschitz.parametrization import CONVOLUTIONS, enforced_bound
+from torchfp.lipschitz import idioms
+from torchfp.lipschitz.constrained import enforced_bound
+from torchfp.lipschitz.parametrization import CONVOLUTIONS
 from torchfp.lipschitz.tracing import Instruction, ProvedLayer
 
 UNKNOWN = "it has no known Lipschitz bound"
-_GELU, _SILU = 1.129, 1.0999  # their largest slopes, rounded up
+GELU_SLOPE, SILU_SLOPE = 1.129, 1.0999  # their largest slopes, rounded up
 # Each mode's number of axes. Nearest serves any, and is taken to be for images.
 _UPSAMPLING = {"nearest": 2, "nearest-exact": 2, "linear": 1, "bilinear": 2, "trilinear": 3}
 
@@ -102,11 +104,16 @@ def _softplus(x: Any, beta: Any = 1.0, threshold: Any = 20.0) -> Effect:
 
 
 def _pad(x: Any, pad: Any, mode: Any = "constant", value: Any = None) -> Effect:
-    if mode != "constant":
-        raise Refusal(f"{mode} padding repeats entries")
-    return Effect(
-        axes=_last(len(pad) // 2) if isinstance(pad, tuple | list) else None, may_grow=True
-    )
+    """The root of the most copies that one entry can get."""
+    if mode == "constant":
+        axes = _last(len(pad) // 2) if isinstance(pad, tuple | list) else None
+        return Effect(axes=axes, may_grow=True)
+    if mode not in ("reflect", "replicate", "circular") or not isinstance(pad, tuple | list):
+        raise Refusal("its mode and its widths must be written out")
+    widths = [max(0, _number(width)) for width in pad]
+    sides = widths if mode == "replicate" else [width > 0 for width in widths]
+    copies = math.prod([1 + sum(sides[i : i + 2]) for i in range(0, len(sides), 2)])
+    return Effect(math.sqrt(copies), _last(len(pad) // 2), may_grow=True)
 
 
 def _dropout(x: Any, p: Any = 0.5, training: Any = True, inplace: Any = False) -> Effect:
@@ -162,6 +169,20 @@ def _max_pool(axes: int) -> Callable[..., Effect]:
     return rule
 
 
+def _power_pool(axes: int) -> Callable[..., Effect]:
+    def rule(
+        x: Any, norm_type: Any, kernel_size: Any, stride: Any = None, ceil_mode: Any = False
+    ) -> Effect:
+        """A norm with p ≥ 2 moves no more than its window. For p = 1 it is a plain sum."""
+        if _number(ceil_mode) or not (_number(norm_type) == 1 or norm_type % 2 == 0 < norm_type):
+            raise Refusal("it is known for p = 1 and for even p, without ceil_mode")
+        windows = _max_pool(axes)(x, kernel_size, stride)
+        size = math.prod((_listed(kernel_size) * axes)[:axes]) if norm_type == 1 else 1
+        return replace(windows, constant=windows.constant * math.sqrt(size))
+
+    return rule
+
+
 def _upsample(
     x: Any,
     size: Any = None,
@@ -208,9 +229,14 @@ _FUNCTIONS: dict[str, Callable[..., Effect]] = {
     "unbind": lambda x, dim=0: Effect(axes=(dim,)),
     "masked_fill": lambda x, mask, value: Effect(),
     "interpolate": _upsample,
-    "gelu": lambda x, approximate="none": _activation(_GELU),
-    "silu": lambda x, inplace=False: _activation(_SILU),
+    "gelu": lambda x, approximate="none": _activation(GELU_SLOPE),
+    "silu": lambda x, inplace=False: _activation(SILU_SLOPE),
     **{f"max_pool{axes}d": _max_pool(axes) for axes in (1, 2, 3)},
+    **{f"lp_pool{axes}d": _power_pool(axes) for axes in (1, 2, 3)},
+    "sorted_values": lambda x, dim=-1, descending=False: Effect(axes=(dim,), real_only=True),
+    "centred": lambda x, dim: Effect(axes=None if dim is None else _listed(dim) or None),
+    **dict.fromkeys(("real", "imag", "conj", "view_as_complex"), lambda x: Effect()),
+    "view_as_real": lambda x: Effect(may_grow=True),
     "getitem": _index,
     "pad": _pad,
     **dict.fromkeys(("tanh", "sin", "cos", "softsign"), lambda x: _activation()),
@@ -232,7 +258,7 @@ _ALIASES = {"axis": "dim", "keepdims": "keepdim"}
 
 def is_torch(step: Instruction) -> bool:
     """Whether the step's name means what it does in torch, and not a user's function so named."""
-    homes = (torch, F, operator)
+    homes = (torch, F, operator, idioms)
     return step.kind == "call_method" or (
         step.kind == "call_function"
         and any(getattr(home, step.name, None) is step.target for home in homes)
@@ -284,6 +310,10 @@ def _max_pool_module(axes: int) -> Callable[[Any], Effect]:
     return lambda module: _max_pool(axes)(None, *(getattr(module, name) for name in names))
 
 
+def _power_pool_module(axes: int) -> Callable[[Any], Effect]:
+    return lambda m: _power_pool(axes)(None, m.norm_type, m.kernel_size, m.stride, m.ceil_mode)
+
+
 def _global_pool(axes: int) -> Callable[[Any], Effect]:
     def rule(module: Any) -> Effect:
         if set(_listed(module.output_size)) != {1}:
@@ -294,21 +324,30 @@ def _global_pool(axes: int) -> Callable[[Any], Effect]:
 
 
 _ACTIVATIONS = (nn.ReLU, nn.ReLU6, nn.Tanh, nn.Hardtanh, nn.Softshrink, nn.Softsign, nn.Tanhshrink)
+_PADDINGS = {
+    **dict.fromkeys(("Zero", "Constant"), "constant"),
+    **{"Reflection": "reflect", "Replication": "replicate", "Circular": "circular"},
+}
 _NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 _NORMS_BY_SAMPLE = (nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d)
 _DROPOUTS = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
 _MODULES: dict[type, Callable[[Any], Effect]] = {
     **dict.fromkeys((nn.Identity, nn.Flatten, nn.Unflatten), lambda m: Effect()),
     **dict.fromkeys((nn.PixelShuffle, nn.PixelUnshuffle), lambda m: Effect(axes=_last(3))),
-    **dict.fromkeys((nn.ZeroPad1d, nn.ZeroPad2d, nn.ZeroPad3d), lambda m: _pad(None, m.padding)),
+    **{
+        getattr(nn, f"{kind}Pad{axes}d"): lambda m, mode=mode: _pad(None, m.padding, mode)
+        for kind, mode in _PADDINGS.items()
+        for axes in (1, 2, 3)
+    },
+    **{getattr(nn, f"LPPool{axes}d"): _power_pool_module(axes) for axes in (1, 2, 3)},
     **dict.fromkeys((nn.Linear, *CONVOLUTIONS), _linear),
     **dict.fromkeys((*_ACTIVATIONS, nn.LogSigmoid), lambda m: _activation()),
     **dict.fromkeys((*_NORMS, *_NORMS_BY_SAMPLE), _normalisation),
     **dict.fromkeys(_DROPOUTS, lambda m: _dropout(None, m.p, m.training)),
     nn.Sigmoid: lambda m: Effect(0.25, real_only=True),
     nn.LeakyReLU: lambda m: _activation(m.negative_slope),
-    nn.GELU: lambda m: _activation(_GELU),
-    nn.SiLU: lambda m: _activation(_SILU),
+    nn.GELU: lambda m: _activation(GELU_SLOPE),
+    nn.SiLU: lambda m: _activation(SILU_SLOPE),
     **{getattr(nn, f"MaxPool{axes}d"): _max_pool_module(axes) for axes in (1, 2, 3)},
     nn.ELU: lambda m: _activation(m.alpha),
     nn.Softplus: lambda m: _softplus(None, m.beta, m.threshold),

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfp._support import _parameters, _state
+from torchfp._support import _parameters, _precision, _state
+from torchfp.lipschitz import refutations
 
 Map = Callable[[Tensor], Tensor]
 
@@ -15,7 +17,26 @@ def _reflected(fn: Map, alpha: float) -> Map:
     """R with fn = (1 − α) Id + α R. The claim holds exactly when R is nonexpansive."""
     if not 0 < alpha <= 1:
         raise ValueError(f"alpha must be in (0, 1], got {alpha}")
-    return lambda x: x + (fn(x) - x) / alpha
+
+    def reflected(x: Tensor) -> Tensor:
+        image = fn(x.clone())
+        if alpha == 1:
+            return _by_sample(image, len(x))
+        if not isinstance(image, Tensor) or image.shape != x.shape:
+            raise ValueError(
+                f"an α below 1 needs a map that keeps the shape {tuple(x.shape)}; for any other, "
+                "alpha=1 claims that it is 1-Lipschitz"
+            )
+        return x + (image - x) / alpha
+
+    return reflected
+
+
+def _by_sample(image: Any, count: int) -> Tensor:
+    """One row for each sample, or a single row if the result is not one for each."""
+    parts = [torch.view_as_real(p) if p.is_complex() else p for p in _state.parts(image)]
+    rows = count if all(part.dim() and len(part) == count for part in parts) else 1
+    return torch.cat([part.reshape(rows, -1) for part in parts], 1)
 
 
 def _unit(v: Tensor) -> Tensor:
@@ -50,34 +71,58 @@ def audit(fn: Map, alpha: float, x: Tensor, *, steps: int = 60, seed: int = 0) -
 
     Pairs far apart and close together climb the ratio: their direction by power iteration, and
     their position by gradient ascent. Only a measured finite difference counts as a violation.
+    An operator that declares a refuted α for `fn` gives no guarantee, until a later audit finds
+    that the same pair no longer refutes it.
 
     Args:
-        fn: the map, on a batch.
+        fn: the map, on a batch. At α = 1 its result may have any shape.
         alpha: the claimed α.
         x: where to start looking.
         steps: of the search.
         seed: of its first directions.
     """
-    reflect, generator = _reflected(fn, alpha), torch.Generator().manual_seed(seed)
-    size = _state.per_sample(_state.norm(x.detach()), x).to(x.real.dtype)
+    reflect, steps = _reflected(fn, alpha), _parameters.count(steps, "steps")
+    with _precision.no_tf32(x), _state.full_precision(x):
+        earlier = refutations.of(fn)
+        if earlier is not None and earlier.witness[0].shape == x.shape:  # it may have trained since
+            pair = (point.to(x) for point in earlier.witness)
+            still = bool(_trial(_reflected(fn, earlier.alpha), earlier.alpha, *pair)[1])
+            refutations.note(fn, earlier if still else None)
+        found = _search(reflect, alpha, x.detach(), steps, seed)
+    if found.violated and alpha >= refutations.alpha_of(fn):
+        refutations.note(fn, refutations.Refutation(alpha, found.witness))
+    return found
+
+
+def _trial(reflect: Map, alpha: float, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """Each pair's ratio, and whether any is above 1 by more than rounding."""
+    image = reflect(a)
+    gap, size = _state.norm((a - b).detach()), _state.norm(a.detach())
+    if len(image) != len(a):
+        gap, size = _state.norm(gap[None]), _state.norm(size[None])
+    ratios = _state.norm(image - reflect(b)) / gap
+    scale = ((size + _state.norm(image.detach())) / gap).nan_to_num(0, 0)
+    rounding = 16 * torch.finfo(a.dtype).eps * (1 + scale) / alpha
+    return ratios, (ratios.detach().nan_to_num(nan=torch.inf) > 1 + rounding).any()
+
+
+def _search(reflect: Map, alpha: float, x: Tensor, steps: int, seed: int) -> Audit:
+    generator = torch.Generator().manual_seed(seed)
+    size = _state.per_sample(_state.norm(x), x).to(x.real.dtype)
     size = size.masked_fill(size == 0, 1)
     worst, violated, witness = -1.0, False, (x, x)
     for share in (1.0, 0.1, 0.01):
-        centre, gap = x.detach(), share * size
-        direction = _unit(torch.randn(x.shape, dtype=x.dtype, generator=generator).to(x.device))
-        for _ in range(_parameters.count(steps, "steps")):
+        centre, gap = x, share * size
+        direction = torch.randn(x.shape, dtype=x.dtype, generator=generator, device="cpu")
+        direction = _unit(direction.to(x.device))
+        for _ in range(steps):
             with torch.enable_grad():
                 a, b = ((centre + sign * gap / 2 * direction).requires_grad_() for sign in (1, -1))
-                image = reflect(a)
-                ratios = _state.norm(image - reflect(b)) / _state.norm((a - b).detach())
+                ratios, refutes = _trial(reflect, alpha, a, b)
                 pull_a, pull_b = torch.autograd.grad(ratios.sum(), (a, b))
-            ratios = ratios.detach().nan_to_num(nan=torch.inf)
-            scale = (_state.norm(a.detach()) + _state.norm(image.detach())) / gap.flatten()
-            rounding = 16 * torch.finfo(x.dtype).eps * (1 + scale.nan_to_num(0, 0)) / alpha
-            violated = violated or bool((ratios > 1 + rounding).any())
-            index = int(ratios.argmax())
-            if float(ratios[index]) > worst:
-                worst, witness = float(ratios[index]), (a.detach(), b.detach())
+            highest = float(ratios.detach().nan_to_num(nan=torch.inf).max())
+            if (bool(refutes), highest) > (violated, worst):
+                violated, worst, witness = bool(refutes), highest, (a.detach(), b.detach())
             direction = _unit(_unit((pull_a - pull_b).nan_to_num()) + 1e-3 * direction)
             centre = centre + 0.2 * gap * _unit((pull_a + pull_b).nan_to_num())
     return Audit(alpha, worst, violated, witness)

@@ -42,7 +42,9 @@ def _keeps_rows(effect: Effect, term: Tensor, result: Tensor, entrywise: bool) -
 def _check_types(step: Instruction, effect: Effect, term: Tensor, result: Tensor) -> None:
     if effect.real_only and (term.is_complex() or result.is_complex()):
         raise Refusal("its bound holds only for real values")
-    expected = term.real.dtype if step.name == "abs" else term.dtype
+    to_real = step.name in ("abs", "real", "imag", "view_as_real")
+    expected = term.dtype.to_real() if to_real else term.dtype
+    expected = expected.to_complex() if step.name == "view_as_complex" else expected
     if step.target in (*ARITHMETIC, *CHOICES, *JOINS):  # another operand may be wider
         expected = torch.promote_types(expected, result.dtype)
     if result.dtype != expected:

@@ -9,6 +9,7 @@ from torch import Tensor, fx, nn
 from torchfp._support import _internals
 from torchfp._support._parameters import Learnable
 from torchfp._support._subclasses import is_ours
+from torchfp.lipschitz import idioms
 from torchfp.lipschitz.recording import AUGMENTED, Constant, record
 
 _SHAPE_QUERIES = ("shape", "size", "dim", "ndim", "numel", "dtype", "device")
@@ -19,6 +20,7 @@ _VIEWS = (
     *("contiguous", "expand", "expand_as", "to", "float", "detach", "t", "dropout", "dropout2d"),
     *("unbind", "select", "type", "type_as", "double", "half", "diagonal", "unfold", "as_strided"),
     *("swapaxes", "swapdims", "moveaxis", "ravel", "tensor_split", "broadcast_to", "as_tensor"),
+    *("real", "imag", "view_as_real", "view_as_complex", "conj"),
     *("Identity", "Flatten", "Unflatten", "Dropout", "Dropout1d", "Dropout2d", "Dropout3d"),
 )
 _OBSERVERS = ("torch.utils.module_tracker",)  # whose global hooks only watch, as for counting FLOPs
@@ -72,6 +74,7 @@ class Instruction:
         reads_shape: whether it only asks for a shape, a dtype or a device.
         copies: whether its first argument must be copied, because it would write into it.
         without_gradient: whether `forward` runs it under `torch.no_grad`.
+        custom_function: where it is a part of a custom autograd function, that code's name.
     """
 
     kind: str
@@ -83,6 +86,7 @@ class Instruction:
     reads_shape: bool = False
     copies: bool = False
     without_gradient: bool = False
+    custom_function: str | None = None
 
     @property
     def name(self) -> str:
@@ -188,7 +192,12 @@ class _Memory:
 
 def trace(network: nn.Module) -> list[Instruction]:
     """The program that `network` runs now. Its first argument is the iterate."""
-    if _internals.forward_hooks(network) or "forward" in vars(network):
+    _, plain = _internals.behind_compiler(network) or (None, network)
+    if (
+        _internals.forward_hooks(network)
+        or _internals.forward_hooks(plain)
+        or "forward" in vars(plain)
+    ):
         raise HookError(
             f"cannot bound {type(network).__name__}: a hook could change what it computes"
         )
@@ -197,6 +206,7 @@ def trace(network: nn.Module) -> list[Instruction]:
     ):
         raise HookError("cannot bound a network while a global forward hook could change it")
     graph = record(network, is_single_layer)
+    idioms.simplify(graph)
     memory, program = _Memory(graph, network), list[Instruction]()
 
     def refer(item: Any) -> Any:
@@ -219,7 +229,8 @@ def trace(network: nn.Module) -> list[Instruction]:
             reads_shape=_asks_for_shape(node),
         )
         copies = _writes_in_place(node, network) and node.target not in AUGMENTED
-        program.append(replace(step, copies=copies, without_gradient=node.meta["without_gradient"]))
+        modes = {name: node.meta.get(name) for name in ("without_gradient", "custom_function")}
+        program.append(replace(step, copies=copies, **modes))
         memory.note(node)
     return program
 

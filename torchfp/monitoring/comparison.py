@@ -14,10 +14,9 @@ from torch import Tensor
 
 from torchfp._support import _state, _warnings
 from torchfp._support._state import State
-from torchfp.iteration.solution import ConvergenceWarning, Solution
+from torchfp._support._steady import buffers_kept
+from torchfp.iteration.solution import ConvergenceWarning, Solution, Step
 from torchfp.iteration.solver import AffineHullIteration
-from torchfp.monitoring.progress import History
-from torchfp.operators.steady import buffers_kept
 from torchfp.storage.atomic import write_atomically
 
 
@@ -104,10 +103,15 @@ def compare(
     True
     """
     found = Comparison(solutions={}, residuals={}, seconds={})
+    residuals: list[Tensor] = []
+
+    def note(step: Step) -> None:
+        residuals[step.n :] = [step.residual]  # a solve that starts again replaces its steps
+
     for name, solver in _by_name(solvers).items():
         with torch.no_grad(), _warnings.ignored(ConvergenceWarning), buffers_kept(solver):
-            solution = solver.solve(x0, *data, callback=(history := History()), **named)
-            curves, steps = torch.stack(history.residuals).cpu(), solution.iterations.cpu()
+            solution = solver.solve(x0, *data, callback=note, **named)
+            curves, steps = torch.stack(residuals).cpu(), solution.iterations.cpu()
             if solver.compiled:  # the first such solve waits for the compiler
                 solver.solve(x0, *data, **named).residual.cpu()
             start = time.perf_counter()

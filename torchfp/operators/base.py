@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from torchfp._support import _parameters, _state
 from torchfp._support._state import State
+from torchfp._support._steady import Steady
 from torchfp._support._subclasses import is_ours, overridden
 from torchfp.operators.arguments import Data, Takes, packed, takes, together, unpacked
 from torchfp.operators.drive import Occasion
-from torchfp.operators.facts import Facts, assuming, unknown
-from torchfp.operators.steady import Steady
+from torchfp.operators.facts import Facts, Stated, as_stated, assuming, stated, unknown
 
 Apply: TypeAlias = Callable[[State, int], State]
 Narrow: TypeAlias = Callable[[Tensor], Apply]
@@ -205,12 +205,15 @@ class Averaged(Operator):
         alpha: α in (0, 1], or None.
         data_lipschitz: a declared Lipschitz constant of `fn` in its first further argument. With a
             contraction, that gives the solve a sensitivity.
+        evidence: "estimated" for constants that you have only measured. They choose the steps and
+            the hull, and give no guarantee and no bound. Nor does an α that `audit` has refuted.
 
     >>> Averaged(lambda x, y: (x + y) / 2, alpha=0.5).alpha
     0.5
     """
 
     data_lipschitz: float | None = None
+    evidence: Stated = "declared"
 
     def __init__(
         self,
@@ -220,8 +223,10 @@ class Averaged(Operator):
         contraction: float | None = None,
         *,
         data_lipschitz: float | None = None,
+        evidence: Stated = "declared",
     ):
         super().__init__()
+        self.evidence = stated(evidence)
         if data_lipschitz is not None:
             self.data_lipschitz = _parameters.at_least_zero(data_lipschitz, "data_lipschitz")
         if contraction is not None:
@@ -245,13 +250,14 @@ class Averaged(Operator):
         claims = [claim, *declared_drive(self._name, self.data_lipschitz)]
         if self.contraction is not None:
             claims.append(f"{self._name} is {self.contraction}-Lipschitz, as declared")
-        return Facts(
+        facts = Facts(
             self._alpha,
             "declared",
             quasi=self.quasi,
             assumptions=tuple(claims),
             contraction=self.contraction,
         )
+        return as_stated(facts, self.evidence, self._name, self, self.fn)
 
     def _drive(self, at: Occasion) -> float:
         return at.through(self._wanted, self.data_lipschitz)

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from torchfp._support._subclasses import is_ours
+from torchfp.lipschitz import refutations
 
 Evidence: TypeAlias = Literal["proved", "declared", "estimated", "unknown"]
+Stated: TypeAlias = Literal["declared", "estimated"]
 _STRENGTH: tuple[Evidence, ...] = ("unknown", "estimated", "declared", "proved")
 
 
@@ -25,7 +27,7 @@ class Facts:
         error_decay: None when exact. Otherwise its errors are O(n^−error_decay).
         metric: the norm in which `alpha` holds, if not the Euclidean one.
         assumptions: what the constant rests on that no program checks.
-        why_unknown: why `alpha` is None.
+        why_unknown: why `alpha` is None, or is known to be wrong.
         contraction: a Lipschitz constant below 1, in the same norm as `alpha`, or None.
         errors_removable: at a `WithoutErrors` step it computes the exact operator.
     """
@@ -76,6 +78,7 @@ def derived(alpha: float, sources: Sequence[Facts]) -> Facts:
         error_decay=min(decays) if decays else None,
         errors_removable=all(s.errors_removable or s.error_decay is None for s in sources),
         metric=sources[0].metric,
+        why_unknown=max([source.why_unknown for source in sources]),
         assumptions=tuple(dict.fromkeys(a for source in sources for a in source.assumptions)),
     )
 
@@ -85,6 +88,24 @@ def proved_if_ours(thing: object, alpha: float, claim: str) -> Facts:
     if is_ours(type(thing)):
         return Facts(alpha)
     return Facts(alpha, "declared", assumptions=(f"{type(thing).__name__} {claim}, as declared",))
+
+
+def stated(evidence: Stated) -> Stated:
+    if evidence not in ("declared", "estimated"):
+        raise ValueError(f'evidence must be "declared" or "estimated", got {evidence!r}')
+    return evidence
+
+
+def as_stated(facts: Facts, evidence: Stated, name: str, *owners: object) -> Facts:
+    """Declared `facts`, unless they were only measured, or `audit` has refuted one of `owners`."""
+    refuted = max([refutations.alpha_of(owner) for owner in owners])
+    if not facts.quasi and refuted >= (facts.alpha or 1.0):
+        why = f"audit has refuted that {name} is {refuted:g}-averaged"
+        return replace(facts, evidence="unknown", why_unknown=why, contraction=None)
+    if evidence == "declared":
+        return facts
+    claims = tuple([claim.replace("as declared", "as estimated") for claim in facts.assumptions])
+    return replace(facts, evidence="estimated", assumptions=claims, contraction=None)
 
 
 def assuming(facts: Facts, assumption: str) -> Facts:

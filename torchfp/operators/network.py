@@ -9,8 +9,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchfp._support import _state
+from torchfp._support import _internals, _state
 from torchfp._support._state import State
+from torchfp._support._steady import Steady
 from torchfp.lipschitz.network import lipschitz_bound, shares
 from torchfp.lipschitz.program import BoundProgram, under_autocast
 from torchfp.lipschitz.shapes import bound_in_argument
@@ -19,8 +20,11 @@ from torchfp.operators.arguments import takes
 from torchfp.operators.base import Bound, Coarse, Operator
 from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts, if_below_one
-from torchfp.operators.steady import Steady
 
+_STALE = (
+    "the network's statistics or frozen weights have changed since its proof, which one whole "
+    "graph cannot redo; call solver.certificate() first, or compile without fullgraph"
+)
 # The networks that this solve has traced, each with its bindings.
 _traced: ContextVar[dict[nn.Module, list[BoundProgram]] | None] = ContextVar(
     "torchfp_traced", default=None
@@ -43,6 +47,13 @@ def may_mix_rows() -> bool:
     return any(program.mixes_rows for each in (traced or {}).values() for program in each)
 
 
+def read_again(layers: nn.Module) -> None:
+    """Outside a compiled graph, for the one that follows."""
+    for layer in layers.modules():
+        if isinstance(layer, AveragedNetwork):
+            layer._prove()
+
+
 def _shapes(state: State) -> Any:
     return tuple(state.shape) if isinstance(state, Tensor) else [tuple(p.shape) for p in state]
 
@@ -51,12 +62,12 @@ class AveragedNetwork(Operator):
     """T = (1 − α) Id + α N, proved α-averaged for a network N of 1-Lipschitz parts.
 
     N may be a `Sequential` or have its own `forward(x, ...)`, where x is a tensor or a tuple. It is
-    made of layers under `spectral_norm`, the parts of `fp.layers`, common activations, pooling,
-    upsampling, frozen batch norms, reshapes, splits, sums, concatenations, constant factors, masks,
-    and convex combinations whose weight is a sigmoid, a softmax or a `Learnable`. What depends only
-    on the further arguments is unconstrained, and computed once per solve. Dropout on the iterate
-    keeps one mask for a solve, and counts 1/(1 − p) while training. Anything else raises
-    `ValueError` naming the layer.
+    made of layers under `spectral_norm`, the parts of `fp.layers`, common activations, sorting,
+    padding, pooling, upsampling, frozen batch norms, centring, reshapes, splits, real and imaginary
+    parts, sums, concatenations, constant factors, masks, and convex combinations whose weight is a
+    sigmoid, a softmax or a `Learnable`. What depends only on the further arguments is
+    unconstrained, and computed once per solve. Dropout on the iterate keeps one mask for a solve,
+    and counts 1/(1 − p) while training. Anything else raises `ValueError` naming the layer.
 
     If N's bound is below 1, T is a contraction. If the first further argument too passes only
     through such parts, the solve then has a sensitivity.
@@ -71,13 +82,16 @@ class AveragedNetwork(Operator):
     'proved'
     """
 
+    _read: list[tuple[Tensor, Tensor]] = []  # noqa: RUF012  # for an old pickle
+
     def __init__(self, network: nn.Module, alpha: float = 0.5):
         super().__init__()
         if not 0 < alpha <= 1:
             raise ValueError(f"alpha must be in (0, 1], got {alpha}")
-        self.network = nn.Sequential(network) if is_single_layer(network) else network
+        _, plain = _internals.behind_compiler(network) or (None, network)
+        self.network = nn.Sequential(network) if is_single_layer(plain) else network
         self._alpha = float(alpha)
-        self._wanted = takes(self.network, 1)
+        self._wanted = takes(self.network if is_single_layer(plain) else plain, 1)
         self.facts()
 
     def _trace(self) -> None:
@@ -86,11 +100,12 @@ class AveragedNetwork(Operator):
         self._bound, self._shares = lipschitz_bound(network, program), shares(network, program)
         moving = [step for step in program if step.moves]
         self._drops = any("dropout" in step.label(network).lower() for step in moving)
+        # Beside the structure, these are all that the bound is read from.
         layers = [network.get_submodule(s.target) for s in moving if s.kind == "call_module"]
-        # The gain of a normalisation is the one weight that the bound is read from.
-        self._bound_trains = any(
-            getattr(m, "affine", False) and m.weight.requires_grad for m in layers
-        )
+        gains = [m.weight for m in layers if getattr(m, "affine", False)]
+        baked = [m.weight for m in network.modules() if hasattr(m, "_baked")]
+        read: list[Any] = [*gains, *baked, *(b for b in network.buffers() if b.is_floating_point())]
+        self._read = [(x, x.detach().clone()) for x in read if _state.has_values(x)]
         self._modes = [module.training for module in network.modules()]
 
     def _has_switched(self) -> bool:
@@ -99,7 +114,8 @@ class AveragedNetwork(Operator):
     def _prove(self) -> float:
         """Trace and bound the network as it is now: modes, buffers, hooks and layers all change.
 
-        Compiled code cannot trace, and runs the program of the last call outside it.
+        Compiled code cannot trace. It runs the program of the last call outside it, and asserts
+        that the values which that proof read are the same.
         """
         if not torch.compiler.is_compiling():
             traced = _traced.get()
@@ -107,8 +123,6 @@ class AveragedNetwork(Operator):
                 self._trace()
             if traced is not None:
                 traced.setdefault(self, [])
-        elif self._bound_trains:
-            torch.compiler.disable(self._trace)()
         elif self._has_switched():
             raise RuntimeError(
                 "the network changed between train and eval since it was traced; call "
@@ -150,6 +164,9 @@ class AveragedNetwork(Operator):
 
     def bind(self, *data: Any) -> Bound:
         self._prove()
+        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+            for now, then in self._read:
+                _internals.assert_later((now == then.to(now)).all(), _STALE)
         program = BoundProgram(
             self.network, self._program, self._shares, *self._wanted.select(data)
         )

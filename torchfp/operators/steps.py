@@ -14,7 +14,7 @@ from torchfp.operators import samples
 from torchfp.operators.arguments import takes, together
 from torchfp.operators.base import Bound, Operator, declared_drive, store, with_data
 from torchfp.operators.drive import Occasion
-from torchfp.operators.facts import Facts, if_below_one, unknown
+from torchfp.operators.facts import Facts, Stated, as_stated, if_below_one, stated, unknown
 
 
 class CocoerciveStep(Operator):
@@ -28,9 +28,11 @@ class CocoerciveStep(Operator):
         fn: B, as `fn(x, ...)`.
         strict: whether a step above 2β raises.
         data_lipschitz: a declared Lipschitz constant of B in its first further argument.
+        evidence: "estimated" for constants that you have only measured. They give no guarantee.
     """
 
     data_lipschitz: float | None = None
+    evidence: Stated = "declared"
     _is_gradient = False
 
     def __init__(
@@ -42,8 +44,10 @@ class CocoerciveStep(Operator):
         strict: bool = True,
         strong_convexity: float = 0.0,
         data_lipschitz: float | None = None,
+        evidence: Stated = "declared",
     ):
         super().__init__()
+        self.evidence = stated(evidence)
         if data_lipschitz is not None:
             self.data_lipschitz = _parameters.at_least_zero(data_lipschitz, "data_lipschitz")
         self._wanted = takes(fn, 1)
@@ -82,13 +86,14 @@ class CocoerciveStep(Operator):
             )
             sizes = _parameters.extremes(self.step_size, n)
             contraction = if_below_one(max(self._lipschitz(size) for size in sizes))
-        return Facts(
+        facts = Facts(
             alpha,
             "declared",
             gradient_step=self._is_gradient,
             assumptions=tuple(claims),
             contraction=contraction,
         )
+        return as_stated(facts, self.evidence, "the step", self)
 
     def _lipschitz(self, step_size: float) -> float:
         share, pull = step_size / self.cocoercivity, step_size * self.strong_convexity
@@ -139,6 +144,7 @@ class GradientStep(CocoerciveStep):
         strict: bool = True,
         strong_convexity: float = 0.0,
         data_lipschitz: float | None = None,
+        evidence: Stated = "declared",
     ):
         cocoercivity = 1 / _parameters.positive(lipschitz, "lipschitz")
         super().__init__(
@@ -148,6 +154,7 @@ class GradientStep(CocoerciveStep):
             strict=strict,
             strong_convexity=strong_convexity,
             data_lipschitz=data_lipschitz,
+            evidence=evidence,
         )
 
     def _claim(self) -> str:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfp._support import _state, _warnings
+from torchfp._support._steady import buffers_kept
 from torchfp.iteration.drivers import NotExportable, exporting_loops
 from torchfp.iteration.loops import with_loops
 from torchfp.lipschitz.freezing import freeze
@@ -92,8 +93,8 @@ def _as_onnx(program: Any, args: tuple[Any, ...]) -> tuple[bytes, list[Any] | No
 def _check(found: list[Any], wanted: list[Any]) -> None:
     for pair in zip(found, wanted, strict=True):
         got, answer = (_real(x).cpu().double() for x in pair)
-        error = float((got - answer).abs().max())
-        if not error <= _AGREEMENT * max(1.0, float(answer.abs().max())):
+        error = float((got - answer).masked_fill(got == answer, 0).abs().max())  # inf equals inf
+        if not error <= _AGREEMENT * max(1.0, float(answer.nan_to_num(0, 0, 0).abs().max())):
             raise NotExportable(
                 f"on the example, the exported model is off by {error:.2g}. Its solves may stop "
                 "far from their fixed points, which a lower tol mends, or it draws random numbers"
@@ -120,7 +121,7 @@ def export(module: nn.Module, args: Any, path: str | os.PathLike[str]) -> Path:
         raise ModuleNotFoundError("exporting to ONNX needs onnx and onnxscript: the `onnx` extra")
     check_writable(path)
     model, refusal = freeze(module), f"cannot export {type(module).__name__}"
-    with torch.no_grad():
+    with torch.no_grad(), buffers_kept(module):
         wanted = _leaves(model(*args))
         if not all(isinstance(part, Tensor) for part in wanted):
             raise NotExportable(f"{refusal}: it must return tensors")

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 import torchfp
 from torchfp._support import _random
 from torchfp._support._parameters import RANGE_KEY
+from torchfp.lipschitz.parametrization import SHRINKS_KEY
 from torchfp.lipschitz.tracing import HookError
 from torchfp.priors import AveragedDenoiser, ConvexDenoiser, GuidedDenoiser, StableDenoiser
 from torchfp.priors.learned import SHIPPED, LearnedPrior
@@ -49,7 +50,7 @@ def fill(model: nn.Module, weights: dict[str, Tensor], path: Path) -> None:
     """Load `weights`, or say which one does not fit."""
     own = weights_of(model)  # files before format 3 keep no range of a `Learnable`
     own = {n: w for n, w in own.items() if n in weights or not n.endswith(RANGE_KEY)}
-    for name in sorted(own.keys() | weights.keys()):
+    for name in sorted(n for n in own.keys() | weights.keys() if not n.endswith(SHRINKS_KEY)):
         if name not in own or name not in weights or own[name].shape != weights[name].shape:
             raise ValueError(f"{path}: its weights do not match {type(model).__name__}, at {name}")
     model.load_state_dict(weights)

@@ -17,7 +17,12 @@ def write_tensors(
     # One metadata key, because safetensors writes several in no fixed order.
     header = json.dumps({"format": kind, "format_version": version, **info}, sort_keys=True)
     stored = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    write_atomically(path, safetensors.torch.save(stored, {"torchfp": header}))
+    try:
+        contents = safetensors.torch.save(stored, {"torchfp": header})
+    except (KeyError, safetensors.SafetensorError) as error:
+        kinds = ", ".join(sorted({str(tensor.dtype) for tensor in stored.values()}))
+        raise TypeError(f"{path}: safetensors cannot store one of {kinds}: {error}") from error
+    write_atomically(path, contents)
 
 
 def read_tensors(path: Path, kind: str, version: int) -> tuple[dict[str, Tensor], dict[str, Any]]:

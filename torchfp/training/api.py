@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -35,6 +35,11 @@ def _training_mode(model: nn.Module) -> Iterator[None]:
         model.train()
     yield
     model.eval()
+
+
+def _on_the_host() -> AbstractContextManager[Any]:
+    """Batches are made on the CPU, whatever the default device is."""
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
 
 
 def train(
@@ -121,7 +126,7 @@ def train(
     else:
         source = FromDataset(data, schedule.validation_images)
     described = {"physics": type(physics).__name__, "noise": type(noise).__name__}
-    with world.join(choose_device(device)) as processes, _training_mode(model):
+    with world.join(choose_device(device)) as processes, _training_mode(model), _on_the_host():
         Trainer(
             model=model,
             batches=Batches(

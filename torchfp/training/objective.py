@@ -1,5 +1,6 @@
 """From a batch to a restored image and a loss."""
 
+import contextlib
 import inspect
 from typing import Any
 
@@ -28,7 +29,9 @@ def predict(model: nn.Module, batch: Batch, stage: Stage | None) -> Tensor:
     assert y is not None
     assert physics is not None
     if not isinstance(model, Prior | Operator):
-        return model(y, physics) if _takes_physics(model) else model(y)
+        # A model may rely on a default device, which the trainer has set aside for its batches.
+        with y.device if torch.overrides.has_torch_function((y,)) else contextlib.nullcontext():
+            return model(y, physics) if _takes_physics(model) else model(y)
     from torchfp.imaging.restoration.restore import restore
 
     options: dict[str, Any] = {}

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from torchfp._support import _precision, _random, _warnings
+from torchfp._support._steady import buffers_kept
 from torchfp.iteration.solution import ConvergenceWarning
-from torchfp.operators.steady import buffers_kept
 from torchfp.physics import Physics
 from torchfp.physics.base import MismatchWarning
 from torchfp.storage.atomic import check_writable, remove_leftovers

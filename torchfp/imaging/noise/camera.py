@@ -51,5 +51,7 @@ class Camera(Noise):
             levels = [rng.triangular(4, 40, 12) / 255 for _ in signal]
         else:
             levels = self.deviation(signal).flatten().expand(len(signal)).tolist()
-        taken = [photograph(*pair, rng) for pair in zip(signal.detach().cpu(), levels, strict=True)]
+        with torch.device("cpu"):
+            pairs = zip(signal.detach().cpu(), levels, strict=True)
+            taken = [photograph(*pair, rng) for pair in pairs]
         return torch.stack(taken).to(signal.device)

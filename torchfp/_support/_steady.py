@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from torchfp._support import _internals, _state, _transforms
+from torchfp._support._masks import SameMasks
 from torchfp._support._subclasses import is_ours
-from torchfp.operators.masks import SameMasks
 
 _DEPTH = 3  # of functions and containers that refer to others
 _MOST_ITEMS = 100  # a longer list holds data, not layers
