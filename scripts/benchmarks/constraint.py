@@ -1,23 +1,24 @@
-"""What a proved norm costs: a 3×3 convolution of 128 channels on 8×48×48, against a plain one."""
+"""What a proved norm costs: wide 3×3 convolutions, against plain ones."""
+
+import argparse
 
 import torch
-from _bench import options
 from _timing import medians, report
 from torch import nn
 
 import torchfp as fp
 
-if __name__ == "__main__":
-    arguments = options(__doc__)
-    x = torch.randn(8, 128, 48, 48, device=arguments.device, requires_grad=True)
+
+def compare(width: int, side: int, repeats: int) -> None:
+    x = torch.randn(8, width, side, side, device=arguments.device, requires_grad=True)
 
     def plain() -> nn.Conv2d:
-        return nn.Conv2d(128, 128, 3, padding=1)
+        return nn.Conv2d(width, width, 3, padding=1)
 
     layers = {
         "plain": plain(),
         "fp.spectral_norm": fp.spectral_norm(plain()),
-        "fp.layers.OrthogonalConv2d": fp.layers.OrthogonalConv2d(128, 128, 3),
+        "fp.layers.OrthogonalConv2d": fp.layers.OrthogonalConv2d(width, width, 3),
         "PyTorch's unsound spectral_norm": nn.utils.parametrizations.spectral_norm(plain()),
     }
 
@@ -31,9 +32,17 @@ if __name__ == "__main__":
 
         return step
 
-    print("a training step")
-    report(medians({name: training_step(m) for name, m in layers.items()}, 3 * arguments.repeats))
+    print(f"{width} channels on 8×{side}×{side}: a training step")
+    report(medians({name: training_step(m) for name, m in layers.items()}, repeats))
     print("inference with unchanged weights")
     with torch.no_grad():
         runs = {name: lambda m=m: m.eval()(x) for name, m in layers.items()}
-        report(medians(runs, 3 * arguments.repeats))
+        report(medians(runs, repeats))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", help="cpu or cuda")
+    arguments = parser.parse_args()
+    compare(128, 48, 15)
+    compare(512, 16, 3)

@@ -3,7 +3,7 @@
 Shapes, axes, broadcasting and the forms of a call are drawn without regard for what is sound, so
 many programs must be refused. Any other is searched, by gradient ascent on two inputs and on its
 weights, for a pair that moves further apart than its bound allows. So is its bound in the further
-argument y, on which a solve's sensitivity rests.
+argument y, on which a solve's sensitivity rests, and the bound that `lipschitz.bound` gives it.
 """
 
 import argparse
@@ -19,11 +19,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 import torchfp as fp
+from torchfp._support import _random
+from torchfp._support._steady import Steady
 from torchfp.lipschitz.network import lipschitz_bound, shares
 from torchfp.lipschitz.program import BoundProgram
 from torchfp.lipschitz.shapes import bound_in_argument
 from torchfp.lipschitz.tracing import trace
-from torchfp.operators.steady import Steady
 
 # Each line is Python on the values a and b, with the blanks of `_blanks` and a layer of `LAYERS`.
 LINES = """
@@ -60,6 +61,21 @@ F.max_pool1d(a, 2, 1, 1, {n}); F.max_pool2d(a, 3, {n}, 1, ceil_mode=True); F.max
 a * (y > 0); a * ~(y > 0); a * ~(a.dim() > 0); a * m.mask; a * (1 - m.mask); a * (3 * m.mask)
 a * y.bool().float(); a * (a > 0); a.masked_fill(y > 0, {c}); a.masked_fill(b > 0, 1); a * m.wide
 torch.where(y > 0, a, b); torch.where(a > 0, a, y); torch.maximum(a, b); torch.minimum(a, y)
+F.pad(a, ({n}, 1), "reflect"); F.pad(a, (1, {n}, {n}, 0), "replicate"); a.sort({d})[0]
+F.pad(a, (1, 0, 1, 1), "circular"); a.sort({d}, True).values; torch.sort(a, dim={d})[1] * 1.0
+a - a.mean({d}, keepdim=True); a - a.mean(); a - a.mean({d}); b - a.mean({d}, keepdim=True)
+F.lp_pool1d(a, 2, 2, 1); F.lp_pool2d(a, {n}, 2); F.lp_pool2d(a, 4, 2, 1, True)
+torch.complex(a, b).abs(); F.lp_pool3d(a, 2, 1)
+torch.cat([(p := torch.complex(a, {c} * b)).real, p.imag, p.real], {d})
+(p := torch.complex(a, b).conj()).real + p.imag; torch.view_as_real(torch.complex(a, y))
+torch.view_as_complex(torch.stack([a, b], -1)).imag; torch.complex(a, b).tanh().real; a.softmax({d})
+a.log_softmax({d}); F.layer_norm(a, a.shape[-1:], eps=0.3); a.sum({d}); a.cumsum({d})
+torch.fft.irfft(torch.fft.rfft(a, dim={d}), 4, {d}); torch.fft.fft2(a, norm="forward").real
+a.expand(2, *a.shape); a.unfold({d}, 2, 1); a.repeat_interleave(2, {d}); a @ y.mT; y.mT @ a
+a @ b.mT; a.clone().mul_({c}); (p := a.clone())[..., :1].add_(b[..., -1:]) + p; a / (y.abs() + 0.2)
+a.amax({d}); a * a.std().item(); a if a.sum() > -1e9 else 9 * a; F.normalize(a, dim={d})
+a.norm(dim={d}); F.mish(a); F.hardswish(a); a.topk(1, {d})[0]; F.adaptive_max_pool2d(a, {n})
+F.unfold(a, 2); F.prelu(a, m.one[None])
 """
 LAYERS = """
 norm(nn.Linear({last}, {n})); norm(nn.Conv1d({c1}, {n}, 2, {n}, 1))
@@ -83,6 +99,12 @@ P.GroupShrinkageBlock(1, 5, 1.5, groups=4, dilation={n}, strength=2.0)
 P.OrthogonalConv2d({c1}, {n}, 3, {n}); P.OrthogonalConvTranspose2d({c1}, {n}, 2, {n}); nn.GELU()
 nn.SiLU(); nn.Upsample(scale_factor=2); nn.Upsample(None, {n}, "trilinear"); nn.MaxPool1d({n}, 1)
 nn.MaxPool2d(2, {n}, 1); nn.MaxPool3d(1); P.OrthogonalLinear({last}, {n})
+nn.ReflectionPad1d(1); nn.ReflectionPad2d(1); nn.ReflectionPad3d(1); nn.ReplicationPad1d({n})
+nn.ReplicationPad2d({n}); nn.ReplicationPad3d(1); nn.CircularPad1d(1); nn.CircularPad2d(1)
+nn.CircularPad3d(1); nn.ConstantPad1d(1, {c}); nn.ConstantPad2d(1, {c}); nn.ConstantPad3d(1, {c})
+nn.LPPool1d({n}, 2, 1); nn.LPPool2d(2, 2, {n}); nn.LPPool3d(2, 1); nn.Linear({last}, {n})
+nn.Conv2d({c1}, 2, 3, {n}, 2, {n}); nn.ConvTranspose2d({c1}, 2, 3, {n}); nn.GroupNorm(1, {c1}, 0.2)
+nn.Conv1d({c1}, 2, 3, padding=1, padding_mode="circular"); nn.BatchNorm2d({c1}, 0.5)
 """
 _SHARES = ("m.one.sigmoid()", "m.rows.sigmoid()", "y.sigmoid()", "m.share()", "y.mean(1).sigmoid()")
 _MASKS = ("m.mask", "(y > 0).to(a)", "m.mask.expand_as(b)", "m.wide")
@@ -207,15 +229,48 @@ def _in_the_data(network: Program, x: Tensor, y: Tensor, steps: int) -> tuple[fl
     return bound, largest_gain(lambda: Steady(with_the_same_draws, network), y, [], steps)
 
 
-def attempt(seed: int, steps: int = 5) -> tuple[str, str]:
-    """Whether program `seed` was refused, held or was refuted; and its lines."""
+def as_it_stands(network: Program, x: Tensor, y: Tensor, steps: int) -> str:
+    """Whether `lipschitz.bound` was infinite, held or was refuted."""
+
+    def call(x: Tensor) -> Tensor:
+        with _random.OwnDraws():  # as `bound` draws
+            return network(x.clone(), y)
+
+    try:
+        with torch.no_grad():
+            call(x)
+        if (image := call(x.clone().requires_grad_())).requires_grad:
+            image.sum().backward()
+    except (ValueError, RuntimeError):  # such as a write in place to what autograd needs
+        return "does not run"
+    found = fp.lipschitz.bound(network, x, y)
+    if any("not seen" in cause for cause in found.causes):
+        return "refuted"
+    if found.value == math.inf:
+        return "infinite"
+    gain = largest_gain(lambda: call, x, [], steps)
+    return "refuted" if gain > found.value * (1 + 1e-5) + 1e-8 else "held"
+
+
+def _drawn(seed: int) -> tuple[Program, Tensor, Tensor]:
     rng = random.Random(seed)
     torch.manual_seed(seed)
     shape = [rng.choice([1, 2, 2, 4]) for _ in range(rng.choice([2, 3, 4, 4]))]
     x, y = rng.choice([0.1, 2.0]) * torch.randn(shape).double(), torch.randn(shape).double()
+    return Program(x, y, rng).double(), x, y
+
+
+def attempt_bound(seed: int, steps: int = 5) -> tuple[str, str]:
     with warnings.catch_warnings(action="ignore"):
-        network = Program(x, y, rng).double()
-        text = f"{shape}: {network.lines}"
+        network, x, y = _drawn(seed)
+        return as_it_stands(network, x, y, steps), f"{list(x.shape)}: {network.lines}"
+
+
+def attempt(seed: int, steps: int = 5) -> tuple[str, str]:
+    """Whether program `seed` was refused, held or was refuted; and its lines."""
+    with warnings.catch_warnings(action="ignore"):
+        network, x, y = _drawn(seed)
+        text = f"{list(x.shape)}: {network.lines}"
         try:
             program = trace(network)
             bound, factors = lipschitz_bound(network, program), shares(network, program)
@@ -237,11 +292,14 @@ def attempt(seed: int, steps: int = 5) -> tuple[str, str]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--programs", type=int, default=5000)
-    counts = collections.Counter[str]()
-    for seed in range(parser.parse_args().programs):
-        verdict, text = attempt(seed)
-        counts[verdict] += 1
-        if verdict == "refuted":
-            print(f"seed {seed}, {text}")
-    print(", ".join(f"{counts[verdict]} {verdict}" for verdict in ("refused", "held", "refuted")))
-    raise SystemExit(counts["refuted"] > 0)
+    programs, refuted = parser.parse_args().programs, False
+    for name, search in {"AveragedNetwork": attempt, "lipschitz.bound": attempt_bound}.items():
+        counts = collections.Counter[str]()
+        for seed in range(programs):
+            verdict, text = search(seed)
+            counts[verdict] += 1
+            if verdict == "refuted":
+                print(f"{name}, seed {seed}, {text}")
+        print(f"{name}: {dict(counts)}")
+        refuted |= counts["refuted"] > 0
+    raise SystemExit(refuted)
