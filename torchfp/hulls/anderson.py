@@ -63,7 +63,8 @@ class _Anderson(Recursion):
     def __init__(self, hull: "Anderson", usage: Usage):
         self.memory, self.ridge, self.guarded = hull.memory, hull.regularization, hull.safeguard
         self.in_place, self.reads = usage.in_place, usage.reads
-        period = min(_PERIOD_IF_SMALL if usage.small else _PERIOD, hull.memory)
+        period = _PERIOD_IF_SMALL if usage.small else _PERIOD
+        period = min(hull.period or period, hull.memory)
         self.period = period if usage.to_equilibrium and hull.safeguard else 1
 
     def _flat(self, latest: Latest) -> tuple[Tensor, Tensor]:
@@ -177,17 +178,28 @@ class Anderson(Hull):
     """x̄ₙ = the affine combination of the last `memory` + 1 iterates with the least residual.
 
     The safeguard keeps each leap within a trust radius. When one raises the residual or overshoots,
-    it returns to the last good iterate and halves the radius. On the way to an equilibrium it leaps
-    only at every third step, or fifth for small samples, and at least once in `memory` steps.
-    `regularization` is relative to the size of the residuals.
+    it returns to the last good iterate and halves the radius. `regularization` is relative to the
+    size of the residuals.
 
     Args:
         memory: how many differences of iterates are kept.
         safeguard: False runs the plain method, uncertified.
+        period: steps between guarded leaps on the way to an equilibrium, at most `memory`. By
+            default 3, or 5 for small samples. For a costly operator, 1 saves some steps.
     """
 
-    def __init__(self, memory: int = 5, safeguard: bool = True, *, regularization: float = 1e-6):
+    period: int | None = None
+
+    def __init__(
+        self,
+        memory: int = 5,
+        safeguard: bool = True,
+        *,
+        regularization: float = 1e-6,
+        period: int | None = None,
+    ):
         super().__init__()
+        self.period = None if period is None else _parameters.count(period, "period")
         self.memory = _parameters.count(memory, "memory")
         self.regularization = _parameters.positive(regularization, "regularization")
         self.safeguard = safeguard

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfp._support import _state
-from torchfp.hulls import Hull
+from torchfp.hulls import Anderson, Hull
 from torchfp.imaging.noise.measured import Measured
 from torchfp.imaging.restoration import certificates, overexposure
 from torchfp.imaging.restoration.flux import darkest_image, keep_flux
@@ -173,7 +173,7 @@ class TileSolve:
         options = self.context.options
         own = options.hull is not None or options.relaxation is not None
         by_hull = options.mode == "unrolled" and method.hull is None  # momentum needs λ = 1
-        return AffineHullIteration(
+        solver = AffineHullIteration(
             [method.operator],
             hull=options.hull if own else method.hull,
             relaxation=options.relaxation if own or by_hull else method.relaxation,
@@ -185,6 +185,10 @@ class TileSolve:
             max_error=None if method.single_pass else max_error,
             compiled=options.compiled and not method.single_pass,
         )
+        on_cpu = self.measurement.y.is_cpu  # where a leap costs little beside a denoiser
+        if on_cpu and options.hull is None and isinstance(solver.hull, Anderson):
+            solver.hull.period = 1
+        return solver
 
     def _callback(self) -> Callback | None:
         """The user's, to which `Step.x` is a picture in the measurement's units."""
