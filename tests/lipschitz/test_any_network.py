@@ -148,3 +148,51 @@ def test_a_measured_constant_gives_no_guarantee_and_no_bound():
         assert (found.certificate.evidence, found.certificate.guaranteed) == ("estimated", False)
         assert found.error_bound.isinf().all()
         torch.testing.assert_close(found.x, torch.full((1, 2), 2.0), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda x: sum(x.unbind(1)),
+        lambda x: x - x.amax(1, keepdim=True),
+        lambda x: x - x[:1],
+        lambda x: x + x.T,
+        lambda x: x.expand(-1, 1),
+        lambda x: x * torch.ones_like(x).sum(),
+    ],
+)
+def test_a_bound_that_grows_with_the_size_is_not_claimed_for_every_input(fn):
+    assert bound(fn, torch.rand(1, 1)).holds_for == "this shape"
+
+
+def test_numbers_that_are_gathered_into_a_new_tensor_count_as_leaving():
+    found = bound(lambda x: x + torch.tensor([(x[0] - 5).relu(), x[1] * 0]), torch.rand(2))
+    assert found.value == math.inf
+
+
+def test_any_kind_of_module_is_read_and_keeps_its_attributes():
+    class Counting(nn.Linear):
+        calls = 0
+
+        @torch.inference_mode()
+        def forward(self, x, scratch):
+            self.calls += 1
+            return super().forward(x) + scratch.add_(1)
+
+    net, x, scratch = Counting(3, 3), torch.rand(2, 3), torch.zeros(3)
+    exact = float(torch.linalg.matrix_norm(net.weight.detach(), 2))
+    for each in (net, torch.compile(net, fullgraph=True)):
+        assert bound(each, x, scratch).value == pytest.approx(exact, rel=2e-3)
+    assert (net.calls, scratch.sum()) == (0, 0)
+
+
+def test_a_refutation_holds_for_a_method_and_for_copies():
+    class Cell(nn.Module):
+        def step(self, x):
+            return -x
+
+    cell = Cell()
+    layer = fp.Averaged(cell.step, 0.5)
+    assert fp.lipschitz.audit(cell.step, 0.5, torch.rand(2, 3)).violated
+    for each in (layer, copy.deepcopy(layer)):
+        assert not fp.AffineHullIteration([each]).certificate().guaranteed

@@ -130,7 +130,7 @@ def test_a_compiled_proof_notices_new_statistics(whole):
     solver = fp.AffineHullIteration([AveragedNetwork(norm)], mode="unrolled", max_iter=2)
     compiled = torch.compile(solver, backend="eager", fullgraph=whole)
     torch.testing.assert_close(compiled(X), solver(X))
-    norm.running_var.fill_(0.01)
+    norm.running_var = torch.full((3,), 0.01)
     with pytest.raises((ValueError, RuntimeError), match=r"above 1|have changed"):
         compiled(X)
 

@@ -65,7 +65,7 @@ class Buffers:
         self.kept = [
             (module, name, buffer, buffer.detach().clone(), _internals.version_of(buffer))
             for module in dict.fromkeys(modules_of(fn))
-            if module.training and not is_ours(type(module))
+            if getattr(module, "training", False) and not is_ours(type(module))
             for name, buffer in module.named_buffers(recurse=False)
         ]
 
@@ -100,6 +100,19 @@ def buffers_kept(fn: Any) -> Iterator[None]:
     finally:
         buffers.forget_unchanged()
         buffers.put_back()
+
+
+@contextlib.contextmanager
+def attributes_kept(fn: Any) -> Iterator[None]:
+    """Undo what the block assigns to the plain attributes of the modules that `fn` runs."""
+    before = [(vars(module), dict(vars(module))) for module in modules_of(fn)]
+    try:
+        yield
+    finally:
+        for now, attributes in before:
+            now.update(attributes)
+            for name in now.keys() - attributes.keys():
+                del now[name]
 
 
 def _changes_as_it_trains(module: nn.Module) -> bool:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchfp._support import _precision, _random, _state
-from torchfp._support._steady import buffers_kept
+from torchfp._support import _internals, _precision, _random, _state
+from torchfp._support._steady import attributes_kept, buffers_kept
 from torchfp.lipschitz.operations import RULES, Call, Moving, moving_in
 from torchfp.lipschitz.real_run import Read, RealRun, Step
 from torchfp.lipschitz.rules import UNKNOWN, Refusal
@@ -79,7 +79,7 @@ class _Proof:
     def __init__(self, run: RealRun):
         count = len(run.steps)
         self.bounds, self.causes = [0.0] * count + [1.0], [tuple[str, ...]()] * (count + 1)
-        self.for_any_shape, self.resizes, self.merges = not run.asks_sizes, False, False
+        self.for_any_shape, self.resizes, self.merges = not run.asks_sizes, run.rearranges, False
         self.own = [math.inf] * count
         for place, step in enumerate(run.steps):
             sources = [read.source for read in reads_of(step)]
@@ -121,10 +121,18 @@ class _Proof:
         call = Call(step.operation, given, value.shape)
         bound, operands = RULES[name](call), [x for v in given.values() for x in moving_in(v)]
         # At another size, two values that were resized in different ways could be broadcast.
-        self.resizes |= name not in ("cat", "stack") and operands[0].shape[2:] != value.shape[2:]
+        self.resizes |= not _keeps_sizes(step, operands[0])
         self.merges |= len(operands) > 1 and name not in ("cat", "stack")
         self.for_any_shape &= call.for_any_shape and step.beside is None
         return bound
+
+
+def _keeps_sizes(step: Step, x: Moving) -> bool:
+    """At any size, but for channels whose number the weights fix."""
+    if "convolution" in name_of(step):
+        return set(step.given["stride"]) == {1} and x.shape[2:] == step.value.shape[2:]
+    plain = name_of(step) in ("addmm", "mm") or name_of(step).endswith(("_norm", "relu"))
+    return torch.Tag.pointwise in step.operation.tags or (plain and "vector" not in name_of(step))
 
 
 def name_of(step: Step) -> str:
@@ -150,8 +158,12 @@ def _flat(result: Any) -> Tensor:
 def _steepest(call: Callable[[Tensor], Tensor], x: Tensor) -> tuple[float, Tensor]:
     """The largest gain that power iteration finds, by finite differences, and the point there."""
     reach, best = _PROBE * (_length(x) or 1.0), (0.0, x)
-    with torch.enable_grad():
-        image = call(point := x.clone().requires_grad_())
+    try:
+        with torch.enable_grad():
+            image = call(point := x.clone().requires_grad_())
+    except RuntimeError:  # such as weights that were made under `inference_mode`
+        with torch.no_grad():
+            image = call(x)
     generator = torch.Generator().manual_seed(0)
     direction = torch.randn(x.shape, dtype=x.dtype, device="cpu", generator=generator).to(x.device)
     for _ in range(_POWER_STEPS):
@@ -209,22 +221,27 @@ def bound(net: Callable[..., Any], x: Tensor, *more: Any) -> NetworkBound:
         kind = f"{x.dtype} of shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
         raise TypeError(f"x must be a floating-point or complex tensor with entries, got {kind}")
 
-    def alike(work: Callable[[], Any]) -> tuple[Any, bool]:
-        with buffers_kept(net), _random.OwnDraws() as own:
-            return work(), own.drew
+    if isinstance(net, nn.Module):
+        _, net = _internals.behind_compiler(net) or (None, net)
+
+    def alike(work: Callable[..., Any], point: Tensor) -> tuple[Any, bool]:
+        """Each run starts from the same state, draws and arguments."""
+        copies = tuple(item.clone() if isinstance(item, Tensor) else item for item in more)
+        with attributes_kept(net), buffers_kept(net), _random.OwnDraws() as own:
+            return work(net, point, copies), own.drew
 
     def call(point: Tensor) -> Tensor:
-        return alike(lambda: _flat(net(point.clone(), *more)))[0]
+        return alike(lambda net, point, more: _flat(net(point.clone(), *more)), point)[0]
 
     with torch.inference_mode(False), _precision.no_tf32(x), _state.full_precision(x):
         x = x.detach().clone()
-        here, draws = alike(lambda: RealRun(net, x, more))
+        here, draws = alike(RealRun, x)
         measured, other = _steepest(call, x)
         with torch.no_grad():
             image = call(x)
         rounding = _state.slack(image) * (_length(image) + measured * _length(x))
         rounding /= _length(other - x) or 1.0
-        there, proof = alike(lambda: RealRun(net, other, more))[0], _Proof(here)
+        there, proof = alike(RealRun, other)[0], _Proof(here)
         rows = _rows(here, there, proof, _length(other - x))
     value = math.hypot(*(proof.moving(read, proof.bounds).bound for read in here.outputs))
     causes = [cause for read in here.outputs for cause in proof.causes[read.source]]

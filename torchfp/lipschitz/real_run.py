@@ -15,7 +15,11 @@ from torch.overrides import TorchFunctionMode
 from torchfp._support import _internals, _state
 
 _SIZES = {"shape", "size", "numel", "nelement", "__len__", "stride", "__iter__"}
-_ESCAPES = {"tolist", "numpy", "__array__", "data_ptr", "__dlpack__"}
+_ESCAPES = {"tolist", "numpy", "__array__", "data_ptr", "__dlpack__", "__float__", "__int__"}
+_FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}  # which read numbers unseen
+# Views that never repeat or drop an entry, whatever the sizes are.
+_SAME = {"detach", "alias", "_conj", "view_as_real", "view_as_complex"}
+_REARRANGED = {"view", "_unsafe_view", "t", "transpose", "permute", "squeeze", "unsqueeze"}
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,13 @@ class _Python(TorchFunctionMode):
             self.run.asks_sizes |= name in _SIZES
             if name in _ESCAPES:
                 self.run.escape(args[0], name)
+        given: list[Any] = []
+        if name in _FROM_LISTS:
+            lists = [v for v in (*args, *(kwargs or {}).values()) if isinstance(v, list | tuple)]
+            _state.map_leaves(given.append, lists)
+        for item in given:
+            if isinstance(item, Tensor) and self.run.read(item) is not None:
+                self.run.escape(item, name)
         return func(*args, **(kwargs or {}))
 
 
@@ -95,7 +106,7 @@ class RealRun(_internals.DispatchMode):  # type: ignore[misc]
         self.branches: list[str] = []
         self.leaks: list[str] = []
         self.asks_sizes = any(isinstance(part, torch.jit.ScriptModule) for part in modules)
-        x = x.clone()
+        self.rearranges, x = False, x.clone()
         # By its storage, which is kept so that its id stays its own: the step, and the dtype.
         self.memory = {id(x.untyped_storage()): (x.untyped_storage(), -1, x.dtype)}
         with torch.no_grad(), _Python(self), self:
@@ -132,6 +143,11 @@ class RealRun(_internals.DispatchMode):  # type: ignore[misc]
         return (self.read(value) or value) if isinstance(value, Tensor) else value
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with self:  # under `inference_mode`, composite operations arrive whole
+            whole = torch.is_inference_mode_enabled()
+            parts = func.decompose(*args, **(kwargs or {})) if whole else NotImplemented
+        if parts is not NotImplemented:
+            return parts
         name, wanted = func.overloadpacket.__name__, _internals.arguments_of(func)
         passed = dict(zip((a.name for a in wanted), args, strict=False)) | (kwargs or {})
         given = {a.name: self._argument(passed.get(a.name, a.default_value)) for a in wanted}
@@ -142,6 +158,7 @@ class RealRun(_internals.DispatchMode):  # type: ignore[misc]
         given = {k: v.clone() if isinstance(v, Tensor) else v for k, v in given.items()}
         result = func(*args, **(kwargs or {}))
         if name.endswith("_like") or name.startswith("new_"):  # which take only a shape
+            self.asks_sizes = True
             return result
         written = [passed.get(a.name) for a in wanted if a.alias_info and a.alias_info.is_write]
         results = list(result) if isinstance(result, list | tuple) else [result]
@@ -167,7 +184,10 @@ class RealRun(_internals.DispatchMode):  # type: ignore[misc]
             return
         before, storage = self.read(part), part.untyped_storage()
         if before is not None and (not written or torch.Tag.inplace_view in func.tags):
-            return  # a view
+            name = func.overloadpacket.__name__  # it is a view
+            self.rearranges |= name in _REARRANGED
+            self.asks_sizes |= name not in _SAME | _REARRANGED
+            return
         whole = part.numel() * part.element_size() == storage.nbytes()
         beside = None if before is None or whole else before.source
         self.memory[id(storage)] = storage, len(self.steps), part.dtype

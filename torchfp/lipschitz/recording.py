@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, fx, nn
 
 from torchfp._support import _internals
+from torchfp._support._steady import attributes_kept
 
 AUGMENTED = {
     operator.iadd: operator.add,
@@ -124,15 +125,8 @@ class _ByPatching(_Tracer):
 
     def record(self, network: nn.Module) -> fx.Graph:
         self.thread = threading.get_ident()
-        before = [(vars(module), dict(vars(module))) for module in network.modules()]
-        try:
-            with _patching:
-                return self.trace(network)
-        finally:
-            for now, attributes in before:  # which may have been given proxies
-                now.update(attributes)
-                for name in now.keys() - attributes.keys():
-                    del now[name]
+        with _patching, attributes_kept(network):  # which may be given proxies
+            return self.trace(network)
 
     def call_module(self, m: nn.Module, forward: Any, args: Any, kwargs: Any) -> Any:
         if threading.get_ident() != self.thread:

@@ -1,6 +1,7 @@
 """The constants that `audit` has refuted, for as long as the refuted function lives."""
 
 import contextlib
+import types
 import weakref
 from typing import Any, NamedTuple
 
@@ -12,17 +13,20 @@ class Refutation(NamedTuple):
     witness: tuple[Tensor, Tensor]
 
 
-_found: dict[int, Refutation] = {}
+_found: dict[tuple[int, str], Refutation] = {}
 
 
 def _owner(fn: Any) -> Any:
-    """`module.forward` stands for the module."""
-    is_forward = getattr(fn, "__name__", "") == "forward" and hasattr(fn, "__self__")
-    return fn.__self__ if is_forward else fn
+    return fn.__self__ if isinstance(fn, types.MethodType) else fn
+
+
+def _key(fn: Any) -> tuple[int, str]:
+    """A method is made anew at each use, and `module.forward` stands for the module."""
+    return id(_owner(fn)), fn.__name__ if isinstance(fn, types.MethodType) else "forward"
 
 
 def of(fn: Any) -> Refutation | None:
-    return _found.get(id(_owner(fn))) if _found else None
+    return _found.get(_key(fn)) if _found else None
 
 
 def alpha_of(fn: Any) -> float:
@@ -31,7 +35,7 @@ def alpha_of(fn: Any) -> float:
 
 
 def note(fn: Any, refutation: Refutation | None) -> None:
-    key = id(_owner(fn))
+    key = _key(fn)
     if refutation is None:
         _found.pop(key, None)
         return

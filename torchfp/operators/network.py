@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, Self
 
@@ -47,6 +47,12 @@ def may_mix_rows() -> bool:
     return any(program.mixes_rows for each in (traced or {}).values() for program in each)
 
 
+def _fixed_gain(module: Any) -> list[tuple[str, Tensor]]:
+    """The weight of a normalisation, or a frozen one."""
+    reads = getattr(module, "affine", False) is True or hasattr(module, "_baked")
+    return [("weight", module.weight)] if reads else []
+
+
 def read_again(layers: nn.Module) -> None:
     """Outside a compiled graph, for the one that follows."""
     for layer in layers.modules():
@@ -82,7 +88,7 @@ class AveragedNetwork(Operator):
     'proved'
     """
 
-    _read: list[tuple[Tensor, Tensor]] = []  # noqa: RUF012  # for an old pickle
+    _read: Sequence[tuple[nn.Module, str, Tensor]] = ()  # for an old pickle
 
     def __init__(self, network: nn.Module, alpha: float = 0.5):
         super().__init__()
@@ -101,11 +107,12 @@ class AveragedNetwork(Operator):
         moving = [step for step in program if step.moves]
         self._drops = any("dropout" in step.label(network).lower() for step in moving)
         # Beside the structure, these are all that the bound is read from.
-        layers = [network.get_submodule(s.target) for s in moving if s.kind == "call_module"]
-        gains = [m.weight for m in layers if getattr(m, "affine", False)]
-        baked = [m.weight for m in network.modules() if hasattr(m, "_baked")]
-        read: list[Any] = [*gains, *baked, *(b for b in network.buffers() if b.is_floating_point())]
-        self._read = [(x, x.detach().clone()) for x in read if _state.has_values(x)]
+        self._read = [
+            (module, name, value.detach().clone())
+            for module in network.modules()
+            for name, value in (*module.named_buffers("", False), *_fixed_gain(module))
+            if value.is_floating_point() and _state.has_values(value)
+        ]
         self._modes = [module.training for module in network.modules()]
 
     def _has_switched(self) -> bool:
@@ -165,7 +172,8 @@ class AveragedNetwork(Operator):
     def bind(self, *data: Any) -> Bound:
         self._prove()
         if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
-            for now, then in self._read:
+            for module, name, then in self._read:
+                now = getattr(module, name)
                 _internals.assert_later((now == then.to(now)).all(), _STALE)
         program = BoundProgram(
             self.network, self._program, self._shares, *self._wanted.select(data)
