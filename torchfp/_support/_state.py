@@ -175,6 +175,13 @@ def slack(a: State) -> float:
     return 64 * max(torch.finfo(part.dtype).eps for part in parts(a))
 
 
+def irregular(like: Tensor) -> Tensor:
+    """Fixed values that look random, which keeps results repeatable and the random state alone."""
+    index = torch.arange(like.shape[1:].numel(), device=like.device) % 16_777_259
+    mixed = (index * index % 16_777_259 * (index + 7919) % 16_777_259).to(torch.float32)
+    return (mixed / 8_388_629.5 - 1).reshape(like.shape[1:]).to(like.dtype).expand_as(like)
+
+
 def differs(a: State, b: State) -> Tensor:
     """Per sample, whether `a` and `b` are further apart than rounding explains."""
     return norm(subtract(a, b)) > slack(a) * (norm(a) + norm(b))

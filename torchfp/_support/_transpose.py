@@ -1,6 +1,7 @@
 """Adjoints and gradients by autograd, which work in any mode and under any transform."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,14 +20,36 @@ def transposed(fn: Callable[[Tensor], Tensor], like: Tensor, y: Tensor) -> Tenso
         return torch.autograd.grad(fn(x), x, y, create_graph=differentiable)[0]
 
 
+def _has_other_leaves(value: Tensor, own: list[Tensor]) -> bool:
+    pending: list[Any] = [value.grad_fn]
+    seen, known = {None}, {id(part) for part in own}
+    while own and pending:
+        if (node := pending.pop()) not in seen:
+            if hasattr(node, "variable") and id(node.variable) not in known:
+                return True
+            seen.add(node)
+            pending += [following for following, _ in node.next_functions]
+    return not own
+
+
 def value_and_gradient(fn: Callable[[State], Tensor], x: State) -> tuple[Tensor, State]:
     """`fn(x)`, and the gradient of its sum. Both are differentiable in their turn."""
-    if not (torch.is_grad_enabled() and _transforms.saving_is_hooked()):
+    traced = torch.compiler.is_compiling() or torch.is_inference_mode_enabled()
+    if traced or _transforms.active() or any(map(_transforms.is_transformed, _state.parts(x))):
         value, pull = torch.func.vjp(fn, x)[:2]
         return value, pull(torch.ones_like(value))[0]
-    x = _state.each(lambda p: p.view_as(p) if p.requires_grad else p.detach().requires_grad_(), x)
-    value = fn(x)  # `torch.func` refuses to run under activation checkpointing
-    found = torch.autograd.grad(
-        value.sum(), _state.parts(x), create_graph=True, materialize_grads=True
-    )
-    return value, _state.like(x, found)
+    recording = torch.is_grad_enabled()
+
+    def leaf(part: Tensor) -> Tensor:
+        attached = recording and part.requires_grad
+        return part.view_as(part) if attached else part.detach().requires_grad_()
+
+    with torch.enable_grad():  # `torch.func` refuses to run under activation checkpointing
+        x = _state.each(leaf, x)
+        value = fn(x)
+        own = [part for part in _state.parts(x) if part.is_leaf]
+        recording = recording and _has_other_leaves(value, own)
+        found = torch.autograd.grad(
+            value.sum(), _state.parts(x), create_graph=recording, materialize_grads=True
+        )
+    return value if recording else value.detach(), _state.like(x, found)

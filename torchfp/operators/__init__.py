@@ -15,6 +15,7 @@ from torchfp.operators.network import AveragedNetwork
 from torchfp.operators.projections import AffineSet, Ball, Box, HalfSpace, Simplex
 from torchfp.operators.proxes import L1, L21, Nuclear, SquaredL2
 from torchfp.operators.resolvents import Conjugate, Projection, Prox, Resolvent
+from torchfp.operators.smooth import Smooth
 from torchfp.operators.steps import CocoerciveStep, GradientStep, SubgradientProjector
 
 __all__ = [
@@ -43,6 +44,7 @@ __all__ = [
     "Relaxed",
     "Resolvent",
     "Simplex",
+    "Smooth",
     "SquaredL2",
     "SubgradientProjector",
     "Untied",

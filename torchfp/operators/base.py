@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self, TypeAlias
 
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from torchfp._support import _parameters, _state
 from torchfp._support._state import State
 from torchfp._support._steady import Steady
 from torchfp._support._subclasses import is_ours, overridden
+from torchfp.lipschitz import refutations
 from torchfp.operators.arguments import Data, Takes, packed, takes, together, unpacked
 from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts, Stated, as_stated, assuming, stated, unknown
@@ -48,6 +49,9 @@ class Bound:
         settled: (state, T x̄ − x̄, n) -> which samples may stop, as a test beside the tolerance.
         narrow: sample indices -> an `apply` that need only be right for those samples. With it, the
             samples that have stopped are spared.
+        is_optimal: (state, T x̄ − x̄, n, tol) -> which samples meet a method's own conditions.
+        objective: answer -> per sample, the function that the method minimises.
+        adapts: `apply` tunes itself in some of its steps, so it must be told each one's number.
         calm_answer: `answer` is nonexpansive, so it is as near its limit as the state is.
     """
 
@@ -59,6 +63,10 @@ class Bound:
     settled: Callable[[State, State, int], Tensor] | None = None
     narrow: Narrow | None = None
     calm_answer: bool = False
+    _: KW_ONLY
+    is_optimal: Callable[[State, State, int, float], Tensor] | None = None
+    objective: Callable[[State], Tensor | None] | None = None
+    adapts: bool = False
 
 
 def on_rows(apply: Apply, rows: Tensor) -> Apply:
@@ -115,6 +123,18 @@ class Operator(nn.Module):
         builds_on_ours = any(is_ours(base) and base is not Operator for base in cls.__mro__)
         if builds_on_ours and overridden(cls):
             cls.facts = _taken_on_trust(cls)  # type: ignore[method-assign]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is as refuted as its original."""
+        found = [refutations.of(owner) for owner in (self, getattr(self, "fn", None))]
+        return super().__getstate__() | ({"_refuted": found} if any(found) else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        found = state.pop("_refuted", ())
+        super().__setstate__(state)
+        for owner, refutation in zip((self, getattr(self, "fn", None)), found, strict=False):
+            if refutation is not None:
+                refutations.note(owner, refutation)
 
     def facts(self, n: int = 0) -> Facts:
         """What is known of the operator at step n."""

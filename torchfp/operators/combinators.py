@@ -148,6 +148,10 @@ class Untied(_Group):
     def _drive(self, at: Occasion) -> float:
         return drive_of(self.layers[min(at.n, len(self.layers) - 1)], at)
 
+    def _sizes(self, *data: Any) -> Callable[[int], Any]:
+        sizes = [layer._sizes(*data) for layer in self.layers]
+        return lambda n: sizes[min(n, len(sizes) - 1)](n)
+
     def _last_switch(self) -> int:
         return max(len(self.layers) - 1, super()._last_switch())
 
@@ -209,6 +213,7 @@ class Relaxed(Operator):
             prox=inner.prox and relaxation <= 1,
             gradient_step=inner.gradient_step or inner.prox,
             bounded_range=False,
+            forward_backward=False,
             contraction=if_below_one(
                 max(relaxed_lipschitz(inner, xi) for xi in _parameters.extremes(self.relaxation, n))
             ),

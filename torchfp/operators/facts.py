@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal, TypeAlias
 
 from torchfp._support._subclasses import is_ours
@@ -29,6 +29,8 @@ class Facts:
         assumptions: what the constant rests on that no program checks.
         why_unknown: why `alpha` is None, or is known to be wrong.
         contraction: a Lipschitz constant below 1, in the same norm as `alpha`, or None.
+        method: the name of the splitting method that it is, if one was chosen for the user.
+        forward_backward: it is a convex gradient step with γ ≤ β, and then a prox.
         errors_removable: at a `WithoutErrors` step it computes the exact operator.
     """
 
@@ -44,6 +46,9 @@ class Facts:
     why_unknown: str = ""
     contraction: float | None = None
     errors_removable: bool = False
+    _: KW_ONLY
+    method: str | None = None
+    forward_backward: bool = False
 
 
 def unknown(why: str) -> Facts:
@@ -141,4 +146,6 @@ def is_proximal_gradient(layers: Sequence[Facts]) -> bool:
         # A prox is the unit gradient step on its Moreau envelope.
         return layer.prox or (layer.gradient_step and (layer.alpha or 1.0) <= 0.5)
 
+    if len(layers) == 1 and layers[0].forward_backward:
+        return True
     return descends(layers[0]) and (len(layers) == 1 or (len(layers) == 2 and layers[1].prox))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+import torch
 from torch import Tensor
 
 from torchfp._support import _parameters, _state
@@ -18,6 +19,12 @@ from torchfp.operators.facts import Facts, if_below_one, lipschitz
 
 Resolve: TypeAlias = Callable[[State, Any, int], State]
 """(x, γ, n) -> J_γA x. The step n matters only to an inexact resolvent."""
+Function: TypeAlias = Callable[[Tensor], Tensor]
+
+
+def no_cost(x: Tensor) -> Tensor:
+    """A constraint's part in an objective."""
+    return x.real.new_zeros(x.shape[0])
 
 
 class Resolvent(Operator):
@@ -34,6 +41,7 @@ class Resolvent(Operator):
     _claim = "{} is the resolvent of a maximally monotone operator, as declared"
     _is_prox = False
     _own_arguments = 2
+    _entrywise = False  # whether γ may differ from entry to entry
     strong_convexity = 0.0
 
     def __init__(
@@ -86,6 +94,26 @@ class Resolvent(Operator):
     def _resolver(self, *data: Any) -> Resolve:
         call = with_data(self.fn, self._wanted, data)
         return lambda x, step_size, n: call(x, step_size)
+
+    def _function(self, *data: Any) -> Function | None:
+        """The f of which this is the prox at γ = 1, with one value per sample, if it is known."""
+        return None
+
+    def _conjugate(self, *data: Any) -> Resolve:
+        """The resolvent of the inverse, by Moreau's identity. It counts its own step size."""
+        resolve = self._scaled_resolver(*data)
+
+        def conjugate(x: State, step_size: Any, n: int) -> State:
+            inside = resolve(_state.each(lambda part: part / step_size, x), 1 / step_size, n)
+            if isinstance(step_size, Tensor) and step_size.dim() > 1:
+                return torch.addcmul(x, step_size, inside, value=-1)
+            return _state.add_scaled(x, -step_size, inside)
+
+        return conjugate
+
+    def _is_empty(self, *data: Any) -> Callable[[Tensor], Tensor] | None:
+        """For a set that may be empty: x -> whether it is, for each sample or for all."""
+        return None
 
     def _scaled_resolver(self, *data: Any) -> Resolve:
         """The resolvent with this operator's own step size folded into A."""
@@ -140,6 +168,9 @@ class Projection(Prox):
         call = with_data(self.fn, self._wanted, data)
         return lambda x, step_size, n: call(x)
 
+    def _function(self, *data: Any) -> Function:
+        return no_cost
+
     def extra_repr(self) -> str:
         return ""
 
@@ -182,6 +213,23 @@ class Stepped(Resolvent):
         return resolve if factor is None else lambda x, step, n: resolve(x, step * factor, n)
 
 
+class Following(Resolvent):
+    """J_γA at the γ of an explicit step, where that is known only once the step is bound."""
+
+    def __init__(self, resolvent: Resolvent, step: Operator):
+        Operator.__init__(self)
+        self.resolvent, self._step = resolvent, [step]  # the method holds the step itself
+        self._set_step_size(1.0)
+
+    def facts(self, n: int = 0) -> Facts:
+        return replace(self.resolvent.facts(n), contraction=None)
+
+    def _resolver(self, *data: Any) -> Resolve:
+        step: Any = self._step[0]
+        resolve, size = self.resolvent._scaled_resolver(*data), step._sizes(*data)
+        return lambda x, step_size, n: resolve(x, step_size * size(n), n)
+
+
 class Conjugate(Prox):
     """The prox of γf* from the prox of f, by Moreau's identity: x − γ prox_{f/γ}(x/γ).
 
@@ -204,10 +252,4 @@ class Conjugate(Prox):
         return replace(self.prox.facts(n), bounded_range=False, contraction=None)
 
     def _resolver(self, *data: Any) -> Resolve:
-        resolve = self.prox._scaled_resolver(*data)
-
-        def conjugate(x: State, step_size: Any, n: int) -> State:
-            inside = resolve(_state.each(lambda part: part / step_size, x), 1 / step_size, n)
-            return _state.add_scaled(x, -step_size, inside)
-
-        return conjugate
+        return Resolvent._conjugate(self.prox, *data)

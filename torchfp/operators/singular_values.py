@@ -9,13 +9,42 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp._support import _state
+from torchfp._support import _state, _transforms, _warnings
+
+
+class _Again(torch.autograd.Function):
+    """The identity, through which only a second derivative passes. That is the SVD's own."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor) -> Tensor:
+        return x.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, change: Tensor) -> Tensor:
+        values = torch.linalg.svdvals(ctx.saved_tensors[0].detach())
+        gaps = -torch.cat([values, -values[..., -1:]], -1).diff()
+        close = gaps <= torch.finfo(values.dtype).eps ** 0.5 * values[..., :1]
+        if _transforms.is_set(close.any()):
+            _warnings.warn(
+                "a second derivative of Nuclear is unreliable here, since singular values repeat "
+                "or vanish, as on a low-rank matrix. Take differences of its first derivative"
+            )
+        return change
+
+    jvp = backward
 
 
 def _derivatives(x: Tensor, threshold: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:
     """The self-adjoint derivative in x along `direction`, and the derivative in the threshold."""
     with _state.full_precision(x):
-        left, values, right = torch.linalg.svd(x, full_matrices=False)
+        left, values, right = torch.linalg.svd(_Again.apply(x), full_matrices=False)
         values = values.unsqueeze(-2)
         kept = (values - threshold).clamp_min(0)
         above, gaps, sums = values > threshold, values - values.mT, values + values.mT

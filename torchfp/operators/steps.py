@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -11,10 +11,18 @@ from torchfp._support._parameters import Learnable, Scalar
 from torchfp._support._state import State
 from torchfp._support._transpose import value_and_gradient
 from torchfp.operators import samples
-from torchfp.operators.arguments import takes, together
+from torchfp.operators.arguments import Data, takes, together
 from torchfp.operators.base import Bound, Operator, declared_drive, store, with_data
 from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts, Stated, as_stated, if_below_one, stated, unknown
+
+
+class SmoothPart(NamedTuple):
+    """A term of a sum: its gradient, that gradient's Lipschitz constant, and any known value."""
+
+    gradient: Callable[[Tensor], Tensor]
+    lipschitz: Any
+    function: Callable[[Tensor], Tensor] | None = None
 
 
 class CocoerciveStep(Operator):
@@ -108,6 +116,13 @@ class CocoerciveStep(Operator):
     def settles_at(self) -> int | None:
         return None if _parameters.is_schedule(self.step_size) else 0
 
+    def _sizes(self, *data: Any) -> Callable[[int], Any]:
+        """n -> γ."""
+        return _parameters.bind(self.step_size)
+
+    def _smooth(self, data: Data, x: Tensor) -> SmoothPart:
+        return SmoothPart(with_data(self.fn, self._wanted, data), 1 / self.cocoercivity)
+
     def bind(self, *data: Any) -> Bound:
         call, step_size = with_data(self.fn, self._wanted, data), _parameters.bind(self.step_size)
         return Bound(lambda x, n: _state.add_scaled(x, -step_size(n), call(x)))
@@ -146,6 +161,10 @@ class GradientStep(CocoerciveStep):
         data_lipschitz: float | None = None,
         evidence: Stated = "declared",
     ):
+        if lipschitz is None:
+            raise TypeError(
+                "lipschitz must be a plain number; without one, use fp.operators.Smooth"
+            )
         cocoercivity = 1 / _parameters.positive(lipschitz, "lipschitz")
         super().__init__(
             gradient,

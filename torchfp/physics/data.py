@@ -14,8 +14,9 @@ from torchfp.operators.arguments import MEASUREMENT, Takes, measurement
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts
-from torchfp.operators.resolvents import BuiltInProx, Resolve
-from torchfp.operators.steps import GradientStep
+from torchfp.operators.resolvents import BuiltInProx, Function, Resolve
+from torchfp.operators.steps import GradientStep, SmoothPart
+from torchfp.operators.values import summed
 from torchfp.physics.base import BoundPhysics, Physics
 from torchfp.physics.sampling import Identity
 
@@ -86,6 +87,10 @@ class DataProx(BuiltInProx):
 
         return resolve
 
+    def _function(self, *data: Any) -> Function:
+        y, bound = _measured(self.physics, data)
+        return _misfit(bound, y)
+
 
 class DataGradient(Operator):
     """x − (c/‖A‖²)·Aᵀ(Ax − y), with y the solve's first further argument.
@@ -124,9 +129,22 @@ class DataGradient(Operator):
         least = float(self.physics.norm_bound(self.physics.blank(at.y)).detach().min())
         return gain / max(least, 1e-18)
 
+    def _unit(self, y: Tensor, bound: BoundPhysics) -> Tensor:
+        return 1 / _state.per_sample(bound.norm, self.physics.blank(y)).square().clamp_min(1e-36)
+
+    def _sizes(self, *data: Any) -> Callable[[int], Any]:
+        unit, share = self._unit(*_measured(self.physics, data)), self.step._sizes()
+        return lambda n: share(n) * unit
+
+    def _smooth(self, data: tuple[Any, ...], x: Tensor) -> SmoothPart:
+        y, bound = _measured(self.physics, data)
+        return SmoothPart(
+            lambda x: bound.adjoint(bound.forward(x) - y), bound.norm.square(), _misfit(bound, y)
+        )
+
     def bind(self, *data: Any) -> Bound:
         y, bound = _measured(self.physics, data)
-        scale = 1 / _state.per_sample(bound.norm, self.physics.blank(y)).square().clamp_min(1e-36)
+        scale = self._unit(y, bound)
 
         def gradient(x: Tensor) -> Tensor:
             if _rounding.is_noting():  # a step is at most 2/‖A‖²
@@ -134,6 +152,10 @@ class DataGradient(Operator):
             return bound.adjoint(bound.forward(x) - y) * scale
 
         return self.step.bind(gradient)
+
+
+def _misfit(bound: BoundPhysics, y: Tensor) -> Function:
+    return lambda x: summed((bound.forward(x) - y).abs().square()) / 2
 
 
 def _gain(physics: Physics, bound: BoundPhysics, step_size: Any) -> Any:

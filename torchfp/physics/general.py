@@ -1,20 +1,40 @@
 """Compositions, and a user's own linear function."""
 
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchfp._support import _parameters, _state
+from torchfp._support import _parameters, _state, _transforms
 from torchfp._support._transpose import transposed
 from torchfp.operators.facts import Facts, derived, proved_if_ours
 from torchfp.physics.base import BoundPhysics, Linear, Physics, scalar_inverse
-from torchfp.physics.probing import irregular
 
 _BOUND_STEPS = 4
 _POWER_STEPS = 40
 _POWER_MARGIN = 1.05
+_NONLINEAR = 0.01  # far above the error of an approximate transform, or of TF32
+_checked = weakref.WeakSet[Physics]()
+
+
+def check_linear(fn: Linear, like: Tensor) -> bool:
+    """Raise if `fn` is plainly not linear. Returns whether it could be tried."""
+    if not _state.has_values(like) or _transforms.active() or not like.numel():
+        return False
+    with torch.no_grad():
+        probes = _state.irregular(like.new_empty(1, 2, *like.shape[1:]))[0]
+        a, b = (probe.expand_as(like) for probe in probes)
+        mixed, first, second = fn(b - 2 * a), fn(a.clone()), fn(b.clone())
+        miss = _state.norm(mixed + 2 * first - second)
+        share = max(_NONLINEAR, 8 * torch.finfo(mixed.dtype).eps)
+        if (miss > share * (2 * _state.norm(first) + _state.norm(second))).any():
+            raise ValueError(
+                "the function is not linear: f(b − 2a) is far from f(b) − 2f(a). Put an offset "
+                "into the data, or write a nonlinear model as a loss for fp.operators.Smooth"
+            )
+    return True
 
 
 class Composition(Physics):
@@ -90,7 +110,7 @@ class Composition(Physics):
 
 
 class LinearFunction(Physics):
-    """Your own linear `fn` on batches of images of `shape` (C, H, W).
+    """Your own linear `fn` on batches of samples of `shape`: (C, H, W), or (n,) for vectors.
 
     The adjoint comes from autograd unless you give `adjoint`. `norm` declares an upper bound on
     ‖A‖. `nonnegative` declares that no entry of A is negative, from which a bound is computed.
@@ -109,8 +129,8 @@ class LinearFunction(Physics):
         complex_images: bool = False,
     ):
         super().__init__()
-        if len(shape) not in (3, 4):
-            raise ValueError(f"shape must be (C, H, W) or (C, D, H, W), got {tuple(shape)}")
+        if not 1 <= len(shape) <= 4:
+            raise ValueError(f"shape must be one sample's, such as (C, H, W), got {tuple(shape)}")
         self.fn, self.adjoint_fn, self.shape = fn, adjoint, tuple(shape)
         self.norm = None if norm is None else _parameters.positive(norm, "norm")
         self.nonnegative, self.complex_images = nonnegative, complex_images
@@ -139,6 +159,9 @@ class LinearFunction(Physics):
         return transposed(self.fn, self.blank(y), y)
 
     def bind(self, x: Tensor) -> BoundPhysics:
+        if _state.is_concrete(x) and self not in _checked and check_linear(self.fn, x):
+            _checked.add(self)
+
         def adjoint(y: Tensor) -> Tensor:
             return transposed(self.fn, x, y) if self.adjoint_fn is None else self.adjoint_fn(y)
 
@@ -168,7 +191,7 @@ def nonnegative_norm(normal: Linear, like: Tensor) -> Tensor:
 
 
 def estimated_norm(normal: Linear, like: Tensor) -> Tensor:
-    v = 0.1 + irregular(like)
+    v = 0.1 + _state.irregular(like)
     for _ in range(_POWER_STEPS):
         v = normal(v / _state.per_sample(_state.norm(v).clamp_min(1e-36), v))
     return _state.norm(v).sqrt() * _POWER_MARGIN

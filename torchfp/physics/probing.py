@@ -18,16 +18,9 @@ _FIRST_STEPS = 5
 _LONGEST_LAG = 0.3  # of the image's side
 
 
-def irregular(like: Tensor) -> Tensor:
-    """Fixed values that look random, which keeps results repeatable and the random state alone."""
-    index = torch.arange(like.shape[1:].numel(), device=like.device) % 16_777_259
-    mixed = (index * index % 16_777_259 * (index + 7919) % 16_777_259).to(torch.float32)
-    return (mixed / 8_388_629.5 - 1).reshape(like.shape[1:]).to(like.dtype).expand_as(like)
-
-
 def _nearest_circulant(normal: Linear, like: Tensor) -> Tensor:
     """The spectrum of the convolution that acts most like `normal`, from one white probe."""
-    shape, phases = like.shape[2:], spectrum(irregular(like)).sgn()
+    shape, phases = like.shape[2:], spectrum(_state.irregular(like)).sgn()
     # Its power, not its phase-aligned part: what leaks between frequencies must be allowed for too.
     image = normal(from_spectrum(phases, shape))
     unit = _state.per_sample(_state.unit_of(_state.norm(image)), image)
@@ -57,7 +50,7 @@ class Probed(Physics):
 
         self.row_sums, self.is_diagonal = normal(ones), False
         if reads:
-            probe = irregular(like)
+            probe = _state.irregular(like)
             miss = _state.norm(normal(probe) - self.row_sums * probe)
             self.is_diagonal = bool((miss <= 1e-4 * _state.norm(self.row_sums)).all())
         if self.is_diagonal:

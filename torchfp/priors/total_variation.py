@@ -1,6 +1,6 @@
 """Total variation: the prior that needs no training."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,18 +11,31 @@ from torchfp._support import _parameters, _state, _transforms, _warnings
 from torchfp._support._parameters import Scalar
 from torchfp.hulls import Nesterov
 from torchfp.iteration import adjoint
-from torchfp.iteration.loop import iterate
-from torchfp.iteration.plan import Plan, Trial
+from torchfp.iteration.plan import Plan
 from torchfp.iteration.solution import Backward, ConvergenceWarning
-from torchfp.operators.base import Bound, WithoutErrors, store
+from torchfp.operators.arguments import Data
+from torchfp.operators.base import Bound, WithoutErrors
 from torchfp.operators.facts import Facts
-from torchfp.operators.proxes import nonnegative
-from torchfp.operators.resolvents import BuiltInProx, Resolve
+from torchfp.operators.resolvents import BuiltInProx, Function, Resolve
+from torchfp.operators.values import (
+    Value,
+    by_sample,
+    describe,
+    given,
+    hold,
+    nonnegative,
+    reads_data,
+    summed,
+)
+from torchfp.physics.base import Linear
 from torchfp.priors.base import Formulations, Method, Prior
 from torchfp.priors.learned import trained_task
 
 # Forward differences along each spatial axis. Each is 0 at the far end of its own axis.
 Field: TypeAlias = tuple[Tensor, ...]
+_TEST_EVERY = 10
+_CONVEXITY = 0.35  # of the data term's 1, as Chambolle and Pock (2011) advise
+_LEAST_STEP = 0.005  # from here the step stays, and the rate becomes linear
 
 
 def _ends(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
@@ -108,17 +121,18 @@ class TotalVariation(BuiltInProx):
     below accuracy·‖x − mean‖/(n + 1)^decay at step n, or below what the dtype resolves.
 
     Args:
-        weight: in the units of the image.
+        weight: in the units of the image: a number, one for each sample, a (B, 1 or C, …) map, a
+            `Learnable`, or a function of the data. `restore` takes no map and no function.
         step_size: γ, which multiplies the function. A named method sets it.
         accuracy, decay: of the inner solve's error.
         max_iter: the most steps of one inner solve.
     """
 
-    weight: float | Tensor | None
+    weight: Value | None
 
     def __init__(
         self,
-        weight: float | Tensor | None = None,
+        weight: Value | None = None,
         *,
         coupled: bool = False,
         step_size: Scalar = 1.0,
@@ -127,13 +141,13 @@ class TotalVariation(BuiltInProx):
         max_iter: int = 5000,
     ):
         super().__init__(step_size)
-        if weight is not None:
+        if weight is None:
+            self.weight = None
+        else:
+            hold(self, "weight", weight)
             nonnegative(weight, "weight")
-        if isinstance(weight, Tensor) and weight.dim() > 1:
-            raise ValueError("weight must be one value, or one for each sample")
         if not decay > 1:
             raise ValueError(f"decay must be above 1 for the errors to be summable, got {decay}")
-        store(self, "weight", weight)
         self.coupled, self.decay = coupled, decay
         self.accuracy = _parameters.positive(accuracy, "accuracy")
         self.max_iter = _parameters.count(max_iter, "max_iter")
@@ -168,42 +182,84 @@ class TotalVariation(BuiltInProx):
         claim = "each inner total-variation solve reaches its accuracy (it warns otherwise)"
         return Facts(0.5, prox=True, error_decay=self.decay, assumptions=(claim,))
 
-    def _resolver(self, *data: Any) -> Resolve:
+    def _radius(self, data: Data) -> Callable[[Tensor], Tensor]:
+        """x -> the weight, with the dimensions of x."""
         if self.weight is None:
             raise ValueError("TotalVariation needs a weight to act as a prox")
-        weight = nonnegative(self.weight, "weight")
+        weight = nonnegative(given(self.weight, data), "weight")
+
+        def radius(x: Tensor) -> Tensor:
+            found = x.real.new_ones([1] * x.dim()) * by_sample(weight, x, "weight")
+            if self.coupled and found.shape[1] != 1:
+                raise ValueError("with coupled channels, the weight must be the same for all")
+            return found
+
+        return radius
+
+    def _function(self, *data: Any) -> Function:
+        radius = self._radius(data)
+
+        def function(x: Tensor) -> Tensor:
+            nabla = differences(x)
+            squares = self._squares(nabla.ascend(nabla.zero(x), x))
+            lengths = squares.masked_fill(squares == 0, 1).sqrt() * (squares > 0)
+            return summed(radius(x) * lengths)
+
+        return function
+
+    def _split(self, x: Tensor, *data: Any) -> tuple[Linear, Linear, float, Resolve]:
+        """As g(Kx), for `minimize`: K, Kᵀ, a bound on ‖K‖, and the prox of g*."""
+        nabla, radius = differences(x), self._radius(data)(x) * _parameters.bind(self.step_size)(0)
+
+        def forward(image: Tensor) -> Tensor:
+            return torch.stack(nabla.ascend(nabla.zero(image), image), 1)
+
+        def conjugate(field: Tensor, step_size: Any, n: int) -> Tensor:
+            return field * self._shortening(field.unbind(1), radius)[:, None]
+
+        zero = x.new_zeros(())
+        return (
+            forward,
+            lambda field: -nabla.descend(zero, field.unbind(1)),
+            nabla.norm_squared**0.5,
+            conjugate,
+        )
+
+    def _resolver(self, *data: Any) -> Resolve:
+        weight = self._radius(data)
         warm: list[Field] = []
 
         def resolve(v: Tensor, step_size: Any, n: int) -> Tensor:
-            nabla = differences(v)
-            radius = v.real.new_ones(()) * _state.matched(step_size * weight, v)
+            nabla, step_size = differences(v), by_sample(step_size, v, "step_size")
+            radius = step_size * weight(v)
             # The prox commutes with scaling. In a unit near its radius no square leaves the range.
-            unit = _state.per_sample(_state.unit_of(radius), v)
-            v, radius = v / unit, _state.per_sample(radius, v) / unit
+            unit = _state.per_sample(_state.unit_of(_state.peak(radius)), v)
+            v, radius = v / unit, radius / unit
             accuracy = self.accuracy / (n + 1) ** self.decay
             exact = isinstance(n, WithoutErrors)
             accuracy = min(accuracy, n.accuracy) if isinstance(n, WithoutErrors) else accuracy
-            dual = Bound(
-                lambda field, _: self._dual_step(nabla, field, nabla.descend(v, field), radius)
-            )
             # What a transform's derivative is taken of must depend on no earlier evaluation.
             afresh = torch.is_grad_enabled() and _transforms.active()
             with torch.no_grad():
-                plan = self._plan(nabla, v, radius, accuracy)
                 start = self._project(warm.pop(), radius) if warm and not afresh else nabla.zero(v)
-                outcome = iterate(dual.apply, start, plan)
-            if outcome.failed and not exact:
+                field, reached = self._solve(nabla, v.detach(), radius.detach(), start, accuracy)
+            if not (reached or exact):
                 message = f"the total-variation prox missed its accuracy in {self.max_iter} steps"
                 _warnings.warn(message, ConvergenceWarning)
-            field = outcome.state
             if torch.is_grad_enabled():
-                tol = torch.finfo(v.dtype).eps ** 0.5
-                field = adjoint.attach(dual, field, 0, plan=plan, tol=tol, report=Backward())
+                field = self._attached(nabla, v, radius, field)
             if not afresh:
                 warm.append(_state.clone(_state.detach(field)))
             return nabla.descend(v, field) * unit
 
         return resolve
+
+    def _attached(self, nabla: Differences, v: Tensor, radius: Tensor, field: Field) -> Field:
+        """With the derivative of the fixed point of a projected gradient step on the dual."""
+        dual = Bound(lambda p, _: self._dual_step(nabla, p, nabla.descend(v, p), radius))
+        plan = Plan(hull=Nesterov(), relaxation=lambda _: 1.0, alpha=2 / 3, max_iter=self.max_iter)
+        tol = torch.finfo(v.dtype).eps ** 0.5
+        return adjoint.attach(dual, field, 0, plan=plan, tol=tol, report=Backward())
 
     def _gap(
         self, nabla: Differences, x: Tensor, field: Field, radius: Tensor
@@ -221,28 +277,42 @@ class TotalVariation(BuiltInProx):
         total = lengths.flatten(1).sum(1)
         return (lengths - aligned).flatten(1).sum(1), 4 * torch.finfo(x.dtype).eps * total
 
-    def _plan(self, nabla: Differences, v: Tensor, radius: Tensor, accuracy: float) -> Plan:
-        scale = _state.norm(_state.centred(v))
-        wanted = (accuracy * scale).square() / 2  # ‖x − prox‖² ≤ 2·gap
-        coarseness = 4 * torch.finfo(v.dtype).eps * (radius * v.abs()).flatten(1).sum(1)
+    def _solve(
+        self, nabla: Differences, v: Tensor, radius: Tensor, field: Field, accuracy: float
+    ) -> tuple[Field, bool]:
+        """The dual, by Chambolle and Pock's accelerated method, and whether it is accurate.
 
-        def accurate(trial: Trial) -> Tensor:
-            gap, rounding = self._gap(nabla, nabla.descend(v, trial.image), trial.image, radius)
-            return gap <= torch.maximum(wanted, rounding + coarseness)
-
-        return Plan(
-            hull=Nesterov(),
-            relaxation=lambda _: 1.0,
-            alpha=2 / 3,
-            max_iter=self.max_iter,
-            stop=accurate,
-        )
+        For any x and a feasible dual p, ‖v − ∇ᵀp − prox‖² is at most twice their gap.
+        """
+        wanted = (accuracy * _state.norm(_state.centred(v))).square() / 2
+        coarseness = 4 * torch.finfo(v.dtype).eps * summed(radius * v.abs())
+        x, tau, result = nabla.descend(v, field), 1.0, field
+        running = torch.ones_like(wanted, dtype=torch.bool)
+        for n in range(self.max_iter + 1):
+            implied = nabla.descend(v, field)
+            if n % _TEST_EVERY == 0 or n == self.max_iter:
+                gap, rounding = self._gap(nabla, x, field, radius)
+                gap = gap + _state.norm(x - implied).square() / 2
+                result = _state.where(running, field, result)
+                running = running & (gap > torch.maximum(wanted, rounding + coarseness))
+                if _state.is_concrete(v) and not _transforms.is_set(running.any()):
+                    return result, True
+            ahead = (1 + 2 * _CONVEXITY * tau) ** -0.5 if tau > _LEAST_STEP else 1.0
+            moved, tau = x.lerp(implied, tau / (1 + tau)), tau * ahead
+            rising = nabla.ascend(field, x.lerp(moved, 1 + ahead), 1 / (nabla.norm_squared * tau))
+            x, field = moved, self._project(rising, radius)
+        return result, not _state.is_concrete(v)
 
     def _as_prior(self) -> Prior:
+        if reads_data(self.weight) or (isinstance(self.weight, Tensor) and self.weight.dim() > 1):
+            raise ValueError(
+                "in restore, weight must be one value, or one for each sample; for a map, use "
+                "fp.splitting.minimize"
+            )
         return _TotalVariationPrior(self)
 
     def extra_repr(self) -> str:
-        weight = "tensor" if isinstance(self.weight, Tensor) else self.weight
+        weight = None if self.weight is None else describe(self.weight)
         return f"weight={weight}, coupled={self.coupled}"
 
 

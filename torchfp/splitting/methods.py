@@ -13,7 +13,7 @@ from torchfp.iteration.solver import AffineHullIteration
 from torchfp.operators import Conjugate, Operator, Relaxed, Resolvent, SubgradientProjector
 from torchfp.splitting.saddle import PrimalDual
 from torchfp.splitting.shadow import ThreeOperator
-from torchfp.splitting.step_size import explicit_step, with_step
+from torchfp.splitting.step_size import explicit_step, following, plain_steps, with_step
 
 Layer: TypeAlias = Callable[..., State]
 
@@ -85,13 +85,11 @@ def forward_backward(step: Operator, resolvent: Layer, **options: Any) -> Affine
     """J_γA(x − γBx) with any hull (Proposition 4.9). The resolvent takes γ from `step`.
 
     Args:
-        step: a `GradientStep` or `CocoerciveStep`.
+        step: a `GradientStep`, `CocoerciveStep`, `Smooth` or `DataGradient`.
         resolvent: J_A, or a prox.
         options: further arguments of `AffineHullIteration`.
     """
-    return AffineHullIteration(
-        [step, with_step(resolvent, explicit_step(step).step_size)], **options
-    )
+    return AffineHullIteration([step, following(resolvent, step)], **options)
 
 
 def fista(step: Operator, prox: Layer, offset: float = 3.0, **options: Any) -> AffineHullIteration:
@@ -103,9 +101,9 @@ def fista(step: Operator, prox: Layer, offset: float = 3.0, **options: Any) -> A
         offset: τ > 2, as for `hulls.Nesterov`.
         options: further arguments of `AffineHullIteration`.
     """
-    plain = explicit_step(step)
-    if isinstance(plain.step_size, Learnable):
-        plain.step_size.confine(plain.cocoercivity, "FISTA's step_size")
+    for plain in plain_steps(step):
+        if isinstance(plain.step_size, Learnable) and plain.alpha is not None:
+            plain.step_size.confine(plain.cocoercivity, "FISTA's step_size")
     return forward_backward(step, prox, hull=Nesterov(offset, safeguard=False), **options)
 
 
@@ -184,13 +182,13 @@ def davis_yin(step: Operator, first: Layer, second: Layer, **options: Any) -> Af
     """Two resolvents and a step, which sets γ. The answer is `first` of the fixed point.
 
     Args:
-        step: a `GradientStep` or `CocoerciveStep`.
+        step: a `GradientStep`, `CocoerciveStep`, `Smooth` or `DataGradient`.
         first, second: the resolvents or proxes.
         options: further arguments of `AffineHullIteration`.
     """
-    resolvents = [
-        with_step(layer, _fixed(explicit_step(step).step_size)) for layer in (first, second)
-    ]
+    if len({_fixed(plain.step_size) for plain in plain_steps(step)}) > 1:
+        raise ValueError("this method's fixed point depends on the step size, so it cannot vary")
+    resolvents = [following(layer, step) for layer in (first, second)]
     return AffineHullIteration([ThreeOperator(resolvents[0], resolvents[1], step)], **options)
 
 
@@ -218,6 +216,8 @@ def primal_dual(
         options: further arguments of `AffineHullIteration`.
     """
     norm = _parameters.positive(norm, "norm")
+    if not isinstance(composed, Resolvent) or isinstance(prox, list | tuple):
+        raise TypeError("prox and composed must each be one prox; for more, use splitting.minimize")
     if step is not None and (
         step_size is not None or not isinstance(explicit_step(step).step_size, float)
     ):

@@ -13,9 +13,10 @@ from torchfp.imaging.restoration.problem import Problem
 from torchfp.imaging.restoration.warm_start import warm_start
 from torchfp.iteration.loop import iterate
 from torchfp.iteration.plan import Plan
+from torchfp.operators import values
 from torchfp.operators.base import Bound, Operator, runs_foreign_code
 from torchfp.operators.facts import Facts, derived
-from torchfp.operators.proxes import nonnegative
+from torchfp.operators.values import nonnegative
 from torchfp.physics import BoundPhysics
 from torchfp.physics.data import LARGEST_DATA_WEIGHT, data_step
 from torchfp.priors import TotalVariation
@@ -50,7 +51,7 @@ class PrimalDualTV(Operator):
         return 1 / (weight / stride + self.problem.norm.square() / LARGEST_DATA_WEIGHT)
 
     def _weight(self) -> Tensor:
-        problem, own = self.problem, self.variation.weight
+        problem, own = self.problem, values.given(self.variation.weight, ())
         if own is not None:
             given = problem.sigma.new_ones(()) * nonnegative(
                 _state.matched(own, problem.sigma), "weight"

@@ -14,7 +14,6 @@ from torchfp.imaging.restoration.one_pass import Whitened
 from torchfp.physics import BoundPhysics, Physics
 from torchfp.physics.base import Linear
 from torchfp.physics.data import LARGEST_DATA_WEIGHT
-from torchfp.physics.probing import irregular
 from torchfp.priors.base import Noisy
 
 ACCURACY = 0.7 / 255
@@ -132,7 +131,7 @@ class Problem:
         if self.bound.precondition is None or not self.reads:
             return None
         solve = self.bound.precondition(gamma)
-        v = irregular(self.start)
+        v = _state.irregular(self.start)
         for _ in range(_POWER_STEPS):
             v = v / self.per_image(_state.norm(v).clamp_min(1e-30))
             v = solve(v + gamma * self.normal(v))

@@ -15,7 +15,6 @@ from torchfp.noise.base import Stabiliser
 from torchfp.physics import BoundPhysics, Physics
 from torchfp.physics.base import Linear
 from torchfp.physics.data import LARGEST_DATA_WEIGHT
-from torchfp.physics.probing import irregular
 
 MAPS = ("x", "removed", "sharpened", "unseen", "coverage", "noise")
 SUMMARY = 16
@@ -68,7 +67,7 @@ def _noise_map(
 
 def _passband(damped: Linear, like: Tensor) -> list[Tensor]:
     """In three bands, the mean of R and of R², from which follow what is lost and what is noisy."""
-    probe = irregular(like)
+    probe = _state.irregular(like)
     response, found = damped(probe), []
     for _ in range(3):
         smooth = [tent(image) for image in (probe, response)]
