@@ -13,7 +13,6 @@ from torchfp.operators.facts import Evidence, Facts
 from torchfp.physics import BoundPhysics, Identity, LinearFunction, Physics
 from torchfp.physics.base import Linear
 from torchfp.physics.general import estimated_norm, nonnegative_norm
-from torchfp.physics.probing import irregular
 from torchfp.physics.sampling import fourier_noise
 
 
@@ -146,7 +145,7 @@ class _Adapted(LinearFunction):
         """Some of deepinv's adjoints are approximate. Autograd then takes over."""
         bound = LinearFunction(self.forward, self.shape, norm=1.0).bind(x)
         with torch.no_grad():
-            image = self.source.A(irregular(x))
+            image = self.source.A(_state.irregular(x))
             exact = bound.adjoint(flattened(image))
             agrees = (self.source.A_adjoint(image) - exact).norm() <= 1e-4 * exact.norm()
         if isinstance(image, Tensor) and agrees:

@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from torchfp._support import _parameters, _rounding
 from torchfp._support._parameters import Learnable, Scalar
@@ -55,6 +55,7 @@ class Certificate:
             or None. y is the measurement, or a solve's first further argument. At equilibrium x is
             the fixed point, which each result misses by at most its `error_bound`.
         held_fixed: what must be the same for y and y′.
+        method: the splitting method that `minimize` chose.
     """
 
     guaranteed: bool
@@ -68,6 +69,7 @@ class Certificate:
     not_covered: tuple[str, ...] = ()
     sensitivity: float | None = None
     held_fixed: tuple[str, ...] = ()
+    method: str | None = field(default=None, kw_only=True)
 
     def _convergence(self) -> list[str]:
         if not self.iterated:
@@ -75,7 +77,7 @@ class Certificate:
         lead = (
             "Convergence is guaranteed by" if self.guaranteed else "Convergence is not guaranteed:"
         )
-        lines = [f"{lead} {self.reason}."]
+        lines = [f"The method is {self.method}."] * bool(self.method) + [f"{lead} {self.reason}."]
         if self.phi is not None:
             footing = "proved by construction" if self.evidence == "proved" else self.evidence
             where = f" in {self.metric}" if self.metric else ""
@@ -140,6 +142,7 @@ def survey(layers: Sequence[Operator], relaxation: Scalar, steps: int) -> Survey
     merged = replace(
         merged, metric=lasting.metric, contraction=lasting.contraction if founded else None
     )
+    merged = replace(merged, method=per_step[-1].method)
     setting = Setting(
         tuple(phis),
         tuple(relaxations),
@@ -187,6 +190,7 @@ def certify(found: Survey, hull: Hull, relaxation: Scalar) -> Certificate:
         reason="",
         metric=facts.metric,
         contraction=facts.contraction,
+        method=facts.method,
     )
     if facts.alpha is None or facts.evidence == "unknown":
         return replace(refusal, reason=facts.why_unknown)

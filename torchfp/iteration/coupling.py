@@ -104,8 +104,17 @@ def drop_batch(x: State) -> State:
 def as_one_sample(bound: Bound) -> Bound:
     """`bound` on states with a new dimension 0 of size 1, which its layers never see."""
     answer, distance, settled = bound.answer, bound.distance, bound.settled
+    is_optimal, objective = bound.is_optimal, bound.objective
+
+    def total(x: State) -> Tensor | None:
+        value = objective and objective(drop_batch(x))
+        return None if value is None else value.sum()[None]
+
     return replace(
         bound,
+        objective=total,
+        is_optimal=is_optimal
+        and (lambda x, r, *more: is_optimal(drop_batch(x), drop_batch(r), *more).all()[None]),
         apply=lambda x, n: add_batch(bound.apply(drop_batch(x), n)),
         answer=answer and (lambda x, n: add_batch(answer(drop_batch(x), n))),
         linearize=None,

@@ -53,6 +53,7 @@ def _needs_python(
         "a schedule of the relaxation": _parameters.is_schedule(settings.relaxation),
         "a callback, or keep_iterates": plan.watch is not None,
         "max_error": settings.max_error is not None,
+        "a method that tunes its steps": accuracy.bound.adapts,
         "an operator's own stopping test": accuracy.bound.settled is not None,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
@@ -98,7 +99,7 @@ def choose(
         return iterate_exported
     drive: Driver = iterate
     settled = latest([layer.settles_at() for layer in layers])
-    alike_from = None if accuracy.inexact else settled
+    alike_from = None if accuracy.inexact or accuracy.bound.adapts else settled
     if settings.outer_compiler is not None:
         drive = _with_compiled_operator(settings.outer_compiler, alike_from)
     elif settings.compiled:

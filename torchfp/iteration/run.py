@@ -74,7 +74,7 @@ class Run:
             x, answer = self.outcome.state, self.accuracy.bound.answer
             x = x if answer is None else answer(x, self.accuracy.step(self.outcome.last))
             if settings.reports:
-                self.figures = self._figures()
+                self.figures, self.objective = self._figures(), self.watcher.objective(x)
         return x
 
     def _figures(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -117,6 +117,7 @@ class Run:
             certificate=certificate,
             backward=self.backward,
             error_bound=error_bound.expand(rows),
+            objective=self.objective,
             iterates=(*self.iterates, self.x) if self.settings.keep_iterates else (),
         )
 
@@ -236,7 +237,8 @@ class Run:
             settings.tol, settings.atol, state, resumed=self.resumed, test_every=every
         )
         stop, *confirm = self._tests(bound, tolerance)
-        by_tolerance = bound.settled is None and settings.max_error is None
+        by_tolerance = bound.settled is None and settings.max_error is None and not bound.adapts
+        runs_no_layer = not self.accuracy.inexact and bound.is_optimal is None
         watches = settings.callback is not None or (settings.keep_iterates and settings.reports)
         # A callback is shown every sample, and a graph needs shapes that stay.
         whole = watches or settings.compiled or settings.outer_compiler or self.accuracy.inexact
@@ -248,7 +250,7 @@ class Run:
             stop=stop,
             confirm=confirm,
             notes_entry=by_tolerance,
-            may_change=tolerance.may_change if by_tolerance and not self.accuracy.inexact else None,
+            may_change=tolerance.may_change if by_tolerance and runs_no_layer else None,
             early=not settings.unrolled,
             min_iter=self.settles_at or max(layer._last_switch() for layer in self.layers),
             test_every=settings.test_every,
@@ -268,4 +270,12 @@ class Run:
         tests = tolerance.tests()
         if (settled := bound.settled) is not None:  # the operator knows better what is far
             tests = [tolerance.is_small, lambda trial: settled(trial.x, trial.residual, trial.n)]
+        if (is_optimal := bound.is_optimal) is not None:
+            tests = [] if bound.adapts else tests  # a residual under tuned steps has no fixed scale
+            tests.append(
+                lambda trial: (
+                    (trial.size <= settings.atol) * bool(settings.atol)
+                    | is_optimal(trial.x, trial.residual, trial.n, settings.tol)
+                )
+            )
         return [*tests, accuracy.exact_residual_is_small] if accuracy.inexact else tests

@@ -19,14 +19,16 @@ class ConvergenceWarning(RuntimeWarning):
 
 @dataclass(frozen=True)
 class Step:
-    """What a callback receives after step `n`. Its `x` is the answer so far, computed on demand.
+    """What a callback receives after step `n`. Its `x` is the answer so far.
+
+    That is computed on demand, and so is `objective`, as in a `Solution`.
 
     Attributes:
         state: the new iterate.
         residual: per sample, ‖T x̄ − x̄‖/‖T x̄‖.
         absolute_residual: per sample, ‖T x̄ − x̄‖.
         safeguarded: per sample, whether the safeguard shortened or replaced the hull's x̄.
-        answer: the function behind `x`. Without one, that is `state`.
+        answer, function: what gives `x` and `objective`. Without the first, `x` is `state`.
     """
 
     n: int
@@ -35,13 +37,21 @@ class Step:
     absolute_residual: Tensor | None = None
     safeguarded: Tensor | None = None
     answer: Callable[[], State] | None = field(default=None, repr=False, compare=False)
+    function: Callable[[State], Tensor | None] | None = field(
+        default=None, repr=False, compare=False
+    )
 
     @functools.cached_property
     def x(self) -> State:
         return self.state if self.answer is None else self.answer()
 
+    @functools.cached_property
+    def objective(self) -> Tensor | None:
+        return None if self.function is None else self.function(self.x)
+
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "x": self.x, "answer": None}
+        found = {"x": self.x, "objective": self.objective}
+        return vars(self) | found | {"answer": None, "function": None}
 
 
 Callback: TypeAlias = Callable[[Step], object]
@@ -81,6 +91,8 @@ class Solution:
         certificate: whether convergence was guaranteed beforehand.
         backward: how the adjoint solve went.
         error_bound: per sample, at least ‖x − x*‖₂ in the units of x; inf where none is proved.
+        objective: per sample, the sum that `minimize` was given, at `x`, with constraints as 0.
+            It is None if a term does not know its value.
         iterates: with `keep_iterates`, the answer after each step, the last of which is `x`.
     """
 
@@ -92,6 +104,7 @@ class Solution:
     certificate: Certificate
     backward: Backward = field(default_factory=Backward, repr=False)
     error_bound: Tensor = None  # type: ignore[assignment]
+    objective: Tensor | None = field(default=None, kw_only=True)
     iterates: tuple[State, ...] = field(default=(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:

@@ -31,6 +31,12 @@ class Watcher:
                 x = answer(x, self.accuracy.step(n))
         return coupling.drop_batch(x) if self.one_sample else x
 
+    def objective(self, answer: State) -> Tensor | None:
+        if (function := self.accuracy.bound.objective) is None:
+            return None
+        with buffers_kept(self.layers):
+            return function(answer)
+
     def __call__(self, trial: Trial, result: State, guarded: Tensor | None) -> None:
         if self.settings.keep_iterates:
             self.states[trial.n :] = [result]  # a solve that starts again replaces its steps
@@ -44,6 +50,9 @@ class Watcher:
             absolute_residual=size,
             safeguarded=torch.zeros_like(size, dtype=torch.bool) if guarded is None else guarded,
             answer=torch.no_grad()(lambda: self._answer(result, n)),
+            function=torch.no_grad()(
+                lambda x: self.objective(coupling.add_batch(x) if self.one_sample else x)
+            ),
         )
         self.settings.callback(step)
 

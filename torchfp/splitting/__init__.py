@@ -14,6 +14,7 @@ from torchfp.splitting.methods import (
     primal_dual,
     proximal_point,
 )
+from torchfp.splitting.sums import minimize
 
 __all__ = [
     "davis_yin",
@@ -23,6 +24,7 @@ __all__ = [
     "inertial_mann",
     "krasnoselskii_mann",
     "mann",
+    "minimize",
     "over_relaxed",
     "peaceman_rachford",
     "polyak",
