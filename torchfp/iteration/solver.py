@@ -3,14 +3,13 @@
 import contextlib
 import functools
 import math
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchfp._support import _internals, _parameters, _state, _transforms, _warnings
 from torchfp._support._parameters import Learnable, Scalar
@@ -20,11 +19,11 @@ from torchfp.hulls import Anderson, Hull, Memoryless, Nesterov, Window
 from torchfp.hulls.base import Setting
 from torchfp.iteration import coupling, sensitivity
 from torchfp.iteration.certificate import Certificate, Survey, certify, over_relaxed, survey
+from torchfp.iteration.checks import check_sharding, check_state
 from torchfp.iteration.gradients import Checkpointed, Gradient, Implicit, LastSteps
 from torchfp.iteration.run import Run
 from torchfp.iteration.settings import Settings
 from torchfp.iteration.solution import Callback, Solution, as_one
-from torchfp.lipschitz.parametrization import SpectralNorm
 from torchfp.operators.arguments import packed, together
 from torchfp.operators.base import Operator, as_operator
 from torchfp.operators.drive import Occasion
@@ -225,7 +224,7 @@ class AffineHullIteration(nn.Module):
         That is that they give the same twice, and that each row of dimension 0 is a sample of its
         own. The second needs a batch of two or more. A pass is no proof.
         """
-        _check_state(x0, self.batched)
+        check_state(x0, self.batched)
         with torch.no_grad(), traced_once(), buffers_kept(self.layers):
             coupling.check(self.layers, x0, packed(data, named), self.batched)
 
@@ -242,7 +241,7 @@ class AffineHullIteration(nn.Module):
         return run(x0, data, named, call, None)
 
     def _eagerly(self, *arguments: Any) -> Any:
-        _check_sharding(self.layers)
+        check_sharding(self.layers)
         with traced_once():
             return self._run(*arguments)
 
@@ -267,7 +266,7 @@ class AffineHullIteration(nn.Module):
     ) -> Any:
         """`backend` is that of a `torch.compile` around this call, which then compiles one step."""
         self._check_options()
-        _check_state(x0, self.batched)
+        check_state(x0, self.batched)
         observers = () if torch.compiler.is_compiling() else _observers.get()
         if not torch.compiler.is_compiling():
             self._check_data(data, named)
@@ -336,34 +335,3 @@ def _fastest_hull(found: Survey, mode: str) -> Hull:
     # Anderson's extrapolation needs one fixed operator, and is costly to differentiate through.
     steady = len(found.setting.phis) == 1 and found.facts.error_decay is None
     return Anderson() if mode == "equilibrium" and steady else Nesterov()
-
-
-def _check_state(x0: State, batched: bool) -> None:
-    tensors = _state.parts(x0) if isinstance(x0, Tensor | tuple | list | dict) else ()
-    if not tensors or not all(isinstance(part, Tensor) for part in tensors):
-        raise TypeError(
-            f"x0 must be a tensor, or a dict or a tuple of tensors, got {type(x0).__name__}"
-        )
-    for part in tensors:
-        if not (part.is_floating_point() or part.is_complex()):
-            raise TypeError(f"x0 must be floating point or complex, got {part.dtype}")
-        if batched and (part.dim() == 0 or part.shape[0] != tensors[0].shape[0]):
-            shapes = [tuple(part.shape) for part in tensors]
-            raise ValueError(
-                f"dimension 0 of every tensor in x0 must be the batch, got {shapes}; "
-                "pass batched=False if they are one sample"
-            )
-
-
-def _check_sharding(layers: nn.Module) -> None:
-    """FSDP collects a unit's gradients before a weight that was normalised once has got its own."""
-    if not (torch.is_grad_enabled() and "torch.distributed.fsdp" in sys.modules):
-        return
-    fsdp = sys.modules["torch.distributed.fsdp"]
-    for name, part in layers.named_modules():
-        is_unit = isinstance(part, (fsdp.FSDPModule, fsdp.FullyShardedDataParallel))
-        if is_unit and any(isinstance(inner, SpectralNorm) for inner in part.modules()):
-            raise ValueError(
-                f"layers.{name} is an FSDP unit of its own, and would get its gradients a step "
-                "late. Shard the solver as a whole, or the model around it"
-            )

@@ -20,7 +20,8 @@ from torchfp.operators.values import nonnegative
 from torchfp.physics import BoundPhysics
 from torchfp.physics.data import LARGEST_DATA_WEIGHT, data_step
 from torchfp.priors import TotalVariation
-from torchfp.priors.total_variation import automatic_weight, differences
+from torchfp.priors.differences import differences
+from torchfp.priors.total_variation import automatic_weight
 
 TOL, RELAXATION = 1e-4, 1.75
 TEST_EVERY = 4  # a stopping test costs a third as much as a step
