@@ -122,6 +122,7 @@ def test_an_unrolled_saddle_has_the_exact_gradient():
         [ops.Box(0.0, 1.0), ops.Box(1.01, 2.0)],
         [ops.Box(0.0), (ops.Box(upper=-1e-5), 1e-3 * torch.ones(1, 3))],
         [ops.Box(lambda y: y, 0.0)],
+        [ops.Ball(lambda y: -y[:, 0])],
         [ops.AffineSet(torch.ones(2, 3), torch.tensor([1.0, 2.0]))],
     ],
 )
@@ -148,6 +149,8 @@ def test_primal_dual_does_not_stop_while_a_small_row_is_violated():
         ((ops.L1(), torch.ones(2, 5)), "term 1: .* does not fit"),
         ((ops.L1(), torch.abs), "term 1: the function is not linear"),
         ((ops.L1(), fp.physics.LinearFunction(lambda x: x + 1, (3,))), "not linear"),
+        ((ops.L1(), fp.physics.LinearFunction(torch.tanh, (3,))), "not linear"),
+        ((ops.L1(), torch.eye(3).to_sparse()), "term 1 .* sparse"),
         (ops.L1(step_size=lambda n: 1.0), "term 1 .* schedule"),
         (ops.Smooth(lambda x: x), "one value for each sample"),
     ],
@@ -167,3 +170,16 @@ def test_what_is_only_estimated_or_unknown_is_called_so():
     solver, steps = minimize([ops.Prox(lambda x, step: x / (1 + step)), ops.Box(1.0)]), []
     found = solver.solve(torch.zeros(1, 2), callback=steps.append)
     assert found.objective is steps[0].objective is None
+
+
+def test_weights_of_unlike_size_are_solved_entry_by_entry():
+    weights = torch.tensor([1e4, 1, 1e-2]).float()
+    found = minimize([ops.SquaredL2(weights, 1.0), ops.L1(1e-3)])(torch.zeros(1, 3).float())
+    torch.testing.assert_close(found[0], 1 - 1e-3 / weights)
+
+
+def test_a_smooth_loss_that_is_flat_at_the_start_shortens_its_step():
+    loss = ops.Smooth(lambda x: (2 * x.cosh()).log().sum(1))
+    plain = fp.AffineHullIteration([loss], atol=1e-9)
+    for solver in (minimize([loss, ops.L1(0.1)], atol=1e-9), plain):
+        assert solver(torch.full((1, 3), 3.0)).abs().max() < 1e-6

@@ -170,6 +170,12 @@ def peak(a: State) -> Tensor:
     return functools.reduce(torch.maximum, peaks) if peaks else norm(a)
 
 
+def probes(like: Tensor, count: int) -> list[Tensor]:
+    """So many different `irregular` tensors. Its first thousand values are too alike."""
+    values = irregular(like.new_empty(1, 1000 + count * like.shape[1:].numel()))[0, 1000:]
+    return [part.expand_as(like).clone() for part in values.reshape(count, *like.shape[1:])]
+
+
 def slack(a: State) -> float:
     """The share of a state's norm that rounding can explain."""
     return 64 * max(torch.finfo(part.dtype).eps for part in parts(a))

@@ -16,7 +16,16 @@ from torchfp.operators.arguments import Data
 from torchfp.operators.facts import Facts
 from torchfp.operators.proxes import shrink
 from torchfp.operators.resolvents import BuiltInProx, Function, Resolve, no_cost
-from torchfp.operators.values import Value, by_sample, fitted, given, hold, nonnegative, summed
+from torchfp.operators.values import (
+    Value,
+    by_sample,
+    fitted,
+    given,
+    hold,
+    nonnegative,
+    reads_data,
+    summed,
+)
 
 
 def _is_single(value: Any) -> bool:
@@ -54,6 +63,13 @@ class BuiltInProjection(BuiltInProx):
 
     def _function(self, *data: Any) -> Function:
         return no_cost
+
+    def _has_negative(self, size: Value, data: Data) -> Function | None:
+        """A trained size below 0 counts as 0. One from the data leaves the set empty."""
+        if not reads_data(size):
+            return None
+        value = given(size, data)
+        return lambda x: (x.real.new_zeros(1) > _one_each(value, x, "the size")).flatten()
 
     def extra_repr(self) -> str:
         return ""
@@ -120,6 +136,9 @@ class Ball(BuiltInProjection):
     def _given(self, data: Data) -> list[Any]:
         radius, center = super()._given(data)
         return [nonnegative(radius, "radius"), center]
+
+    def _is_empty(self, *data: Any) -> Function | None:
+        return self._has_negative(self.radius, data)
 
     def _project(self, x: Tensor, *values: Any) -> Tensor:
         offset, radius = x - fitted(values[1], x, "center"), _one_each(values[0], x, "radius")
@@ -249,6 +268,9 @@ class Simplex(BuiltInProjection):
 
     def _given(self, data: Data) -> list[Any]:
         return [nonnegative(given(self.total, data), "total")]
+
+    def _is_empty(self, *data: Any) -> Function | None:
+        return self._has_negative(self.total, data)
 
     def _project(self, x: Tensor, *values: Any) -> Tensor:
         ordered = x.flatten(1).sort(dim=1, descending=True).values

@@ -22,7 +22,7 @@ _POWER_STEPS = 12
 def _curvature(gradient: Callable[[State], State], x: State) -> Tensor:
     """Per sample, a power of two that is twice to four times the largest curvature near `x`."""
     x = _state.detach(x)
-    slope, direction = gradient(x), _state.each(_state.irregular, x)
+    slope, direction = gradient(x), _state.each(lambda part: _state.probes(part, 1)[0], x)
     reach = 0.01 * _state.norm(x).masked_fill(_state.norm(x) == 0, 1)
     found = torch.zeros_like(reach)
     for _ in range(_POWER_STEPS):
@@ -32,12 +32,32 @@ def _curvature(gradient: Callable[[State], State], x: State) -> Tensor:
     return 4 * _state.unit_of(found)
 
 
+class Curvatures:
+    """For each step, a curvature that doubles whenever the last step met a higher one."""
+
+    def __init__(self, first: Tensor):
+        self.each = [first]
+        self.last: tuple[State, State] | None = None
+
+    def at(self, n: int, x: State, slope: State) -> Tensor:
+        """The first `x` that it is shown for step n decides."""
+        if self.last is None or n >= len(self.each):
+            x, slope = _state.detach(x), _state.detach(slope)
+            if self.last is not None:
+                way, change = map(_state.norm, map(_state.subtract, (x, slope), self.last))
+                now = self.each[-1]
+                seen = (way > 16 * _state.slack(x) * _state.norm(x)) & (change > now * way)
+                self.each.append(torch.where(seen, 2 * _state.unit_of(change / way), now))
+            self.last = x, slope
+        return self.each[min(n, len(self.each) - 1)]
+
+
 class Smooth(GradientStep):
     """x − γ∇g(x) for g = `loss(x, ...)`, with one value per sample. Autograd gives the gradient.
 
     Args:
         loss: g. It need not be convex unless you give `lipschitz`.
-        step_size: γ. By default 1/`lipschitz`, or else chosen from the curvature at the start.
+        step_size: γ. By default 1/`lipschitz`, or else found from the curvature on the way.
         lipschitz: declares that g is convex, with a gradient of this constant. Without it, the
             solve runs uncertified.
 
@@ -76,18 +96,20 @@ class Smooth(GradientStep):
     def _smooth(self, data: Data, x: Tensor) -> SmoothPart:
         gradient, loss = self._gradient(data)
         if self._finds_step:
-            return SmoothPart(gradient, _curvature(gradient, x), loss)
+            return SmoothPart(gradient, _curvature(gradient, x), loss, guessed=True)
         constant = self.lipschitz or 1 / _parameters.bind(self.step_size)(0)
         return SmoothPart(gradient, constant, loss)
 
     def bind(self, *data: Any) -> Bound:
         gradient, step_size = self._gradient(data)[0], _parameters.bind(self.step_size)
-        found: list[Tensor] = []
+        found: list[Curvatures] = []
 
         def apply(x: State, n: int) -> State:
             if self._finds_step and not found:
-                found.append(1 / _curvature(gradient, x))
-            return _state.add_scaled(x, -(found[0] if found else step_size(n)), gradient(x))
+                found.append(Curvatures(_curvature(gradient, x)))
+            slope = gradient(x)
+            size = 1 / found[0].at(n, x, slope) if found else step_size(n)
+            return _state.add_scaled(x, -size, slope)
 
         return Bound(apply)
 

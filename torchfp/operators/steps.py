@@ -18,11 +18,18 @@ from torchfp.operators.facts import Facts, Stated, as_stated, if_below_one, stat
 
 
 class SmoothPart(NamedTuple):
-    """A term of a sum: its gradient, that gradient's Lipschitz constant, and any known value."""
+    """A term of a sum: its gradient, that gradient's Lipschitz constant, and any known value.
+
+    Attributes:
+        guessed: the constant was only measured, at the start.
+        diagonal: for a quadratic that takes each entry by itself, its curvatures.
+    """
 
     gradient: Callable[[Tensor], Tensor]
     lipschitz: Any
     function: Callable[[Tensor], Tensor] | None = None
+    guessed: bool = False
+    diagonal: Any = None
 
 
 class CocoerciveStep(Operator):

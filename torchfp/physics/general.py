@@ -24,14 +24,13 @@ def check_linear(fn: Linear, like: Tensor) -> bool:
     if not _state.has_values(like) or _transforms.active() or not like.numel():
         return False
     with torch.no_grad():
-        probes = _state.irregular(like.new_empty(1, 2, *like.shape[1:]))[0]
-        a, b = (probe.expand_as(like) for probe in probes)
-        mixed, first, second = fn(b - 2 * a), fn(a.clone()), fn(b.clone())
-        miss = _state.norm(mixed + 2 * first - second)
+        a, b = _state.probes(like, 2)
+        mixed, first, second = fn(b - 9 * a), fn(a), fn(b)
+        miss = _state.norm(mixed + 9 * first - second)
         share = max(_NONLINEAR, 8 * torch.finfo(mixed.dtype).eps)
-        if (miss > share * (2 * _state.norm(first) + _state.norm(second))).any():
+        if (miss > share * (9 * _state.norm(first) + _state.norm(second))).any():
             raise ValueError(
-                "the function is not linear: f(b − 2a) is far from f(b) − 2f(a). Put an offset "
+                "the function is not linear: f(b − 9a) is far from f(b) − 9f(a). Put an offset "
                 "into the data, or write a nonlinear model as a loss for fp.operators.Smooth"
             )
     return True

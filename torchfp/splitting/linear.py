@@ -54,8 +54,7 @@ def probed_rows(forward: Linear, x: Tensor, image: Tensor) -> Tensor | None:
     """About the size of each row, where there are few."""
     if image.shape[1:].numel() > _FEW_ROWS:
         return None
-    probes = _state.irregular(x.new_empty(1, _PROBES, *x.shape[1:]))[0]
-    squares = [forward(probe.expand_as(x).clone()).abs().square() for probe in probes]
+    squares = [forward(probe).abs().square() for probe in _state.probes(x, _PROBES)]
     return _rounded((3 * torch.stack(squares).mean(0)).sqrt())
 
 
@@ -82,6 +81,8 @@ class LinearMap(Operator):
         super().__init__()
         if isinstance(linear, Tensor) and linear.dim() not in (2, 3):
             raise ValueError(f"a matrix must be (m, n) or (B, m, n), got {tuple(linear.shape)}")
+        if isinstance(linear, Tensor) and linear.layout != torch.strided:
+            raise TypeError("give a sparse matrix as a function, as in lambda x: (K @ x.T).T")
         if not (isinstance(linear, Tensor) or callable(linear)):
             raise TypeError(
                 f"K must be a physics, a matrix or a linear function, got {type(linear).__name__}"

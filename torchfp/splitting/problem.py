@@ -10,6 +10,7 @@ from torchfp._support._state import State
 from torchfp._support._subclasses import is_ours
 from torchfp.operators.arguments import Data
 from torchfp.operators.resolvents import Resolve
+from torchfp.operators.smooth import Curvatures
 from torchfp.splitting.balance import Balance
 from torchfp.splitting.linear import BoundLinear
 from torchfp.splitting.optimality import Dual, is_saddle
@@ -48,6 +49,12 @@ class Problem:
                 self.maps.append(bound)
                 self.conjugates.append(operator._conjugate(*data))
         self.descends = bool(smooth)
+        self.curvature, self.found = self.smooth.lipschitz, None
+        separable = all(is_ours(type(t.operator)) and t.operator._entrywise for t in primal)
+        if smooth and separable and all(part.diagonal is not None for part in smooth):
+            self.curvature = sum(part.diagonal for part in smooth) + torch.zeros_like(x.real)
+        elif any(part.guessed for part in smooth):
+            self.found = Curvatures(self.curvature.detach().flatten().expand(x.shape[0]))
         if self.descends:
             with torch.no_grad():
                 sizes = [_state.norm(self.smooth.gradient(v)) for v in (x, torch.zeros_like(x))]
@@ -62,11 +69,14 @@ class Problem:
         return sum(values, x.real.new_zeros(x.shape[0]))
 
     def _step_size(self) -> Tensor:
-        return 1 / self.smooth.lipschitz.masked_fill(self.smooth.lipschitz == 0, 1)
+        return 1 / self.curvature.masked_fill(self.curvature == 0, 1)
 
     def forward_backward(self, x: Tensor, n: int) -> Tensor:
+        slope = self.smooth.gradient(x) if self.descends else None
+        if self.found is not None:
+            self.curvature = _state.per_sample(self.found.at(n, x, slope), x)
         step = self._step_size()
-        x = torch.addcmul(x, step, self.smooth.gradient(x), value=-1) if self.descends else x
+        x = x if slope is None else torch.addcmul(x, step, slope, value=-1)
         return x if self.prox is None else self.prox(x, step, n)
 
     def primal_step(self, state: tuple[Tensor, ...], tau: Tensor, n: int) -> Tensor:

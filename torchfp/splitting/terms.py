@@ -78,13 +78,15 @@ class Term(Operator):
             factor = _parameters.bind(self.operator.step_size)(0)
             weight = factor * self.operator._weight(data)(image)
             largest = _state.peak(torch.ones_like(image.real) * weight)
-            inner = SmoothPart(lambda v: weight * (v - center), largest)
+            inner = SmoothPart(lambda v: weight * (v - center), largest, diagonal=weight)
         known = inner.function
         function = known and (lambda v: known(bound.forward(v)))
         return SmoothPart(
             lambda v: bound.adjoint(inner.gradient(bound.forward(v))),
             inner.lipschitz * bound.norm.square(),
             self.function(data, bound) if self.is_quadratic else function,
+            guessed=inner.guessed,
+            diagonal=inner.diagonal if self.linear is None else None,
         )
 
 
