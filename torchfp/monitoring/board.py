@@ -2,7 +2,9 @@
 
 import math
 import os
+import time
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -44,6 +46,9 @@ class TensorBoard(AbstractContextManager["TensorBoard"]):
         from tensorboard.compat.proto.event_pb2 import Event, SessionLog
         from torch.utils.tensorboard import SummaryWriter  # slow to import, and rarely needed
 
+        # TensorBoard reads files in the order of their names, which only a later second ensures.
+        if resume_from is not None and any(Path(logdir).glob(f"*.tfevents.{int(time.time())}.*")):
+            time.sleep(1 - time.time() % 1)
         self.writer = SummaryWriter(os.fspath(logdir), purge_step=resume_from)
         if resume_from is not None:
             # TensorBoard ignores a run's first mark of a restart, and the first run may have none.
