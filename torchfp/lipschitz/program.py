@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchfp._support import _internals, _rounding, _state, _transforms, _warnings
 from torchfp._support._state import State
+from torchfp.lipschitz.parametrization import in_a_solve
 from torchfp.lipschitz.reuse import InPlace, in_place_forms, is_new_memory, last_uses
 from torchfp.lipschitz.shapes import ShapeCheck
 from torchfp.lipschitz.tracing import Instruction, ProvedLayer, fetch, values_in, walk
@@ -61,6 +62,9 @@ class BoundProgram:
         fixed = not any(self.program[value.index].per_step for value in values_in(rest))
         if isinstance(layer, ProvedLayer) and fixed and not (step.kwargs or step.without_gradient):
             self.layers[position] = layer.bind(*fetch(rest, self.constants))
+        elif not torch.compiler.is_compiling() and in_a_solve():
+            # The solve keeps it. Made between two activations, it would pin the heap behind them.
+            getattr(layer, "weight", None)
 
     def _run(self, step: Instruction, values: list[Any]) -> Any:
         if step.without_gradient and torch.is_grad_enabled():
@@ -88,6 +92,7 @@ class BoundProgram:
         values = [x, *(known or self.constants)[1:]]
         reuses = known is not None and not (torch.is_grad_enabled() or _transforms.active())
         noting, outlines = _rounding.is_noting(), known is None and not recorded
+        keeps = outlines and self.has_data
         # Autocast would round the normalised weights, and their bound would no longer hold.
         with contextlib.nullcontext() if coarsely else _state.full_precision(_state.parts(x)[0]):
             for position, step in enumerate(self.program):
@@ -105,7 +110,7 @@ class BoundProgram:
                 if noting and step.moves and isinstance(values[position], Tensor):
                     _rounding.note(values[position])
                 for index in self.last_used.get(position, ()):
-                    values[index] = walk(values[index], _outline) if outlines else None
+                    values[index] = walk(values[index], _outline) if keeps else None
         if check is not None:
             self.mixes_rows |= not check.keeps_rows()
         if outlines:
