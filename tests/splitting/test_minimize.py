@@ -183,3 +183,41 @@ def test_a_smooth_loss_that_is_flat_at_the_start_shortens_its_step():
     plain = fp.AffineHullIteration([loss], atol=1e-9)
     for solver in (minimize([loss, ops.L1(0.1)], atol=1e-9), plain):
         assert solver(torch.full((1, 3), 3.0)).abs().max() < 1e-6
+
+
+def with_singular_values(values):
+    left, right = (torch.linalg.qr(torch.randn(n, len(values)))[0] for n in (30, len(values)))
+    return left * values @ right.T
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
+@pytest.mark.parametrize("other", [[], [ops.Ball(20.0)]])
+def test_a_few_flat_directions_are_found_and_named(dtype, other):
+    values = torch.cat([torch.linspace(1, 0.3, 10), torch.full((2,), 1e-5)])
+    matrices = torch.stack([with_singular_values(v) for v in (values, values.clamp_min(0.1))])
+    matrices, x = matrices.to(dtype), torch.randn(2, 12).to(dtype)
+    solver = minimize([(ops.SquaredL2(center="data"), matrices), *other])
+    with pytest.warns(fp.ConvergenceWarning, match=r"samples \[0\] .* ill-conditioned"):
+        found = solver.solve(torch.zeros_like(x), (matrices @ x[..., None])[..., 0])
+    assert found.converged.tolist() == [False, True]
+    assert (found.x - x)[0].norm() > 0.1 > 100 * (found.x - x)[1].norm()
+
+
+def test_a_flat_direction_is_found_in_a_saddle_point_too():
+    matrix, x = torch.tensor([[1, 1], [1, 1 + 1e-5]]).float(), torch.tensor([[2.0, 0.0]]).float()
+    terms = [(ops.SquaredL2(center="data"), matrix), ops.Ball(20.0), ops.Ball(30.0)]
+    with pytest.warns(fp.ConvergenceWarning, match="ill-conditioned: the answer lies"):
+        assert not minimize(terms).solve(torch.zeros_like(x), x @ matrix.T).converged
+
+
+def test_a_solve_goes_on_while_its_answer_drifts():
+    matrix, x = torch.logspace(0, -2.7, 12).diag().float(), torch.ones(1, 12).float()
+    solver = minimize([(ops.SquaredL2(center="data"), matrix), ops.Box(-5.0, 5.0)])
+    assert (solver(torch.zeros_like(x), x @ matrix.T) - x).norm() < 0.01 * x.norm()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_many_answers_are_no_ill_conditioning(dtype):
+    matrix, y = torch.randn(5, 20).to(dtype), torch.randn(8, 5).to(dtype)
+    solver = minimize([(ops.SquaredL2(center="data"), matrix), ops.Box(-5.0, 5.0)])
+    assert solver.solve(torch.zeros(8, 20, dtype=dtype), y).converged.all()

@@ -104,7 +104,7 @@ def drop_batch(x: State) -> State:
 def as_one_sample(bound: Bound) -> Bound:
     """`bound` on states with a new dimension 0 of size 1, which its layers never see."""
     answer, distance, settled = bound.answer, bound.distance, bound.settled
-    is_optimal, objective = bound.is_optimal, bound.objective
+    is_optimal, objective, least = bound.is_optimal, bound.objective, bound.least_distance
 
     def total(x: State) -> Tensor | None:
         value = objective and objective(drop_batch(x))
@@ -120,5 +120,6 @@ def as_one_sample(bound: Bound) -> Bound:
         linearize=None,
         narrow=None,
         distance=distance and (lambda x: _state.norm(distance(drop_batch(x))[None])),
+        least_distance=least and (lambda x, n: _state.norm(least(drop_batch(x), n)[None])),
         settled=settled and (lambda x, r, n: settled(drop_batch(x), drop_batch(r), n).all()[None]),
     )

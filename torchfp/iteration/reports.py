@@ -7,6 +7,7 @@ from torchfp._support import _state, _transforms, _warnings
 from torchfp.iteration.plan import Outcome
 from torchfp.iteration.settings import Settings
 from torchfp.iteration.solution import ConvergenceWarning
+from torchfp.operators.facts import Facts
 
 _CLEARLY = 1.01  # a change by this factor is no rounding
 
@@ -27,8 +28,9 @@ def growing(outcome: Outcome) -> tuple[list[int], list[int]]:
     return _split(list(outcome.failed), grew)
 
 
-def warn_about(outcome: Outcome, settings: Settings, contracts: bool) -> None:
-    """Where T `contracts`, a growing iterate is only on a long way."""
+def warn_about(outcome: Outcome, settings: Settings, facts: Facts) -> None:
+    """Where T contracts, a growing iterate is only on a long way."""
+    contracts, averaged = facts.contraction is not None, facts.evidence == "proved"
     tol, atol, max_error = settings.tol, settings.atol, settings.max_error
     first, problems = _state.parts(outcome.state)[0], []
     precision = outcome.precision
@@ -40,10 +42,16 @@ def warn_about(outcome: Outcome, settings: Settings, contracts: bool) -> None:
             f"samples {later} became NaN or infinite after finite steps, so the iteration diverges"
         ] * bool(later)
     if diverging:
+        cause = (
+            "The layers cannot expand, so they have no fixed point, or are too ill-conditioned to "
+            "reach it; make them a contraction, as with a small SquaredL2"
+            if averaged
+            else "The layers expand, or have no fixed point nearby; bound them with "
+            "spectral_norm, or shorten their steps"
+        )
         problems.append(
             f"samples {diverging} are diverging: the iterate grew over the last half of "
-            f"{outcome.last + 1} steps, and the residual did not fall. The layers expand, or have "
-            "no fixed point nearby; bound them with spectral_norm, or shorten their steps"
+            f"{outcome.last + 1} steps, and the residual did not fall. {cause}"
         )
     if slow:
         name, value, field = (

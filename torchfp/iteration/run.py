@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfp._support import _parameters, _precision, _rounding, _state, _transforms, _warnings
 from torchfp._support._state import State
 from torchfp._support._steady import buffers_kept
-from torchfp.iteration import coupling, derivatives, drivers, warm
+from torchfp.iteration import conditioning, coupling, derivatives, drivers, warm
 from torchfp.iteration.accuracy import Accuracy
 from torchfp.iteration.certificate import Certificate, Survey
 from torchfp.iteration.gradients import Checkpointed, LastSteps
@@ -146,7 +146,9 @@ class Run:
             )
             self.one_sample, self.resumed = True, None
             return self._solve(*given)
-        warn_about(outcome, settings, self.found.facts.contraction is not None)
+        if self._doubts(bound) and _state.has_values(self.like):
+            outcome = conditioning.confirmed(outcome, bound, settings)
+        warn_about(outcome, settings, self.found.facts)
         if not (torch.is_grad_enabled() or self.has_tangents or _transforms.active()):
             return outcome
         torch.clear_autocast_cache()  # it holds weights that were cast without gradient
@@ -184,6 +186,12 @@ class Run:
         if not coupling.is_random(self._lasting, start):
             return None
         return drive(apply, start, self._plan(bound, start)) if outcome.alarmed else outcome
+
+    def _doubts(self, bound: Bound) -> bool:
+        """Whether to look for signs of ill conditioning, which takes Python."""
+        settings, eager = self.settings, not (torch.compiler.is_compiling() or _transforms.active())
+        by_tol = settings.tol > 0 and settings.max_error is None and not settings.unrolled
+        return bound.least_distance is not None and by_tol and eager
 
     def _claims_distance(self) -> bool:
         return (
@@ -278,4 +286,6 @@ class Run:
                     | is_optimal(trial.x, trial.residual, trial.n, settings.tol)
                 )
             )
+        if self._doubts(bound) and (bound.adapts or not settings.compiled):
+            tests.insert(0, conditioning.Drift(settings.tol, settings.atol))
         return [*tests, accuracy.exact_residual_is_small] if accuracy.inexact else tests

@@ -51,6 +51,8 @@ class Bound:
             samples that have stopped are spared.
         is_optimal: (state, T x̄ − x̄, n, tol) -> which samples meet a method's own conditions.
         objective: answer -> per sample, the function that the method minimises.
+        least_distance: (state, n) -> how far the answer is found to be from its limit, or 0. With
+            it, a solve checks that it has not merely slowed down.
         adapts: `apply` tunes itself in some of its steps, so it must be told each one's number.
         calm_answer: `answer` is nonexpansive, so it is as near its limit as the state is.
     """
@@ -66,6 +68,7 @@ class Bound:
     _: KW_ONLY
     is_optimal: Callable[[State, State, int, float], Tensor] | None = None
     objective: Callable[[State], Tensor | None] | None = None
+    least_distance: Callable[[State, int], Tensor] | None = None
     adapts: bool = False
 
 

@@ -39,7 +39,7 @@ class Curvatures:
         self.each = [first]
         self.last: tuple[State, State] | None = None
 
-    def at(self, n: int, x: State, slope: State) -> Tensor:
+    def show(self, n: int, x: State, slope: State) -> None:
         """The first `x` that it is shown for step n decides."""
         if self.last is None or n >= len(self.each):
             x, slope = _state.detach(x), _state.detach(slope)
@@ -49,6 +49,8 @@ class Curvatures:
                 seen = (way > 16 * _state.slack(x) * _state.norm(x)) & (change > now * way)
                 self.each.append(torch.where(seen, 2 * _state.unit_of(change / way), now))
             self.last = x, slope
+
+    def at(self, n: int) -> Tensor:
         return self.each[min(n, len(self.each) - 1)]
 
 
@@ -108,8 +110,9 @@ class Smooth(GradientStep):
             if self._finds_step and not found:
                 found.append(Curvatures(_curvature(gradient, x)))
             slope = gradient(x)
-            size = 1 / found[0].at(n, x, slope) if found else step_size(n)
-            return _state.add_scaled(x, -size, slope)
+            if found:
+                found[0].show(n, x, slope)
+            return _state.add_scaled(x, -1 / found[0].at(n) if found else -step_size(n), slope)
 
         return Bound(apply)
 

@@ -137,7 +137,7 @@ class DataGradient(Operator):
         return lambda n: share(n) * unit
 
     def _smooth(self, data: tuple[Any, ...], x: Tensor) -> SmoothPart:
-        y, bound = _measured(self.physics, data)
+        y, bound = _measured(self.physics, data, x)
         return SmoothPart(
             lambda x: bound.adjoint(bound.forward(x) - y), bound.norm.square(), _misfit(bound, y)
         )
@@ -175,7 +175,9 @@ def _call(x: Tensor, gradient: Callable[[Tensor], Tensor]) -> Tensor:
     return gradient(x)
 
 
-def _measured(physics: Physics, data: tuple[Any, ...]) -> tuple[Tensor, BoundPhysics]:
+def _measured(
+    physics: Physics, data: tuple[Any, ...], x: Tensor | None = None
+) -> tuple[Tensor, BoundPhysics]:
     if (y := measurement(data)) is None:
         raise TypeError("a data term needs the measurement, as in solver(x0, y)")
-    return y, physics.bind(physics.blank(y))
+    return y, physics.bind(physics.blank(y) if x is None else x)

@@ -9,58 +9,50 @@ from torchfp._support import _state
 from torchfp._support._state import State
 from torchfp._support._subclasses import is_ours
 from torchfp.operators.arguments import Data
-from torchfp.operators.resolvents import Resolve
+from torchfp.operators.resolvents import Function, Resolve
 from torchfp.operators.smooth import Curvatures
 from torchfp.splitting.balance import Balance
 from torchfp.splitting.linear import BoundLinear
 from torchfp.splitting.optimality import Dual, is_saddle
-from torchfp.splitting.terms import Term, total
+from torchfp.splitting.terms import Term
 
 Terms = Iterable[Term]
+# A gradient may vanish at the answer, so this share of its first size counts as a force.
 _SHARE = 1 / 32
 
 
 class Problem:
-    """The terms of one solve, bound at the shape of `x`."""
+    """The smooth terms and the prox of one solve, bound at the shape of `x`."""
 
-    def __init__(self, smooth_terms: Terms, primal: Terms, duals: Terms, data: Data, x: Tensor):
-        smooth = [term.smooth(data, x) for term in smooth_terms]
-        self.smooth = total(smooth, x)
-        self.functions = [part.function for part in smooth]
+    def __init__(self, smooth: Terms, primal: Terms, data: Data, x: Tensor):
+        self.smooth = [term.smooth(data, x) for term in smooth]
+        constant = sum((part.lipschitz for part in self.smooth), x.real.new_zeros(1))
+        self.lipschitz = _state.per_sample(constant, x).to(x.real.dtype)
+        self.functions: list[Function | None] = [part.function for part in self.smooth]
         self.empty = torch.zeros(x.shape[0], dtype=torch.bool, device=x.device)
-        self.maps: list[BoundLinear] = []
-        self.conjugates: list[Resolve] = []
-        self.prox: Resolve | None = None
-        for term in (*primal, *duals):
-            operator, is_dual = term.operator, not any(term is own for own in primal)
-            ours = is_ours(type(operator))
-            bound = term.map_at(x, data, balanced=ours and operator._entrywise)
-            self.functions.append(term.function(data, bound))
-            if ours and (is_empty := operator._is_empty(*data)) is not None:
-                self.empty = self.empty | is_empty(bound.image).detach()
-            if not is_dual:
-                self.prox = operator._scaled_resolver(*data)
-            elif term.has_own_split:
-                forward, adjoint, norm, conjugate = operator._split(x, *data)
-                image = forward(torch.zeros_like(x)).detach()
-                self.maps.append(BoundLinear(forward, adjoint, image, bound.norm * norm))
-                self.conjugates.append(conjugate)
-            else:
-                self.maps.append(bound)
-                self.conjugates.append(operator._conjugate(*data))
-        self.descends = bool(smooth)
-        self.curvature, self.found = self.smooth.lipschitz, None
-        separable = all(is_ours(type(t.operator)) and t.operator._entrywise for t in primal)
-        if smooth and separable and all(part.diagonal is not None for part in smooth):
-            self.curvature = sum(part.diagonal for part in smooth) + torch.zeros_like(x.real)
-        elif any(part.guessed for part in smooth):
-            self.found = Curvatures(self.curvature.detach().flatten().expand(x.shape[0]))
-        if self.descends:
-            with torch.no_grad():
-                sizes = [_state.norm(self.smooth.gradient(v)) for v in (x, torch.zeros_like(x))]
-            self.first_force = torch.fmax(*sizes)
-        if self.maps:
-            self.balance = Balance(x, [k.unit() for k in self.maps], self.smooth.lipschitz)
+        self.prox: Resolve = lambda x, step_size, n: x
+        for term in primal:
+            self._add(term, data, x)
+            self.prox = term.operator._scaled_resolver(*data)
+        with torch.no_grad():
+            self.first_force = torch.fmax(self._force(x), self._force(torch.zeros_like(x)))
+
+    def _add(self, term: Term, data: Data, x: Tensor) -> BoundLinear:
+        bound = term.map_at(x, data, balanced=term.is_entrywise)
+        self.functions.append(term.function(data, bound))
+        if is_ours(type(term.operator)) and (is_empty := term.operator._is_empty(*data)):
+            self.empty = self.empty | is_empty(bound.image).detach()
+        return bound
+
+    def _gradients(self, x: Tensor) -> list[Tensor]:
+        return [part.gradient(x) for part in self.smooth]
+
+    def _force(self, x: Tensor) -> Tensor:
+        return _state.norm(_sum(self._gradients(x), x))
+
+    def _scale(self, x: Tensor) -> Tensor:
+        """What the smooth terms add to the scale of the primal condition."""
+        return self._force(x) + _SHARE * self.first_force.minimum(_state.norm(x * self.lipschitz))
 
     def objective(self, x: Tensor) -> Tensor | None:
         if any(function is None for function in self.functions):
@@ -68,27 +60,75 @@ class Problem:
         values = [function(x) for function in self.functions if function is not None]
         return sum(values, x.real.new_zeros(x.shape[0]))
 
-    def _step_size(self) -> Tensor:
-        return 1 / self.curvature.masked_fill(self.curvature == 0, 1)
 
-    def forward_backward(self, x: Tensor, n: int) -> Tensor:
-        slope = self.smooth.gradient(x) if self.descends else None
+def _sum(parts: list[Tensor], like: Tensor) -> Tensor:
+    return sum(parts[1:], parts[0]) if parts else torch.zeros_like(like)
+
+
+class ForwardBackward(Problem):
+    """x -> prox_γf(x − γ∇h(x)), with γ = 1/curvature."""
+
+    def __init__(self, smooth: Terms, primal: Terms, data: Data, x: Tensor):
+        super().__init__(smooth, primal, data, x)
+        curvature, diagonals = self.lipschitz, [part.diagonal for part in self.smooth]
+        if all(term.is_entrywise for term in primal) and all(d is not None for d in diagonals):
+            curvature = sum(diagonals, torch.zeros_like(x.real))
+        self.fixed = 1 / curvature.masked_fill(curvature == 0, 1)
+        guessed = any(part.guessed for part in self.smooth)
+        self.found = Curvatures(curvature.detach().flatten().expand(len(x))) if guessed else None
+
+    def step_sizes(self, n: int) -> Tensor:
+        if self.found is None:
+            return self.fixed
+        return 1 / _state.per_sample(self.found.at(n), self.fixed)
+
+    def step(self, x: Tensor, n: int) -> Tensor:
+        slope = _sum(self._gradients(x), x)
         if self.found is not None:
-            self.curvature = _state.per_sample(self.found.at(n, x, slope), x)
-        step = self._step_size()
-        x = x if slope is None else torch.addcmul(x, step, slope, value=-1)
-        return x if self.prox is None else self.prox(x, step, n)
+            self.found.show(n, x, slope)
+        size = self.step_sizes(n)
+        return self.prox(torch.addcmul(x, size, slope, value=-1), size, n)
 
-    def primal_step(self, state: tuple[Tensor, ...], tau: Tensor, n: int) -> Tensor:
-        x, *duals = state
+    @torch.no_grad()
+    def is_optimal(self, x: Tensor, move: Tensor, n: int, tol: float) -> Tensor:
+        x = x.detach()
+        force = self._scale(x) if self.smooth else _state.norm(x)
+        return is_saddle(x, move, self.step_sizes(n), [], force, tol) & ~self.empty
+
+
+class PrimalDual(Problem):
+    """Condat and Vũ's step on (x, v₁, v₂, …), with one dual for each of `duals`."""
+
+    def __init__(self, smooth: Terms, primal: Terms, duals: Terms, data: Data, x: Tensor):
+        super().__init__(smooth, primal, data, x)
+        self.maps: list[BoundLinear] = []
+        self.conjugates: list[Resolve] = []
+        for term in duals:
+            bound = self._add(term, data, x)
+            if term.has_own_split:
+                forward, adjoint, norm, conjugate = term.operator._split(x, *data)
+                image = forward(torch.zeros_like(x)).detach()
+                bound = BoundLinear(forward, adjoint, image, bound.norm * norm)
+            else:
+                conjugate = term.operator._conjugate(*data)
+            self.maps.append(bound)
+            self.conjugates.append(conjugate)
+        self.balance = Balance(x, [linear.unit() for linear in self.maps], self.lipschitz)
+
+    def step_sizes(self, n: int) -> tuple[Tensor, ...]:
+        """τ, and then each σ."""
+        tau, sigmas = self.balance.at(n)
+        return tau, *sigmas
+
+    def primal_step(self, state: tuple[Tensor, ...], n: int) -> Tensor:
+        (x, *duals), tau = state, self.balance.at(n)[0]
         pulls = [linear.adjoint(v) for linear, v in zip(self.maps, duals, strict=True)]
-        pull = self.smooth.gradient(x) if self.descends else pulls.pop()
-        x = torch.addcmul(x, tau, sum(pulls, pull), value=-1)
-        return x if self.prox is None else self.prox(x, tau, n)
+        pull = _sum([*self._gradients(x), *pulls], x)
+        return self.prox(torch.addcmul(x, tau, pull, value=-1), tau, n)
 
-    def primal_dual(self, state: tuple[Tensor, ...], n: int) -> tuple[Tensor, ...]:
-        tau, sigmas = self.balance.at(n, state)
-        moved = self.primal_step(state, tau, n)
+    def step(self, state: tuple[Tensor, ...], n: int) -> tuple[Tensor, ...]:
+        sigmas = self.balance.at(n, state)[1]
+        moved = self.primal_step(state, n)
         ahead = torch.lerp(state[0], moved, 2.0)
         each = zip(self.maps, self.conjugates, state[1:], sigmas, strict=True)
         return moved, *(
@@ -98,12 +138,8 @@ class Problem:
 
     @torch.no_grad()
     def is_optimal(self, state: State, residual: State, n: int, tol: float) -> Tensor:
-        (x, *values), (move, *moves) = _state.parts(_state.detach(state)), _state.parts(residual)
-        tau, sigmas = self.balance.at(n) if self.maps else (self._step_size(), [])
+        (x, *values), (move, *moves) = _state.detach(state), residual
+        tau, sigmas = self.balance.at(n)
         duals = [Dual(*each) for each in zip(self.maps, values, moves, sigmas, strict=True)]
-        if self.descends:  # it may vanish at the answer, so a share of its first size counts
-            first = self.first_force.minimum(_state.norm(x * self.smooth.lipschitz))
-            force = _state.norm(self.smooth.gradient(x)) + _SHARE * first
-        else:
-            force = _state.norm(x) * (not self.maps)
+        force = self._scale(x) if self.smooth else self.first_force
         return is_saddle(x, move, tau, duals, force, tol) & ~self.empty

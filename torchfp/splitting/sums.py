@@ -10,14 +10,16 @@ from torch import Tensor, nn
 from torchfp._support import _state
 from torchfp._support._state import State
 from torchfp.hulls import Anderson, Memoryless, Nesterov
+from torchfp.iteration.conditioning import least_distance
 from torchfp.iteration.solver import AffineHullIteration
+from torchfp.operators.arguments import Data
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts, assuming, derived
 from torchfp.operators.projections import BuiltInProjection
 from torchfp.operators.resolvents import Projection
 from torchfp.splitting import terms as parts
 from torchfp.splitting.balance import CHANGES
-from torchfp.splitting.problem import Problem
+from torchfp.splitting.problem import ForwardBackward, PrimalDual
 from torchfp.splitting.saddle import METRIC
 from torchfp.splitting.terms import Term
 
@@ -50,37 +52,59 @@ class Sum(Operator):
         method = "Condat–Vũ" if self.smooth else "Chambolle–Pock"
         return replace(facts, method=method, metric=METRIC)
 
+    def _problem(self, data: Data, x: Tensor) -> Any:
+        if self.duals:
+            return PrimalDual(self.smooth, self.primal, self.duals, data, x)
+        return ForwardBackward(self.smooth, self.primal, data, x)
+
     def bind(self, *data: Any) -> Bound:
         recording = torch.is_grad_enabled()
-        bound: list[Problem] = []
+        bound: list[Any] = []
 
-        def problem(state: State) -> Problem:
+        def problem(state: State) -> Any:
             if not bound:
                 with torch.set_grad_enabled(recording):
-                    bound.append(
-                        Problem(self.smooth, self.primal, self.duals, data, _state.parts(state)[0])
-                    )
+                    bound.append(self._problem(data, _state.parts(state)[0]))
             return bound[0]
 
         def start(x0: State) -> State:
             if not isinstance(x0, Tensor) and (not self.duals or len(x0) != 1 + len(self.duals)):
                 raise TypeError("x0 must be one tensor, or an earlier solution of this solver")
-            duals = [torch.zeros_like(linear.image) for linear in problem(x0).maps]
-            return (x0, *duals) if duals and isinstance(x0, Tensor) else x0
+            found = problem(x0)
+            if not (self.duals and isinstance(x0, Tensor)):
+                return x0
+            return x0, *[torch.zeros_like(linear.image) for linear in found.maps]
 
         def answer(state: State, n: int) -> Tensor:
             """One more primal step, since a relaxed iterate can lie outside the constraint."""
-            return problem(state).primal_step(state, problem(state).balance.at(n)[0], n)
+            return problem(state).primal_step(state, n)
 
-        step: Any = Problem.primal_dual if self.duals else Problem.forward_backward
+        def distance_found(state: State, n: int) -> Tensor:
+            """In double precision where it can be, since rounding hides the slowest ways."""
+            found, x = problem(state), _state.parts(state)[0]
+            terms = (*self.smooth, *self.primal, *self.duals)
+            if not x.is_mps and all(term.runs_in_any_precision() for term in terms):
+                state = _state.each(
+                    lambda p: p.to(torch.promote_types(p.dtype, torch.double)), state
+                )
+                if (fine := _state.parts(state)[0]).dtype != x.dtype:
+                    return _least_distance(self._problem(data, fine), state, 0, n)
+            return _least_distance(found, state, n, n)
+
         return Bound(
-            lambda state, n: step(problem(state), state, n),
+            lambda state, n: problem(state).step(state, n),
             start=start,
             answer=answer if self.duals else None,
             is_optimal=lambda state, *rest: problem(state).is_optimal(state, *rest),
             objective=lambda x: problem(x).objective(x),
+            least_distance=distance_found,
             adapts=bool(self.duals),
         )
+
+
+def _least_distance(problem: Any, state: State, n: int, steps: int) -> Tensor:
+    units = _state.each(torch.sqrt, problem.step_sizes(n))
+    return least_distance(lambda point: problem.step(point, n), state, units, steps)
 
 
 def _method(terms: list[Term]) -> Sum:

@@ -1,7 +1,6 @@
 """The terms of a sum, each as the methods need it: a gradient, a prox, or a prox behind a map."""
 
 import dataclasses
-import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,7 +15,7 @@ from torchfp.operators.base import Bound
 from torchfp.operators.facts import Facts, derived
 from torchfp.operators.resolvents import Function
 from torchfp.operators.steps import SmoothPart
-from torchfp.physics import DataGradient, DataProx
+from torchfp.physics import DataGradient, DataProx, Physics
 from torchfp.splitting.linear import BoundLinear, LinearMap
 
 
@@ -37,6 +36,10 @@ class Term(Operator):
         return type(self.operator) is SquaredL2
 
     @property
+    def is_entrywise(self) -> bool:
+        return is_ours(type(self.operator)) and self.operator._entrywise
+
+    @property
     def has_own_split(self) -> bool:
         """As total variation has, which is simpler behind its own K."""
         return self.linear is None and hasattr(self.operator, "_split")
@@ -49,6 +52,14 @@ class Term(Operator):
             return own
         both = derived(0.5, [own, self.linear.facts()])
         return dataclasses.replace(both, prox=own.prox, gradient_step=own.gradient_step)
+
+    def runs_in_any_precision(self) -> bool:
+        """A user's function of x may hold tensors of one dtype. One of the data never sees x."""
+        return not any(
+            not is_ours(type(part)) or hasattr(part, "fn") or _is_function(part)
+            for part in self.modules()
+            if isinstance(part, Operator | Physics)
+        )
 
     def bind(self, *data: Any) -> Bound:
         raise TypeError("a term is no layer")
@@ -90,6 +101,10 @@ class Term(Operator):
         )
 
 
+def _is_function(part: Any) -> bool:
+    return isinstance(part, LinearMap) and not isinstance(part.linear, Tensor | Physics)
+
+
 def _same(x: Tensor) -> Tensor:
     return x
 
@@ -124,12 +139,3 @@ def read(terms: Iterable[Any]) -> list[Term]:
     if not found:
         raise ValueError("at least one term is needed")
     return found
-
-
-def total(parts: list[SmoothPart], x: Tensor) -> SmoothPart:
-    """Their sum, with its constant for each sample ready to broadcast against `x`."""
-    constant = sum((part.lipschitz for part in parts), x.real.new_zeros(1))
-    return SmoothPart(
-        lambda v: functools.reduce(torch.add, [part.gradient(v) for part in parts]),
-        _state.per_sample(constant, x).to(x.real.dtype),
-    )
