@@ -159,6 +159,9 @@ class _Adapted(LinearFunction):
 class _Diagonalised(_Adapted):
     """A = U·diag(mask)·Vᵀ, whose data prox follows from the mask."""
 
+    def _solves_by_steps(self) -> bool:
+        return False
+
     def bind(self, x: Tensor) -> BoundPhysics:
         source = self.prepared(x).source
         power = torch.as_tensor(source.mask).abs().square().to(x)

@@ -142,6 +142,17 @@ def attach(
 
     `again` runs an evaluation of the operator after its solve has ended.
     """
+    return attach_with(bound, fixed, n, _solver(plan, tol, report), again)
+
+
+def attach_with(
+    bound: Bound,
+    fixed: State,
+    n: int,
+    solve: Callable[[Linear, Parts], Parts],
+    again: Callable[[Callable[[], Any]], Any] = operator.call,
+) -> State:
+    """The same, with any way to `solve` v = M v + b for the Jacobian M or its transpose."""
     transformed, hooked = _transforms.active(), _transforms.saving_is_hooked()
     point = tuple(
         part.detach() if transformed else part.detach().requires_grad_()
@@ -159,7 +170,7 @@ def attach(
             raise RuntimeError(_CHANGED)
         return found
 
-    equation = Equation(step=step, size=len(point), solve=_solver(plan, tol, report))
+    equation = Equation(step=step, size=len(point), solve=solve)
     if transformed or any(map(_transforms.is_transformed, image)):
         return _state.like(
             fixed, implicit.fixed_point(equation, point, (*constants, *_state.detach(image)))

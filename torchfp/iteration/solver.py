@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import torch
@@ -303,9 +303,18 @@ class AffineHullIteration(nn.Module):
         reads = reads and not _transforms.active()
         at = Occasion(x=x0, y=y, keyword=keyword, named=tuple(named), reads=reads)
         solution = run.report(self._certify(found, at))
+        if found.facts.evidence in ("declared", "estimated") and not torch.compiler.is_compiling():
+            solution = self._unless_refuted(solution, call)
         for observer in observers:
             observer(self, solution)
         return solution if call.reports else solution.x
+
+    def _unless_refuted(self, solution: Solution, call: _Call) -> Solution:
+        """A layer may check what was declared of it when it first runs."""
+        if (found := self._survey(call.max_iter)).facts.evidence != "unknown":
+            return solution
+        certificate = certify(found, self.hull, self.relaxation)
+        return replace(solution, certificate=certificate, error_bound=None)  # type: ignore[arg-type]
 
     def extra_repr(self) -> str:
         text = f"mode={self.mode!r}, relaxation={_parameters.describe(self.relaxation)}, "

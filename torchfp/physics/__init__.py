@@ -9,6 +9,10 @@ from torchfp.physics.data import DataGradient, DataProx
 from torchfp.physics.general import Composition, LinearFunction
 from torchfp.physics.kernels import disk_kernel, gaussian_kernel, motion_kernel
 from torchfp.physics.sampling import Fourier, Identity, Inpainting, Mosaic
+from torchfp.physics.scanners.coils import MultiCoil
+from torchfp.physics.scanners.espirit import coil_maps
+from torchfp.physics.scanners.non_cartesian import NonCartesian
+from torchfp.physics.scanners.tomography import Tomography
 
 if TYPE_CHECKING:
     from torchfp.imaging.microscope import microscope_psf
@@ -32,7 +36,11 @@ __all__ = [
     "Inpainting",
     "LinearFunction",
     "Mosaic",
+    "MultiCoil",
+    "NonCartesian",
     "Physics",
+    "Tomography",
+    "coil_maps",
     "disk_kernel",
     "estimate_kernel",
     "gaussian_kernel",

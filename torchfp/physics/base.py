@@ -1,7 +1,7 @@
 """The interface of a linear measurement operator A."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import torch
@@ -14,7 +14,7 @@ Linear: TypeAlias = Callable[[Tensor], Tensor]
 
 
 class MismatchWarning(UserWarning):
-    """The measurement disagrees with the physics or the noise that `restore` was given."""
+    """The measurement disagrees with the physics or the noise that came with it."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class BoundPhysics:
         inverse: γ -> (v -> (I + γQ)⁻¹ v), for a self-adjoint Q ⪰ AᵀA that is cheap to invert.
         exact: Q = AᵀA, so `inverse` gives the data term's prox in closed form.
         precondition: like `inverse`, for any Q that is near AᵀA. It only speeds the solve.
+        normal: AᵀA, where that has a faster way than one after the other.
     """
 
     forward: Linear
@@ -35,6 +36,19 @@ class BoundPhysics:
     inverse: Callable[[Any], Linear]
     exact: bool
     precondition: Callable[[Any], Linear] | None = None
+    normal: Linear | None = field(default=None, kw_only=True)
+
+
+def normal_of(physics: BoundPhysics) -> Linear:
+    return physics.normal or (lambda x: physics.adjoint(physics.forward(x)))
+
+
+def misfit_gradient(physics: BoundPhysics, y: Tensor) -> Linear:
+    """x -> Aᵀ(Ax − y)."""
+    if (normal := physics.normal) is None:
+        return lambda x: physics.adjoint(physics.forward(x) - y)
+    back = physics.adjoint(y)
+    return lambda x: normal(x) - back
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,6 +164,17 @@ class Physics(nn.Module):
     def doubts(self, y: Tensor) -> list[str]:
         """What in `y` shows that it was not measured by this operator, each with its cure."""
         return []
+
+    def _inspect(self, y: Tensor) -> None:
+        """Warn if a data term's `y` is plainly not of this operator."""
+
+    def _solves_by_steps(self) -> bool:
+        """Whether it is known beforehand to have no data prox in closed form."""
+        return False
+
+    def _typical_gain(self, bound: BoundPhysics, x: Tensor) -> Tensor | None:
+        """What stands for ‖A‖ in a prior's settings, where a few frequencies make that far larger."""
+        return None
 
     def _guess_constant(self, y: Tensor) -> Tensor | None:
         """A Lipschitz constant of `first_guess` on measurements like `y`, if one is known."""

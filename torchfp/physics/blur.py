@@ -109,6 +109,9 @@ class _Convolution(Physics):
         )
         return roomy
 
+    def _solves_by_steps(self) -> bool:
+        return self.boundary == "open" and any(map(sum, self._margins()))
+
     def tiling(self) -> Tiling | None:
         if overridden(type(self)):
             return None

@@ -1,5 +1,6 @@
 """The data term's prox for operators that have no closed form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -18,11 +19,13 @@ class Effort:
             about the error in the matrix's own norm, which is above the Euclidean one.
         most_steps: the limit, and the count where the device may not be read.
         reads: whether the device may be read, so as to stop early.
+        missed: called if the steps run out before that.
     """
 
     accuracy: Tensor
     most_steps: int
     reads: bool
+    missed: Callable[[], None] | None = None
 
 
 def conjugate_gradients(
@@ -44,6 +47,8 @@ def conjugate_gradients(
         length = _state.per_sample(length, x).to(x.real.dtype)
         x = torch.addcmul(x, length, direction)
         if n == effort.most_steps:
+            if effort.missed is not None and _transforms.is_set((~accurate).any()):
+                effort.missed()
             break
         residual = torch.addcmul(residual, length, image, value=-1)
         guess, last_energy = precondition(residual), energy + accurate

@@ -13,11 +13,12 @@ from torchfp._support._parameters import Scalar
 from torchfp.operators.arguments import MEASUREMENT, Takes, measurement
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.drive import Occasion
-from torchfp.operators.facts import Facts
+from torchfp.operators.facts import Facts, assuming
 from torchfp.operators.resolvents import BuiltInProx, Function, Resolve
 from torchfp.operators.steps import GradientStep, SmoothPart
 from torchfp.operators.values import summed
-from torchfp.physics.base import BoundPhysics, Physics
+from torchfp.physics.base import BoundPhysics, Physics, misfit_gradient
+from torchfp.physics.inner_solve import DECAY, InnerSolve
 from torchfp.physics.sampling import Identity
 
 DataStep: TypeAlias = Callable[[Tensor, Tensor], Tensor]
@@ -36,27 +37,47 @@ def data_step(physics: BoundPhysics, y: Tensor, gamma: Any) -> DataStep:
         # Added after the inverse, the large γAᵀy cannot round away the last digits of v.
         anchor = inverse(gamma * physics.adjoint(y))
         return lambda v, z: inverse(v) + anchor
-    return lambda v, z: z + inverse(v - z - gamma * physics.adjoint(physics.forward(z) - y))
+    gradient = misfit_gradient(physics, y)
+    return lambda v, z: z + inverse(v - z - gamma * gradient(z))
 
 
 class DataProx(BuiltInProx):
-    """The prox of ½‖Ax − y‖² in closed form, with y the solve's first further argument.
+    """The prox of ½‖Ax − y‖², with y the solve's first further argument.
 
-    For an operator that has none, use `DataGradient` or `fp.restore`.
+    Where the physics has no closed form, conjugate gradients run until their residual proves a
+    relative error below accuracy/(n + 1)^1.1 at step n, which is summable. They read the device to
+    know when to stop. Their derivative is one more solve, so none of their steps is stored.
 
     Args:
         physics: A.
         step_size: γ, which multiplies the data term.
+        accuracy: by default 2e-5 in float32 and 4e-11 in float64. At equilibrium, 1e-2 takes
+            fewer inner steps to the same answer and gradient.
+        max_iter: the most steps of one inner solve.
     """
 
     _wanted = MEASUREMENT
+    accuracy: float | None = None
+    max_iter = 1000
 
-    def __init__(self, physics: Physics, step_size: Scalar = 1.0):
+    def __init__(
+        self,
+        physics: Physics,
+        step_size: Scalar = 1.0,
+        *,
+        accuracy: float | None = None,
+        max_iter: int = 1000,
+    ):
         super().__init__(step_size)
-        self.physics = physics
+        self.physics, self.max_iter = physics, _parameters.count(max_iter, "max_iter")
+        self.accuracy = None if accuracy is None else _parameters.positive(accuracy, "accuracy")
 
     def _facts(self) -> Facts:
-        return replace(self.physics.facts(), alpha=0.5, prox=True)
+        known = replace(self.physics.facts(), alpha=0.5, prox=True)
+        if not self.physics._solves_by_steps():
+            return known
+        claim = "each inner solve of the data term reaches its accuracy (it warns otherwise)"
+        return assuming(replace(known, error_decay=DECAY, errors_removable=True), claim)
 
     def _modulus(self) -> float:
         return _least_curvature(self.physics)
@@ -70,9 +91,9 @@ class DataProx(BuiltInProx):
     def _resolver(self, *data: Any) -> Resolve:
         y, bound = _measured(self.physics, data)
         if not bound.exact:
-            raise ValueError(
-                f"{self.physics} has no closed-form prox; use fp.physics.DataGradient or fp.restore"
-            )
+            # Errors that the certificate does not know of must be no more than rounding.
+            accuracy = self.accuracy if self.physics._solves_by_steps() else 0.0
+            return InnerSolve(bound, y, accuracy, self.max_iter)
         latest: dict[Any, DataStep] = {}
 
         def resolve(x: Tensor, step_size: Any, n: int) -> Tensor:
@@ -138,18 +159,16 @@ class DataGradient(Operator):
 
     def _smooth(self, data: tuple[Any, ...], x: Tensor) -> SmoothPart:
         y, bound = _measured(self.physics, data, x)
-        return SmoothPart(
-            lambda x: bound.adjoint(bound.forward(x) - y), bound.norm.square(), _misfit(bound, y)
-        )
+        return SmoothPart(misfit_gradient(bound, y), bound.norm.square(), _misfit(bound, y))
 
     def bind(self, *data: Any) -> Bound:
         y, bound = _measured(self.physics, data)
-        scale = self._unit(y, bound)
+        scale, slope = self._unit(y, bound), misfit_gradient(bound, y)
 
         def gradient(x: Tensor) -> Tensor:
             if _rounding.is_noting():  # a step is at most 2/‖A‖²
                 _rounding.note(y, 2 * scale.flatten().sqrt())
-            return bound.adjoint(bound.forward(x) - y) * scale
+            return slope(x) * scale
 
         return self.step.bind(gradient)
 
@@ -180,4 +199,6 @@ def _measured(
 ) -> tuple[Tensor, BoundPhysics]:
     if (y := measurement(data)) is None:
         raise TypeError("a data term needs the measurement, as in solver(x0, y)")
-    return y, physics.bind(physics.blank(y) if x is None else x)
+    bound = physics.bind(physics.blank(y) if x is None else x)
+    physics._inspect(y)
+    return y, bound

@@ -2,38 +2,47 @@
 
 import weakref
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchfp._support import _parameters, _state, _transforms
-from torchfp._support._transpose import transposed
+from torchfp._support import _parameters, _state, _transforms, _warnings
 from torchfp.operators.facts import Facts, derived, proved_if_ours
-from torchfp.physics.base import BoundPhysics, Linear, Physics, scalar_inverse
+from torchfp.physics.base import BoundPhysics, Linear, MismatchWarning, Physics, scalar_inverse
+from torchfp.physics.transposes import Examined, examine
 
 _BOUND_STEPS = 4
 _POWER_STEPS = 40
 _POWER_MARGIN = 1.05
-_NONLINEAR = 0.01  # far above the error of an approximate transform, or of TF32
-_checked = weakref.WeakSet[Physics]()
+_examined = weakref.WeakKeyDictionary[Any, Examined]()
 
 
-def check_linear(fn: Linear, like: Tensor) -> bool:
-    """Raise if `fn` is plainly not linear. Returns whether it could be tried."""
-    if not _state.has_values(like) or _transforms.active() or not like.numel():
-        return False
-    with torch.no_grad():
-        a, b = _state.probes(like, 2)
-        mixed, first, second = fn(b - 9 * a), fn(a), fn(b)
-        miss = _state.norm(mixed + 9 * first - second)
-        share = max(_NONLINEAR, 8 * torch.finfo(mixed.dtype).eps)
-        if (miss > share * (9 * _state.norm(first) + _state.norm(second))).any():
-            raise ValueError(
-                "the function is not linear: f(b − 9a) is far from f(b) − 9f(a). Put an offset "
-                "into the data, or write a nonlinear model as a loss for fp.operators.Smooth"
+def examined(owner: Any, fn: Linear, adjoint: Linear | None, like: Tensor) -> Examined:
+    """What probes show of the function that `owner` holds. They run once, as soon as they can."""
+    if torch.compiler.is_compiling():
+        return Examined()
+    if owner not in _examined:
+        if not _state.has_values(like) or _transforms.active() or not like.numel():
+            return Examined()
+        found = _examined[owner] = examine(fn, adjoint, like)
+        if found.mismatch is not None:
+            _warnings.warn(
+                f"the given adjoint does not match the function: {found.mismatch}. A solve with "
+                "it has no guarantee, and its answer and gradient may be off",
+                MismatchWarning,
             )
-    return True
+    return _examined[owner]
+
+
+def doubted(owner: Any, facts: Facts) -> Facts:
+    """`facts`, unless the adjoint of `owner` has been refuted."""
+    found = None if torch.compiler.is_compiling() else _examined.get(owner)
+    if found is None or found.mismatch is None:
+        return facts
+    why = f"the given adjoint does not match the function: {found.mismatch}"
+    return replace(facts, evidence="unknown", why_unknown=why, contraction=None)
 
 
 class Composition(Physics):
@@ -77,6 +86,9 @@ class Composition(Physics):
     def noise_level(self, y: Tensor) -> Tensor | None:
         return self.stages[-1].noise_level(y)
 
+    def _solves_by_steps(self) -> bool:
+        return len(self.stages) > 1 or self.stages[0]._solves_by_steps()
+
     def describes_itself(self) -> bool:
         return all(stage.describes_itself() for stage in self.stages)
 
@@ -115,6 +127,10 @@ class LinearFunction(Physics):
     ‖A‖. `nonnegative` declares that no entry of A is negative, from which a bound is computed.
     With neither, the norm is estimated by power iteration, which can fall short, so the solve
     runs but is not certified. `complex_images` says that `fn` takes complex input.
+
+    With its `adjoint`, `fn` may run outside torch, as a projector in NumPy or ASTRA does. Both get
+    tensors and may give arrays, and each serves as the derivative of the other. The first use
+    checks that `fn` is linear and that `adjoint` matches it.
     """
 
     def __init__(
@@ -138,10 +154,19 @@ class LinearFunction(Physics):
         dtype = y.real.dtype.to_complex() if self.complex_images else y.real.dtype
         return y.new_empty(len(y), *self.shape, dtype=dtype)
 
+    def _pair(self, like: Tensor) -> tuple[Linear, Linear]:
+        return examined(self, self.fn, self.adjoint_fn, like).pair(self.fn, self.adjoint_fn, like)
+
     def forward(self, x: Tensor) -> Tensor:
-        return self.fn(x)
+        return self._pair(x)[0](x)
+
+    def _solves_by_steps(self) -> bool:
+        return True
 
     def facts(self) -> Facts:
+        return doubted(self, self._declared())
+
+    def _declared(self) -> Facts:
         claims = ["the forward function is linear and acts on each sample alone"]
         claims += ["the given adjoint is exact"] * (self.adjoint_fn is not None)
         if self.norm is None and self.nonnegative:
@@ -153,26 +178,20 @@ class LinearFunction(Physics):
         return Facts(1.0, "declared", assumptions=(*claims, f"‖A‖ ≤ {self.norm:g}, as declared"))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if self.adjoint_fn is not None:
-            return self.adjoint_fn(y)
-        return transposed(self.fn, self.blank(y), y)
+        return self._pair(self.blank(y))[1](y)
 
     def bind(self, x: Tensor) -> BoundPhysics:
-        if _state.is_concrete(x) and self not in _checked and check_linear(self.fn, x):
-            _checked.add(self)
-
-        def adjoint(y: Tensor) -> Tensor:
-            return transposed(self.fn, x, y) if self.adjoint_fn is None else self.adjoint_fn(y)
+        forward, adjoint = self._pair(x)
 
         def normal(v: Tensor) -> Tensor:
-            return adjoint(self.fn(v))
+            return adjoint(forward(v))
 
         if self.norm is not None:
             norm = torch.full((1,), self.norm, device=x.device, dtype=x.real.dtype)
         else:
             norm = (nonnegative_norm if self.nonnegative else estimated_norm)(normal, x)
         return BoundPhysics(
-            forward=self.fn, adjoint=adjoint, norm=norm, inverse=scalar_inverse(norm), exact=False
+            forward=forward, adjoint=adjoint, norm=norm, inverse=scalar_inverse(norm), exact=False
         )
 
 

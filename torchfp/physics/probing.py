@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfp._support import _state
 from torchfp._support._neighbourhoods import fill
 from torchfp.operators.facts import Facts
-from torchfp.physics.base import BoundPhysics, Linear, Physics
+from torchfp.physics.base import BoundPhysics, Linear, Physics, normal_of
 from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
 from torchfp.physics.fourier_filters import convolve, from_spectrum, spectrum
 
@@ -44,10 +44,7 @@ class Probed(Physics):
         self.physics, self.task = physics, "general"
         like = physics.blank(y)
         bound, ones = physics.bind(like), torch.ones_like(like)
-
-        def normal(x: Tensor) -> Tensor:
-            return bound.adjoint(bound.forward(x))
-
+        normal, self.gain = normal_of(bound), physics._typical_gain(bound, like)
         self.row_sums, self.is_diagonal = normal(ones), False
         if reads:
             probe = _state.irregular(like)
@@ -80,6 +77,9 @@ class Probed(Physics):
     def measured(self, y: Tensor) -> Tensor | None:
         return self.physics.measured(y)
 
+    def _typical_gain(self, bound: BoundPhysics, x: Tensor) -> Tensor | None:
+        return self.gain
+
     def facts(self) -> Facts:
         return self.physics.facts()
 
@@ -99,18 +99,20 @@ class Probed(Physics):
 
     def first_guess(self, y: Tensor) -> Tensor:
         """A smooth image that explains y, plus damped least squares for the rest."""
+        if self.gain is not None:  # such a scanner has a better one of its own
+            return self.physics.first_guess(y)
         bound, back = self.bound, self.bound.adjoint(y)
         squared = _state.per_sample(bound.norm, back).square().clamp_min(1e-36)
         if self.is_diagonal:
             weak = 1e-3 * squared
             return fill(back / self.row_sums.maximum(weak), (self.row_sums / weak).clamp(max=1))
         smooth, gamma = self._smooth_guess(back, squared), _FIRST_WEIGHT / squared
-        residual = gamma * (back - bound.adjoint(bound.forward(smooth)))
+        residual = gamma * (back - normal_of(bound)(smooth))
         if bound.exact:
             return smooth + bound.inverse(gamma)(residual)
         unit = _state.per_sample(_state.unit_of(_state.norm(residual)), residual)
         return smooth + unit * conjugate_gradients(
-            lambda x: x + gamma * bound.adjoint(bound.forward(x)),
+            lambda x: x + gamma * normal_of(bound)(x),
             self._precondition(gamma),
             start=torch.zeros_like(back),
             residual=residual / unit,

@@ -1,6 +1,5 @@
 """The K of a term g(Kx): a physics, a matrix or a linear function, with its norm."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +15,7 @@ from torchfp.operators.facts import Facts
 from torchfp.operators.projections import times
 from torchfp.physics import Physics
 from torchfp.physics.base import Linear
-from torchfp.physics.general import check_linear, estimated_norm
+from torchfp.physics.general import estimated_norm, examined
 
 _FEW_ROWS, _PROBES = 2048, 16
 
@@ -109,7 +108,15 @@ class LinearMap(Operator):
             image = bound.forward(torch.zeros_like(x)).detach()
             return BoundLinear(bound.forward, bound.adjoint, image, bound.norm.reshape(-1))
         given, named = self._wanted.select(data)
-        return _of_function(lambda v: self.linear(v, *given, **named), x, balanced)
+
+        def forward(v: Tensor) -> Tensor:
+            return self.linear(v, *given, **named)
+
+        image = forward(torch.zeros_like(x))
+        if not isinstance(image, Tensor) or image.shape[:1] != x.shape[:1]:
+            raise ValueError("K must give one tensor, with the batch as its dimension 0")
+        found = examined(self, forward, None, x)
+        return _of_function(*found.pair(forward, _adjoint_of(forward, x), x), x, image, balanced)
 
 
 def _of_matrix(matrix: Tensor, x: Tensor, balanced: bool) -> BoundLinear:
@@ -130,13 +137,10 @@ def _of_matrix(matrix: Tensor, x: Tensor, balanced: bool) -> BoundLinear:
     )
 
 
-def _of_function(forward: Callable[[Tensor], Tensor], x: Tensor, balanced: bool) -> BoundLinear:
-    image = forward(torch.zeros_like(x))
-    if not isinstance(image, Tensor) or image.shape[:1] != x.shape[:1]:
-        raise ValueError("K must give one tensor, with the batch as its dimension 0")
-    if x.is_cpu:  # a GPU would have to be waited for
-        check_linear(forward, x)
-    adjoint, rows = _adjoint_of(forward, x), probed_rows(forward, x, image) if balanced else None
+def _of_function(
+    forward: Linear, adjoint: Linear, x: Tensor, image: Tensor, balanced: bool
+) -> BoundLinear:
+    rows = probed_rows(forward, x, image) if balanced else None
     weights = 1 if rows is None else 1 / rows.square()
     with torch.no_grad():
         norm = estimated_norm(lambda v: adjoint(forward(v) * weights), x)

@@ -1,6 +1,5 @@
 """The primal–dual operator of Chambolle–Pock and Condat–Vũ."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchfp._support import _state
-from torchfp._support._transpose import transposed
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts, assuming, derived, unknown
+from torchfp.physics.base import Linear
+from torchfp.physics.general import doubted, examined
 from torchfp.splitting.linear import BoundLinear, probed_rows
 from torchfp.splitting.optimality import Dual, is_saddle
 from torchfp.splitting.shadow import splitting_facts
@@ -54,18 +54,22 @@ class PrimalDual(Operator):
         facts = derived(
             1 / (2 - explicit / room), [*known, assuming(Facts(1.0, "declared"), claim)]
         )
-        return replace(facts, metric=METRIC)
+        return doubted(self, replace(facts, metric=METRIC))
 
     def bind(self, *data: Any) -> Bound:
         primal, dual = self.primal.bind(*data), self.dual.bind(*data)
         step = None if self.step is None else self.step.bind(*data)
         tau, sigma = self.step_sizes
 
+        def pair(x: Tensor) -> tuple[Linear, Linear]:
+            return examined(self, self.linear, self.adjoint, x).pair(self.linear, self.adjoint, x)
+
         def apply(state: tuple[Tensor, Tensor], n: int) -> tuple[Tensor, Tensor]:
             x, v = state
-            pull = transposed(self.linear, x, v) if self.adjoint is None else self.adjoint(v)
+            forward, adjoint = pair(x)
+            pull = adjoint(v)
             moved = primal.apply((x if step is None else step.apply(x, n)) - tau * pull, n)
-            return moved, dual.apply(v + sigma * self.linear(2 * moved - x), n)
+            return moved, dual.apply(v + sigma * forward(2 * moved - x), n)
 
         rows: list[Tensor | None] = []
         curvature = 0.0 if self.step is None else 2 * (self.step.alpha or 1.0) / tau
@@ -73,17 +77,17 @@ class PrimalDual(Operator):
         @torch.no_grad()
         def is_optimal(state: Any, residual: Any, n: int, tol: float) -> Tensor:
             x, v = _state.detach(state)
-            rows.extend([] if rows else [probed_rows(self.linear, x, v)])
-            adjoint = self.adjoint or functools.partial(transposed, self.linear, x)
+            forward, adjoint = pair(x)
+            rows.extend([] if rows else [probed_rows(forward, x, v)])
             norm = x.real.new_full((1,), self.norm if rows[0] is None else 1.0)
-            linear = BoundLinear(self.linear, adjoint, v, norm, rows[0])
+            linear = BoundLinear(forward, adjoint, v, norm, rows[0])
             duals = [Dual(linear, v, residual[1], sigma)]
             return is_saddle(x, residual[0], tau, duals, curvature * _state.norm(x), tol)
 
         return Bound(
             apply,
             is_optimal=is_optimal,
-            start=lambda x: (x, torch.zeros_like(self.linear(x))) if isinstance(x, Tensor) else x,
+            start=lambda x: (x, torch.zeros_like(pair(x)[0](x))) if isinstance(x, Tensor) else x,
             answer=lambda state, n: _state.parts(state)[0],
         )
 

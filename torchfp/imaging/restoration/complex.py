@@ -32,11 +32,15 @@ class OnRealImages(Physics):
     def measured(self, y: Tensor) -> Tensor | None:
         return self.physics.measured(y)
 
+    def _typical_gain(self, bound: BoundPhysics, x: Tensor) -> Tensor | None:
+        return self.physics._typical_gain(bound, x)
+
     def facts(self) -> Facts:
         return self.physics.facts()
 
     def bind(self, x: Tensor) -> BoundPhysics:
         bound = self.physics.bind(_join(x))
+        normal = bound.normal
 
         def inverse(gamma: Tensor) -> Linear:
             solve = bound.inverse(gamma)
@@ -48,4 +52,5 @@ class OnRealImages(Physics):
             norm=bound.norm,
             inverse=inverse,
             exact=bound.exact,
+            normal=normal and (lambda image: _split(normal(_join(image)))),
         )

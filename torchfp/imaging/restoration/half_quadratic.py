@@ -21,7 +21,7 @@ from torchfp.imaging.restoration.warm_start import warm_start
 from torchfp.operators.base import Apply, Bound, Operator, on_rows, runs_foreign_code
 from torchfp.operators.facts import Facts, derived, if_below_one, lipschitz, unknown
 from torchfp.physics import BoundPhysics
-from torchfp.physics.base import Linear
+from torchfp.physics.base import Linear, misfit_gradient
 from torchfp.physics.data import LARGEST_DATA_WEIGHT, data_step
 from torchfp.priors.base import Prior
 from torchfp.priors.learned import LearnedPrior
@@ -45,7 +45,7 @@ class HalfQuadratic(Operator):
         super().__init__()
         self.problem, self.prior = problem, prior
         self.keeps_samples_apart = not any(map(runs_foreign_code, (problem.physics, prior)))
-        noise = problem.per_image(problem.typical) / problem.norm
+        noise = problem.per_image(problem.typical) / problem.gain
         self.levels, self.gain = prior.schedule(problem.task, noise.clamp_min(1e-6))
         self.gamma = problem.data_weight(self.levels[-1], self.gain)
         step, self.anchoring = prior.facts(), 0.0 if problem.noisy else prior._anchoring()
@@ -66,6 +66,7 @@ class HalfQuadratic(Operator):
         if known.alpha is None:
             return known
         q, least, most = lipschitz(step), 0.0, LARGEST_DATA_WEIGHT
+        most = most if problem.gain is problem.norm else math.inf
         if problem.reads:
             scaled = (self.gamma * problem.norm.square()).detach().nan_to_num(0.0).flatten()
             least, most = torch.stack([(scaled * problem.curvature).amin(), scaled.amax()]).tolist()
@@ -147,14 +148,13 @@ class _Step:
     ):
         self.operator, self.problem, self.bound, self.denoise = operator, problem, bound, denoise
         self.gamma, self.modulus = operator.gamma, operator.modulus
-        self.inverse = bound.inverse(self.gamma)
+        self.inverse, self.slope = bound.inverse(self.gamma), misfit_gradient(bound, problem.y)
         self.exact_step = data_step(bound, problem.y, self.gamma) if bound.exact else None
         self.force_size: Tensor | None = None  # ‖B‖ at the last point that `apply` saw
         self.last_answer: tuple[Tensor, Tensor] | None = None
 
     def _force(self, z: Tensor, denoised: Tensor) -> Tensor:
-        misfit = self.bound.adjoint(self.bound.forward(z) - self.problem.y)
-        return torch.addcmul(z - denoised, self.gamma, misfit)
+        return torch.addcmul(z - denoised, self.gamma, self.slope(z))
 
     def apply(self, z: Tensor, n: int, denoise: Apply | None = None) -> Tensor:
         denoised = (denoise or self.denoise.apply)(z, n)

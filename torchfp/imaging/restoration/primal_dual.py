@@ -49,7 +49,7 @@ class PrimalDualTV(Operator):
 
     def _step_size(self, weight: Tensor) -> Tensor:
         stride = _STRIDE_FOR_A_GAP if self.problem.noisy else _STRIDE
-        return 1 / (weight / stride + self.problem.norm.square() / LARGEST_DATA_WEIGHT)
+        return 1 / (weight / stride + self.problem.gain.square() / LARGEST_DATA_WEIGHT)
 
     def _weight(self) -> Tensor:
         problem, own = self.problem, values.given(self.variation.weight, ())
@@ -59,13 +59,13 @@ class PrimalDualTV(Operator):
             )
             return problem.strength * problem.per_image(given) / problem.span
         channels = problem.start.shape[1] if self.variation.coupled else 1
-        level = problem.per_image(problem.typical) / problem.norm
+        level = problem.per_image(problem.typical) / problem.gain
         # The weight suits entries of typical noise, which weigh less than 1 here.
         share = ((problem.sigma + 1e-12) / (problem.typical + 1e-12)).square()
         weight = automatic_weight(problem.task, level, channels, self.nabla)
         if problem.start.dim() == 5 and problem.physics.smooths:
             share = share * _SHARE_IN_A_STACK
-        return weight * problem.norm.square() * problem.per_image(share)
+        return weight * problem.gain.square() * problem.per_image(share)
 
     def facts(self, n: int = 0) -> Facts:
         own = replace(self.variation.facts(), error_decay=None)

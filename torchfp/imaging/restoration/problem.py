@@ -12,7 +12,7 @@ from torchfp._support import _state
 from torchfp._support._neighbourhoods import planes
 from torchfp.imaging.restoration.one_pass import Whitened
 from torchfp.physics import BoundPhysics, Physics
-from torchfp.physics.base import Linear
+from torchfp.physics.base import Linear, normal_of
 from torchfp.physics.data import LARGEST_DATA_WEIGHT
 from torchfp.priors.base import Noisy
 
@@ -76,6 +76,12 @@ class Problem:
     def norm(self) -> Tensor:
         return self.per_image(self.bound.norm).clamp_min(1e-18)
 
+    @functools.cached_property
+    def gain(self) -> Tensor:
+        """The norm, as far as a prior's settings are concerned."""
+        typical = self.physics._typical_gain(self.bound, self.start)
+        return self.norm if typical is None else self.per_image(typical).clamp_min(1e-18)
+
     @property
     def curvature(self) -> Tensor:
         """Per sample, a lower bound on the eigenvalues of AᵀA. Only denoising has one above 0."""
@@ -101,14 +107,14 @@ class Problem:
 
         The cap is higher where the data term is `solved`, and not just stepped on.
         """
-        relative = (self.per_image(self.sigma) / self.norm).clamp_min(1e-6) / level
+        relative = (self.per_image(self.sigma) / self.gain).clamp_min(1e-6) / level
         # A 3-D blur damps fine detail so much that the lower cap would leave a stack blurred.
         high = solved or self.solvable or self.start.dim() == 5
         cap = LARGEST_DATA_WEIGHT if high else _LARGEST_WEIGHT_WITH_GAPS
-        return ((relative.square() / gain + 1 / cap) * self.norm.square()).reciprocal()
+        return ((relative.square() / gain + 1 / cap) * self.gain.square()).reciprocal()
 
     def normal(self, x: Tensor) -> Tensor:
-        return self.bound.adjoint(self.bound.forward(x))
+        return normal_of(self.bound)(x)
 
     def is_still(self, step: Tensor, horizon: float) -> Tensor:
         """Whether no patch would move far in `horizon` more such steps.
@@ -131,7 +137,7 @@ class Problem:
         if self.bound.precondition is None or not self.reads:
             return None
         solve = self.bound.precondition(gamma)
-        v = _state.irregular(self.start)
+        v = 1 + _state.irregular(self.start)  # an estimate smooths away a peak at frequency 0
         for _ in range(_POWER_STEPS):
             v = v / self.per_image(_state.norm(v).clamp_min(1e-30))
             v = solve(v + gamma * self.normal(v))
@@ -146,6 +152,7 @@ def weighted(bound: BoundPhysics, root: Tensor, pointwise: bool) -> BoundPhysics
         forward=lambda x: root * bound.forward(x),
         adjoint=lambda y: bound.adjoint(root * y),
         exact=False,
+        normal=None,
     )
     if not pointwise:
         return found

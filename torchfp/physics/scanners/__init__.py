@@ -1,0 +1,1 @@
+"""MRI and tomography."""
