@@ -179,3 +179,31 @@ def test_sequential_mri_has_its_true_adjoint_and_norm():
     assert float(ours.norm_bound(x)) == pytest.approx(
         float(torch.linalg.matrix_norm(matrix, 2)), rel=1e-4
     )
+
+
+def test_bare_counts_are_rescaled_inside_a_stack_too():
+    x, theirs, found = photo(32), dinv.physics, []
+    holes = theirs.Inpainting((1, 32, 32), 0.5, noise_model=theirs.GaussianNoise(0.02))
+    for normalize in (True, False):
+        torch.manual_seed(0)
+        both = theirs.stack(holes, theirs.Denoising(theirs.PoissonNoise(0.01, normalize=normalize)))
+        found.append(Reconstructor()(both(x), both))
+    torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize("kind", ["sensing", "inpainting"])
+def test_complex_images_keep_their_phase(kind):
+    x = torch.polar(torch.full((1, 1, 16, 16), 0.5), torch.linspace(0, 2, 16).expand(1, 1, 16, 16))
+    theirs = dinv.physics.Inpainting((1, 16, 16), 0.8)
+    if kind == "sensing":
+        theirs = dinv.physics.CompressedSensing(200, (1, 16, 16), dtype=torch.cfloat)
+    assert (Reconstructor("tv", 0.003)(theirs.A(x), theirs) - x).norm() < 0.05 * x.norm()
+
+
+def test_a_shipped_denoiser_takes_sigma_in_deepinvs_forms():
+    model, y, levels = fp.load("averaged-gray"), torch.rand(2, 1, 8, 8), torch.tensor([0.05, 0.1])
+    for sigma in (levels.tolist(), levels.numpy(), levels.view(2, 1, 1, 1).expand_as(y)):
+        torch.testing.assert_close(model(y, sigma), model(y, levels))
+    for sigma in (y, [0.1] * 3):
+        with pytest.raises(ValueError, match="sigma"):
+            model(y, sigma)

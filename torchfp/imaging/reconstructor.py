@@ -12,16 +12,22 @@ from torchfp.interop.noises import Stacked, from_deepinv_noise
 from torchfp.interop.scanners import from_deepinv_physics
 from torchfp.monitoring import History
 from torchfp.monitoring.metrics import psnr
-from torchfp.noise import Gaussian, Noise
+from torchfp.noise import Gaussian, Noise, PoissonGaussian
 
 
-def _noise_of(physics: Any, y: Any) -> Noise | None:
+def _with_noise(physics: Any, y: Any) -> tuple[Any, Noise | None]:
+    """`y` in the units of A x, and its noise there."""
     if isinstance(y, Tensor):
-        return from_deepinv_noise(physics.noise_model)
-    parts = [from_deepinv_noise(member.noise_model) for member in physics.physics_list]
-    if None in parts:
+        model = physics.noise_model
+        noise = from_deepinv_noise(model)
+        if getattr(model, "gain", None) is None or getattr(model, "normalize", True):
+            return y, noise
+        # Bare counts are of an image in units of the gain.
+        return y * _state.per_sample(model.gain, y), PoissonGaussian(model.gain.clone())
+    parts, noises = zip(*map(_with_noise, physics.physics_list, y), strict=True)
+    if None in noises:
         raise ValueError("a part of the stacked physics has a noise model unknown here; give sigma")
-    return Stacked([part for part in parts if part], [part.shape for part in y])
+    return type(y)(list(parts)), Stacked(noises, [part.shape for part in parts])
 
 
 class Reconstructor(nn.Module):
@@ -55,12 +61,7 @@ class Reconstructor(nn.Module):
         if self.sigma is not None:
             options["sigma"] = self.sigma
         elif "noise" not in options:
-            noise, model = _noise_of(physics, y), physics.noise_model
-            if getattr(model, "gain", None) is not None and not getattr(model, "normalize", True):
-                y = y * _state.per_sample(
-                    model.gain, y
-                )  # bare counts, of an image in units of gain
-                noise = type(noise)(model.gain.clone())  # type: ignore[call-arg]
+            y, noise = _with_noise(physics, y)
             options["noise"] = noise
             if isinstance(noise, Gaussian):  # deepinv's images lie in [0, 1]
                 options.setdefault("data_range", 1.0)

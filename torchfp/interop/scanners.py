@@ -120,7 +120,11 @@ class _Adapted(LinearFunction):
         return flattened(y) if type(y).__name__ == "TensorList" else y
 
     def blank(self, y: Any) -> Tensor:
-        return super().blank(flattened(y))
+        from deepinv.physics import StackedPhysics
+
+        blank = super().blank(y := flattened(y))
+        whole = y.is_complex() and not isinstance(self.source, StackedPhysics)
+        return blank.to(y.dtype) if whole and self.source.A_adjoint(y).is_complex() else blank
 
     def facts(self) -> Facts:
         basis, linear = _norm_basis(self.source), f"{type(self.source).__name__} is linear"

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchfp._support import _state
 from torchfp.priors.base import Prior
 
 TASKS = ("denoise", "deblur", "inpaint", "upscale", "demosaic")
@@ -16,6 +17,21 @@ SIGMA_RANGE = 1 / 255, 50 / 255
 def trained_task(task: str) -> str:
     """The one of `TASKS` whose weights and settings serve `task`."""
     return task if task in TASKS else "denoise" if task == "camera" else "deblur"
+
+
+def _one_per_sample(sigma: Tensor, x: Tensor) -> Tensor:
+    """Or one for all. DeepInverse also passes a level as a constant map."""
+    if sigma.dim() == x.dim() and sigma.shape[1:].numel() != 1:
+        rows = sigma.flatten(1)
+        if _state.has_values(rows) and (rows != rows[:, :1]).any():
+            raise ValueError(
+                "sigma must be the same all over a sample; give a map to fp.restore, as "
+                "noise=fp.noise.Gaussian(map)"
+            )
+        sigma = rows.mean(1)
+    if not torch.compiler.is_compiling() and sigma.numel() not in (1, x.shape[0]):
+        raise ValueError(f"need one sigma or {len(x)}, got shape {tuple(sigma.shape)}")
+    return sigma
 
 
 class LearnedPrior(Prior):
@@ -60,8 +76,9 @@ class LearnedPrior(Prior):
     def _levels(self, sigma: float | Tensor, x: Tensor) -> Tensor:
         """One noise level for each sample of `_grouped(x)`."""
         dtype = torch.promote_types(x.dtype, torch.float32)
-        if not isinstance(sigma, Tensor):
+        if isinstance(sigma, int | float):
             sigma = torch.full((), sigma, dtype=dtype, device=x.device)
+        sigma = _one_per_sample(torch.as_tensor(sigma), x)
         levels = (
             sigma.to(x.device, dtype).reshape(-1, 1).expand(len(x), x.shape[1] // self.channels)
         )
