@@ -17,7 +17,7 @@ import torch
 
 ROOT = Path(__file__).resolve().parents[1]
 SECONDS = 450
-BENCHMARKS = ("solver", "constraint", "training", "speed", "tv", "learned")
+BENCHMARKS = ("solver", "constraint", "training", "speed", "tv", "learned", "scanners")
 TIMED = re.compile(r"^  (.+?) +([\d.]+) ms +([\d.]+×)$", re.MULTILINE)
 MISSING = re.compile(r"^ModuleNotFoundError: No module named '(?!torchfp)(\w+)", re.MULTILINE)
 

@@ -1,5 +1,6 @@
 """What `test_devices.py` runs on the stand-in GPU, each in a process of its own."""
 
+import copy
 import sys
 import tempfile
 import warnings
@@ -14,6 +15,7 @@ from helpers import noisy, photo, pixels, tiny
 import torchfp as fp
 from torchfp import physics
 from torchfp.cli import main
+from torchfp.physics.scanners import projector
 
 SHAKE = physics.motion_kernel(9, 30)
 
@@ -42,6 +44,25 @@ def restores():
     kernel = physics.estimate_kernel(y, 13)
     with stand_in.plug_in("cuda"):
         assert (physics.estimate_kernel(y.cuda(), 13).cpu() - kernel).abs().max() < 0.01
+
+
+def scanners():
+    """The stand-in has no sparse tensors, so tomography goes a few rays at a time."""
+    projector._STORED, maps, x = 0, torch.randn(2, 16, 16, dtype=torch.cfloat) / 2, photo(16)
+    each = [
+        physics.MultiCoil(torch.arange(16) % 2, maps),
+        physics.NonCartesian(6 * torch.rand(200, 2) - 3, (16, 16), maps),
+        physics.Tomography(torch.arange(0, 180, 20), 16),
+    ]
+
+    def solved(operator, x):
+        return physics.DataProx(operator, 0.1)(operator.first_guess(y := operator(x)), y).cpu()
+
+    wanted = [solved(operator, x) for operator in each]
+    with stand_in.plug_in("cuda"), torch.no_grad():
+        for operator, answer in zip(each, wanted, strict=True):
+            for moved in (operator, copy.deepcopy(operator).cuda()):
+                torch.testing.assert_close(solved(moved, x.cuda()), answer, atol=1e-4, rtol=0)
 
 
 def waits():

@@ -242,7 +242,9 @@ def test_a_compiled_step_gives_the_same_equilibrium(monkeypatch):
     assert 1 <= len(graphs) <= 3 < plain.iterations
 
 
-@pytest.mark.parametrize("work", ["restores", "waits", "bfloat16", "commands", "training"])
+@pytest.mark.parametrize(
+    "work", ["restores", "scanners", "waits", "bfloat16", "commands", "training"]
+)
 def test_on_a_stand_in_gpu_that_holds_real_values(work):
     subprocess.run([sys.executable, Path(__file__).with_name("on_stand_in.py"), work], check=True)
 

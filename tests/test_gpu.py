@@ -79,3 +79,23 @@ def test_training_follows_the_host(tmp_path, device):
         fp.train(model, moved, tmp_path / str(run), steps=5, device=where)
         scores.append(model.cpu()(data[0][None], 0.1))
     torch.testing.assert_close(*scores, atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["coils", "radial", "fan"])
+def test_scanners_have_the_hosts_answer_and_gradient(kind, device):
+    maps, x = torch.randn(3, 16, 16, dtype=torch.cfloat) / 3, scene(16)
+    if kind == "radial":
+        pytest.importorskip("finufft")
+    physics = {
+        "coils": lambda: fp.physics.MultiCoil(torch.arange(16) % 2, maps),
+        "radial": lambda: fp.physics.NonCartesian(6 * torch.rand(200, 2) - 3, (16, 16), maps),
+        "fan": lambda: fp.physics.Tomography(
+            torch.arange(0, 360, 20), 16, pixel_size=0.1, source_distance=5, detector_distance=3
+        ),
+    }[kind]()
+    layers, found = [fp.physics.DataProx(physics), fp.operators.SquaredL2()], []
+    for where in ("cpu", device):
+        y = physics.to(where)(x.to(where)).requires_grad_()
+        answer = fp.AffineHullIteration(layers)(physics.first_guess(y), y)
+        found.append([answer.cpu(), torch.autograd.grad(answer.abs().square().sum(), y)[0].cpu()])
+    torch.testing.assert_close(*found, atol=1e-3, rtol=1e-3)

@@ -15,7 +15,8 @@ import torchfp as fp
 from torchfp.physics import MultiCoil, Tomography, coil_maps
 
 # Chosen on arcs of the whole discs, with `teaching`.
-WEIGHT, STEPS = 3.0, 1000
+WEIGHT, STEPS = 0.03, 1000
+DENSEST = 0.035  # per mm: acrylic, as `fbp` shows it in those discs
 
 
 def brain_at_4x(path: Path) -> tuple[Tensor, MultiCoil, Tensor]:
@@ -54,11 +55,13 @@ def matthews(x: Tensor, segmentation: np.ndarray) -> float:
 
 
 def limited(sinogram: np.ndarray, angles: np.ndarray, weight: float) -> Tensor:
-    """Total variation with x ≥ 0, at 128²."""
+    """Total variation at 128², between air and acrylic, within the circle that every view sees."""
     y, physics = torch.from_numpy(sinogram).float()[None, None], helsinki(angles, 128)
     misfit = (fp.operators.SquaredL2(center="data"), physics)
-    terms = [misfit, fp.priors.TotalVariation(weight), fp.operators.Box(0.0)]
-    return fp.splitting.minimize(terms, mode="unrolled", max_iter=STEPS)(physics.fbp(y) * 0, y)
+    places = torch.linspace(-1, 1, 128)
+    top = DENSEST * (torch.hypot(places, places[:, None]) <= 1)
+    terms = [misfit, fp.priors.TotalVariation(weight), fp.operators.Box(0.0, top)]
+    return fp.splitting.minimize(terms, mode="unrolled", max_iter=STEPS)(0 * top[None, None], y)
 
 
 def discs(path: Path) -> None:
@@ -80,7 +83,7 @@ def teaching(path: Path) -> None:
     arcs = [
         slice(start, start + views) for start, views in ((0, 161), (100, 121), (200, 101), (60, 81))
     ]
-    for weight in (0.1, 0.3, 1.0, 3.0, 10.0):
+    for weight in (0.03, 0.1, 0.3):
         scores = [
             matthews(limited(s["sinogram"][arc], s["angles"][arc], weight), s["segmentation"])
             for s, arc in zip(scans, arcs, strict=True)
@@ -119,7 +122,12 @@ def memory(device: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["brain", "discs", "teaching", "speed", "memory"])
+    parser.add_argument(
+        "what",
+        nargs="?",
+        default="speed",
+        choices=["brain", "discs", "teaching", "speed", "memory"],
+    )
     parser.add_argument("path", nargs="?", type=Path, help="brain.npz, or the folder of discs")
     parser.add_argument("--device", default="cpu", help="cpu or cuda, for speed and memory")
     arguments = parser.parse_args()

@@ -43,6 +43,36 @@ CASES = {
         (1, 4, 5),
         False,
     ),
+    "multi-coil": (
+        lambda: physics.MultiCoil(2.0 * mask(4, 5), torch.randn(3, 4, 5, dtype=torch.cdouble)),
+        (1, 4, 5),
+        False,
+    ),
+    "multi-coil with lines": (
+        lambda: physics.MultiCoil(mask(5), torch.randn(3, 4, 5, dtype=torch.cdouble)),
+        (1, 4, 5),
+        False,
+    ),
+    "non-cartesian": (
+        lambda: physics.NonCartesian(
+            6 * torch.rand(30, 2) - 3, (4, 5), torch.randn(2, 4, 5, dtype=torch.cdouble).sgn()
+        ),
+        (1, 4, 5),
+        False,
+    ),
+    "non-cartesian volume": (
+        lambda: physics.NonCartesian(6 * torch.rand(3, 40) - 3, (2, 3, 4)),
+        (1, 2, 3, 4),
+        False,
+    ),
+    "parallel beam": (lambda: physics.Tomography([0, 17, 45, 90, 200], 5), (2, 5, 5), False),
+    "fan beam off centre": (
+        lambda: physics.Tomography(
+            360 * torch.rand(7), 6, source_distance=9, detector_distance=4, center=3.3
+        ),
+        (1, 6, 6),
+        False,
+    ),
     "estimated": (
         lambda: physics.LinearFunction(lambda x: x.diff(dim=3), (1, 3, 5)),
         (1, 3, 5),
@@ -64,7 +94,8 @@ def real(x):
 def test_adjoint_norm_and_inverse_against_the_dense_matrix(name):
     build, shape, exact = CASES[name]
     operator = build()
-    x = torch.randn(1, *shape, dtype=torch.complex128 if name == "fourier" else torch.float64)
+    of_complex = name.startswith(("fourier", "multi-coil", "non-cartesian"))
+    x = torch.randn(1, *shape, dtype=torch.complex128 if of_complex else torch.float64)
     y, bound = torch.randn_like(operator(x)), operator.bind(x)
     matrix = dense(operator if x.is_complex() else lambda v: real(operator(v)), x)
     flat = y.flatten() if x.is_complex() else real(y).flatten()
@@ -79,10 +110,11 @@ def test_adjoint_norm_and_inverse_against_the_dense_matrix(name):
     assert torch.linalg.eigvalsh(excess).min() > -1e-9
     if exact:
         assert excess.abs().max() < 1e-9
-        prox = torch.linalg.solve(
-            identity + 3 * matrix.mH @ matrix, x.flatten() + 3 * matrix.mH @ flat
-        )
-        torch.testing.assert_close(physics.DataProx(operator, 3.0)(x, y).flatten(), prox)
+    if bound.normal is not None:
+        torch.testing.assert_close(dense(bound.normal, x), matrix.mH @ matrix)
+    prox = torch.linalg.solve(identity + 3 * matrix.mH @ matrix, x.flatten() + 3 * matrix.mH @ flat)
+    torch.testing.assert_close(physics.DataProx(operator, 3.0)(x, y).flatten(), prox)
+    assert (physics.DataProx(operator).facts().error_decay is None) is exact
 
 
 @pytest.mark.parametrize("size", [(3, 3), (4, 4), (2, 5), (1, 1)])

@@ -173,7 +173,7 @@ class Physics(nn.Module):
         return False
 
     def _typical_gain(self, bound: BoundPhysics, x: Tensor) -> Tensor | None:
-        """What stands for ‖A‖ in a prior's settings, where a few frequencies make that far larger."""
+        """What stands for ‖A‖ in a prior's settings, if a few frequencies make that far larger."""
         return None
 
     def _guess_constant(self, y: Tensor) -> Tensor | None:

@@ -20,7 +20,7 @@ class Scanner(Physics):
         return False
 
     def _typical_gain(self, bound: BoundPhysics, x: Tensor) -> Tensor:
-        """All rays and spokes meet at frequency 0. Twice the RMS gain is 1 for a mask of a quarter."""
+        """All spokes meet at frequency 0. Twice the RMS gain is 1 for a mask of a quarter."""
         probe = _state.irregular(x)
         squared = _state.inner(probe, normal_of(bound)(probe)) / _state.inner(probe, probe)
         return (2 * squared.clamp_min(1e-36).sqrt()).minimum(bound.norm)

@@ -88,7 +88,9 @@ def filtered_back_projection(y: Tensor, angles: Tensor, geometry: Geometry, wind
     weights = _weights(angles, geometry) / (geometry.cell * geometry.pixel_size)
     weights, angles = (part.to(y.dtype).to(y.device) for part in (weights, angles))
     count = max(1, _AT_ONCE // (geometry.size**2 * max(1, len(y))))
-    parts = [functools.partial(_smeared, angles=some, geometry=geometry) for some in angles.split(count)]
+    parts = [
+        functools.partial(_smeared, angles=some, geometry=geometry) for some in angles.split(count)
+    ]
 
     def forward(views: Tensor) -> Tensor:
         image = views.new_zeros(len(views), geometry.size, geometry.size)

@@ -227,8 +227,10 @@ class Tomography(Scanner):
             views[:, [0, -1]].abs().mean(0).amax() < 0.02 * peak
             and mass.std(correction=0) < 0.1 * mass.mean()
         )
-        # Over less than most of a half turn, a shift of the object looks like one of the axis.
-        if not (whole and len(angles) > 8 and torch.linalg.cond(waves) < 8):
+        # Over less than most of a half turn, a shift of the object looks like one of the axis. A
+        # fan beam adds higher waves, which cancel only over a whole turn.
+        most = 8 if geometry.source == math.inf else 1.1 * math.sqrt(2)
+        if not (whole and len(angles) > 8 and torch.linalg.cond(waves) < most):
             return []
         found = float(torch.linalg.lstsq(waves, (views @ cells / mass)[:, None]).solution[0])
         if abs(found - geometry.center) <= max(1.0, 0.01 * self.detectors):
