@@ -142,6 +142,9 @@ def test_other_likely_mistakes_draw_a_warning():
     (x, maps, _), lines, points = head(32, 32), torch.arange(32) % 4 == 0, spokes(20, 32)
     with pytest.warns(MismatchWarning, match="transposed"):
         MultiCoil(lines, maps).adjoint(MultiCoil(lines[:, None], maps)(x))
+    with pytest.warns(MismatchWarning, match="mask is not centred"):
+        shifted = MultiCoil(torch.fft.ifftshift(lines | ((torch.arange(32) - 16).abs() < 5)), maps)
+        shifted.adjoint(shifted(x))
     with pytest.warns(MismatchWarning, match="cycles per pixel"):
         NonCartesian(points / (2 * math.pi), (32, 32))
     with pytest.warns(MismatchWarning, match="not centred"):
@@ -168,3 +171,9 @@ def test_other_likely_mistakes_draw_a_warning():
 def test_bad_input_is_named(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_a_cast_keeps_the_maps_complex_and_a_slices_mask_lies_along_the_width():
+    x, maps, lines = noise(1, 1, 4, 6), noise(2, 4, 6), torch.arange(6) % 2
+    cast = MultiCoil(lines.view(1, 6, 1), maps).to(torch.float64)
+    torch.testing.assert_close(cast(x), MultiCoil(lines, maps)(x))

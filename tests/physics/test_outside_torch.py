@@ -1,5 +1,7 @@
 """Linear functions that autograd cannot follow."""
 
+import copy
+
 import pytest
 import torch
 
@@ -65,7 +67,7 @@ def test_the_gradient_is_that_of_the_matrix(method, pair):
 
 @pytest.mark.parametrize(
     ("adjoint", "cause"),
-    [(lambda y: 4 * back(y), "factor of 0.25"), (lambda y: back(y.flip(1)), "does not match")],
+    [(lambda y: 4 * back(y), "is 4 times"), (lambda y: back(y.flip(1)), "does not match")],
 )
 def test_a_wrong_adjoint_is_named_and_gives_no_guarantee(adjoint, cause):
     physics = LinearFunction(project, (5,), adjoint=adjoint, norm=20)
@@ -82,3 +84,19 @@ def test_what_can_have_no_true_gradient_is_refused_or_warned_of():
     gain = torch.nn.Parameter(torch.tensor(1.0))
     with pytest.warns(UserWarning, match="own weights get no gradient"):
         LinearFunction(lambda x: gain * x @ MATRIX.T, (5,), adjoint=back)(torch.ones(1, 5))
+
+
+def test_it_keeps_its_gradient_when_compiled_and_its_refutation_when_copied():
+    physics, x = LinearFunction(project, (5,), adjoint=back), torch.ones(1, 5, requires_grad=True)
+    torch.compile(lambda v: physics(v).sum() + v.sum(), backend="aot_eager")(x).backward()
+    torch.testing.assert_close(x.grad[0], MATRIX.sum(0) + 1)
+    lifted = LinearFunction(torch.clone, (4096,), adjoint=lambda y: y + y.mean(1, True), norm=1)
+    with pytest.warns(MismatchWarning):
+        lifted(torch.ones(1, 4096))
+    assert copy.deepcopy(lifted).facts().evidence == "unknown"
+
+
+def test_an_adjoint_by_autograd_works_on_tensors_from_inference_mode():
+    with torch.inference_mode():
+        gain = torch.rand(1, 5)
+        assert torch.equal(LinearFunction(lambda x: gain * x, (5,)).adjoint(gain), gain * gain)

@@ -39,6 +39,8 @@ def sinogram(angles, cells, cell, center, fan):
         (torch.arange(100) * 111.246 % 360, False, 44.5),
         (torch.arange(0.0, 360, 3), False, 12.0),  # each view sees half of the object
         (torch.arange(0.0, 361, 3), True, 44.5),
+        (torch.arange(270) * 4.001, True, 44.5),  # three turns that drift
+        (torch.cat([torch.arange(0, 30, 0.1), torch.arange(30, 180, 3)]), False, 44.5),
         (torch.arange(300.0, 60, -2), True, 48.0),  # a short scan
     ],
 )
@@ -127,3 +129,13 @@ def test_radians_and_an_axis_off_centre_draw_a_warning():
 def test_bad_input_is_named(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_the_data_prox_is_accurate_at_a_large_step_and_refuses_half_precision():
+    physics = Tomography(torch.arange(0, 180, 12), 16).half()
+    x, y = torch.rand(1, 1, 16, 16), physics(torch.rand(1, 1, 16, 16))
+    prox = fp.physics.DataProx(physics, 100.0)
+    assert (prox(x, y) - prox(x.double(), y.double())).norm() < 1e-4 * x.norm()
+    assert physics.angles.dtype == torch.float32
+    with pytest.raises(TypeError, match="float32 or wider"):
+        prox(x.half(), y.half())

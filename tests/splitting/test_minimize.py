@@ -206,7 +206,7 @@ def test_a_few_flat_directions_are_found_and_named(dtype, other):
 def test_a_flat_direction_is_found_in_a_saddle_point_too():
     matrix, x = torch.tensor([[1, 1], [1, 1 + 1e-5]]).float(), torch.tensor([[2.0, 0.0]]).float()
     terms = [(ops.SquaredL2(center="data"), matrix), ops.Ball(20.0), ops.Ball(30.0)]
-    with pytest.warns(fp.ConvergenceWarning, match="ill-conditioned: the answer lies"):
+    with pytest.warns(fp.ConvergenceWarning, match="ill-conditioned: the solution lies"):
         assert not minimize(terms).solve(torch.zeros_like(x), x @ matrix.T).converged
 
 
@@ -221,3 +221,12 @@ def test_many_answers_are_no_ill_conditioning(dtype):
     matrix, y = torch.randn(5, 20).to(dtype), torch.randn(8, 5).to(dtype)
     solver = minimize([(ops.SquaredL2(center="data"), matrix), ops.Box(-5.0, 5.0)])
     assert solver.solve(torch.zeros(8, 20, dtype=dtype), y).converged.all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_equations_that_are_nearly_singular_are_not_called_solved(dtype):
+    matrix = with_singular_values(torch.tensor([1.0] * 10 + [1e-5] * 2)).to(dtype)
+    y = torch.rand(1, 12, dtype=dtype) @ matrix.T
+    solver = minimize([(ops.Box(lambda y: y, lambda y: y), matrix), ops.L1()], max_iter=2000)
+    with pytest.warns(fp.ConvergenceWarning):
+        assert not solver.solve(torch.zeros(1, 12, dtype=dtype), y).converged

@@ -1,13 +1,34 @@
 """Adjoints and gradients by autograd, which work in any mode and under any transform."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchfp._support import _state, _transforms
 from torchfp._support._state import State
+
+
+class _Copying(TorchFunctionMode):
+    """Autograd cannot save a tensor that was made in inference mode, so it is given copies."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def usable(item: Any) -> Any:
+            if type(item) in (list, tuple):
+                return type(item)(map(usable, item))
+            return item.clone() if isinstance(item, Tensor) and item.is_inference() else item
+
+        return func(*usable(args), **{name: usable(v) for name, v in (kwargs or {}).items()})
+
+
+@contextlib.contextmanager
+def outside_inference() -> Iterator[None]:
+    inferring = torch.is_inference_mode_enabled()
+    with torch.inference_mode(False), _Copying() if inferring else contextlib.nullcontext():
+        yield
 
 
 def transposed(fn: Callable[[Tensor], Tensor], like: Tensor, y: Tensor) -> Tensor:
@@ -15,7 +36,7 @@ def transposed(fn: Callable[[Tensor], Tensor], like: Tensor, y: Tensor) -> Tenso
     if _transforms.active():
         return torch.func.vjp(fn, torch.zeros_like(like))[1](y)[0]
     differentiable = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.enable_grad():
+    with outside_inference(), torch.enable_grad():
         x = torch.zeros(like.shape, dtype=like.dtype, device=like.device, requires_grad=True)
         return torch.autograd.grad(fn(x), x, y, create_graph=differentiable)[0]
 

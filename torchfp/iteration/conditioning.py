@@ -5,8 +5,9 @@ If such rates come in all sizes, the answer is seen to `Drift`. If a few stand a
 of the step finds them, in `least_distance`.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -55,7 +56,7 @@ def confirmed(outcome: Outcome, bound: Bound, settings: Settings) -> Outcome:
     if samples := [i for i, found in enumerate(far.tolist()) if found]:
         _warnings.warn(
             f"samples {samples} meet tol={settings.tol:g}, but the problem is ill-conditioned: the "
-            f"answer lies {float((distance / _state.norm(x))[far].min()):.1%} of its size away, or "
+            f"solution lies {float((distance / _state.norm(x))[far].min()):.1%} of its size away, or "
             "more. Rescale the unknowns, add a small SquaredL2, or lower tol in float64",
             ConvergenceWarning,
         )
@@ -76,7 +77,9 @@ def _arnoldi(matrix: Callable[[Tensor], Tensor], start: Tensor, size: int) -> tu
 
 
 @torch.no_grad()
-def least_distance(step: Callable[[State], State], x: State, units: State, steps: int) -> Tensor:
+def least_distance(
+    step: Callable[[State], State], x: State, units: State, steps: int, multipliers: Sequence[bool]
+) -> Tensor:
     """Per sample, how far the first part of `x` is found to lie from where `step` leads, or 0.
 
     Id − T is monotone, so the z with T z − z = δ(z − x) is no farther from x than any fixed point.
@@ -85,6 +88,8 @@ def least_distance(step: Callable[[State], State], x: State, units: State, steps
     Args:
         units: for each part of the state, the size of its entries in the step's own metric.
         steps: how many the solve took, which limits the effort.
+        multipliers: for each later part, whether it belongs to a constraint. Such a one can have a
+            long way to go before the first part moves, so its share of the state counts too.
     """
     parts = _state.parts(x)
     shapes = [_state.rows(part).shape[1] for part in parts]
@@ -118,10 +123,13 @@ def least_distance(step: Callable[[State], State], x: State, units: State, steps
         torch.eye(size, dtype=here.dtype, device=here.device),
         basis @ first[..., None],
     )
-    for delta in [100.0**-k for k in range(1, round(-math.log(eps, 100)))]:
+    for delta in [10.0**-k for k in range(2, int(-math.log10(eps)))]:
         move = (torch.linalg.solve_ex(model + delta * identity, along)[0].mT @ basis)[:, 0]
         move = move.nan_to_num(0, 0, 0)
         miss = _state.norm(residual(move) - delta * move) + eps * _state.norm(here)
         confirmed = miss <= delta * _state.norm(move) / 2
-        found = found.maximum(confirmed * _state.norm(_state.parts(shaped(move))[0]))
+        ways = [_state.norm(_state.parts(shaped(move))[0])]
+        for piece in itertools.compress(move.split(shapes, 1)[1:], multipliers):
+            ways.append(_state.norm(piece) / _state.norm(here) * _state.norm(parts[0]))
+        found = found.maximum(torch.where(confirmed, torch.stack(ways).amax(0), 0))
     return found

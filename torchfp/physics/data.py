@@ -45,8 +45,9 @@ class DataProx(BuiltInProx):
     """The prox of ½‖Ax − y‖², with y the solve's first further argument.
 
     Where the physics has no closed form, conjugate gradients run until their residual proves a
-    relative error below accuracy/(n + 1)^1.1 at step n, which is summable. They read the device to
-    know when to stop. Their derivative is one more solve, so none of their steps is stored.
+    relative error below accuracy/(n + 1)^1.1 at step n, which is summable; rounding adds up to
+    γ‖A‖² eps. They read the device to know when to stop. Their derivative is one more solve, so
+    none of their steps is stored.
 
     Args:
         physics: A.

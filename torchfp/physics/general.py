@@ -1,6 +1,5 @@
 """Compositions, and a user's own linear function."""
 
-import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp._support import _parameters, _state, _transforms, _warnings
+from torchfp._support import _internals, _parameters, _state, _transforms, _warnings
 from torchfp.operators.facts import Facts, derived, proved_if_ours
 from torchfp.physics.base import BoundPhysics, Linear, MismatchWarning, Physics, scalar_inverse
 from torchfp.physics.transposes import Examined, examine
@@ -16,29 +15,33 @@ from torchfp.physics.transposes import Examined, examine
 _BOUND_STEPS = 4
 _POWER_STEPS = 40
 _POWER_MARGIN = 1.05
-_examined = weakref.WeakKeyDictionary[Any, Examined]()
 
 
 def examined(owner: Any, fn: Linear, adjoint: Linear | None, like: Tensor) -> Examined:
     """What probes show of the function that `owner` holds. They run once, as soon as they can."""
-    if torch.compiler.is_compiling():
-        return Examined()
-    if owner not in _examined:
-        if not _state.has_values(like) or _transforms.active() or not like.numel():
-            return Examined()
-        found = _examined[owner] = examine(fn, adjoint, like)
-        if found.mismatch is not None:
+    unseen = owner._examined is None and _state.has_values(like)
+    if unseen and like.numel() and not _transforms.active():
+        owner._examined = examine(fn, adjoint, like)
+        if (mismatch := owner._examined.mismatch) is not None:
             _warnings.warn(
-                f"the given adjoint does not match the function: {found.mismatch}. A solve with "
-                "it has no guarantee, and its answer and gradient may be off",
+                f"the given adjoint does not match the function: {mismatch}. A solve with it has "
+                "no guarantee, and its answer and gradient may be off",
                 MismatchWarning,
             )
-    return _examined[owner]
+    return owner._examined or Examined()
+
+
+@_internals.while_tracing
+def _examine_beside_the_graph(physics: Any, count: int, dtype: Any, device: Any) -> bool:
+    with _internals.real_tensors():
+        like = torch.zeros(count, *physics.shape, dtype=dtype, device=device)
+        physics._examined = physics._examined or examine(physics.fn, physics.adjoint_fn, like)
+    return physics._examined.outside
 
 
 def doubted(owner: Any, facts: Facts) -> Facts:
     """`facts`, unless the adjoint of `owner` has been refuted."""
-    found = None if torch.compiler.is_compiling() else _examined.get(owner)
+    found = owner._examined
     if found is None or found.mismatch is None:
         return facts
     why = f"the given adjoint does not match the function: {found.mismatch}"
@@ -133,6 +136,8 @@ class LinearFunction(Physics):
     checks that `fn` is linear and that `adjoint` matches it.
     """
 
+    _examined: Examined | None = None
+
     def __init__(
         self,
         fn: Linear,
@@ -155,6 +160,9 @@ class LinearFunction(Physics):
         return y.new_empty(len(y), *self.shape, dtype=dtype)
 
     def _pair(self, like: Tensor) -> tuple[Linear, Linear]:
+        if torch.compiler.is_dynamo_compiling() and self.adjoint_fn is not None:
+            outside = _examine_beside_the_graph(self, int(like.shape[0]), like.dtype, like.device)
+            return Examined(outside).pair(self.fn, self.adjoint_fn, like)
         return examined(self, self.fn, self.adjoint_fn, like).pair(self.fn, self.adjoint_fn, like)
 
     def forward(self, x: Tensor) -> Tensor:

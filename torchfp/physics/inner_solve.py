@@ -14,7 +14,7 @@ from torchfp.iteration import adjoint
 from torchfp.iteration.closures import Parts
 from torchfp.iteration.solution import ConvergenceWarning
 from torchfp.operators.base import Bound, WithoutErrors
-from torchfp.physics.base import BoundPhysics, normal_of
+from torchfp.physics.base import BoundPhysics, Linear, misfit_gradient, normal_of
 from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
 
 DECAY = 1.1  # errors of 1/n to this power are summable
@@ -29,8 +29,16 @@ class InnerSolve:
     """
 
     def __init__(self, physics: BoundPhysics, y: Tensor, accuracy: float | None, max_iter: int):
-        self.normal, self.back, self.norm = normal_of(physics), physics.adjoint(y), physics.norm
-        self.eps = torch.finfo(self.back.dtype).eps
+        if y.real.dtype.itemsize < 4:
+            raise TypeError(f"conjugate gradients need float32 or wider, and y is {y.dtype}")
+        self.normal, self.slope, self.norm = (
+            normal_of(physics),
+            misfit_gradient(physics, y),
+            physics.norm,
+        )
+        back = physics.adjoint(y)
+        self.dtype, self.eps = back.dtype, torch.finfo(y.dtype).eps
+        self.moves = _transforms.is_transformed(back)
         self.accuracy = self.eps ** (2 / 3) if accuracy is None else accuracy
         self.max_iter, self.warm = max_iter, list[Tensor]()
 
@@ -43,26 +51,34 @@ class InnerSolve:
 
     @torch.no_grad()
     def _solved(
-        self, b: Tensor, gamma: Any, start: Tensor, enough: Callable[..., Tensor]
+        self, miss: Linear, gamma: Any, x: Tensor, enough: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        """`enough` gets the sizes of `b` and of the first residual, and gives that of the last."""
+        """The zero of the residual `miss`, from `x`. `enough` gets the size of the first residual.
 
-        def matrix(x: Tensor) -> Tensor:
-            return (x + gamma * self.normal(x)).detach()
-
-        residual, size = b - matrix(start), _state.norm(b)
-        first, reads = _state.norm(residual), _state.is_concrete(b)
-        unit = _state.unit_of(first)  # in which no square leaves the range
-        effort = Effort(
-            accuracy=enough(size, first).maximum(self.eps * size.maximum(first)) / unit,
-            most_steps=self.max_iter if reads else 1,
-            reads=reads,
-            missed=self._missed if reads else None,
-        )
-        unit = _state.per_sample(unit, b)
-        return start + unit * conjugate_gradients(
-            matrix, lambda r: r, start=torch.zeros_like(b), residual=residual / unit, effort=effort
-        )
+        The recursion loses a share of that by rounding, which a second round recovers.
+        """
+        reads, wanted = _state.is_concrete(x), None
+        for _ in range(2):
+            first = _state.norm(residual := miss(x).detach())
+            wanted, lost = enough(first) if wanted is None else wanted, self.eps * first
+            unit = _state.unit_of(first)  # in which no square leaves the range
+            effort = Effort(
+                accuracy=wanted.maximum(lost) / unit,
+                most_steps=self.max_iter if reads else 1,
+                reads=reads,
+                missed=self._missed if reads else None,
+            )
+            unit = _state.per_sample(unit, x)
+            x = x + unit * conjugate_gradients(
+                lambda u: (u + gamma * self.normal(u)).detach(),
+                lambda r: r,
+                start=torch.zeros_like(x),
+                residual=residual / unit,
+                effort=effort,
+            )
+            if not (reads and _transforms.is_set((lost > wanted).any())):
+                break
+        return x
 
     def __call__(self, v: Tensor, gamma: Any, n: int) -> Tensor:
         if _state.exporting():
@@ -75,41 +91,48 @@ class InnerSolve:
         if isinstance(gamma, Tensor):
             gamma = _state.per_sample(gamma, v).to(v.real.dtype)
         with _state.full_precision(v):
-            b, exact = v + gamma * self.back, isinstance(n, WithoutErrors)
-            fixed = gamma.detach() if isinstance(gamma, Tensor) else gamma
-            # The result is no shorter than b over this.
-            largest = (1 + fixed * _state.per_sample(self.norm.detach(), v).square()).flatten()
-            share = 0.0 if exact else self.accuracy / (n + 1) ** DECAY
-            # What is exact, or is differentiated by a transform, depends on no earlier evaluation.
-            afresh = exact or _transforms.active()
-            start = self.warm[0] if self.warm and not afresh else v.detach().to(b.dtype)
-            u = self._solved(
-                b.detach(),
+            return self._prox(v.to(torch.promote_types(v.dtype, self.dtype)), gamma, n)
+
+    def _prox(self, v: Tensor, gamma: Any, n: int) -> Tensor:
+        def step(u: Tensor, n: int) -> Tensor:
+            return v - gamma * self.slope(u)
+
+        fixed = gamma.detach() if isinstance(gamma, Tensor) else gamma
+        largest = (1 + fixed * _state.per_sample(self.norm.detach(), v).square()).flatten()
+        exact = isinstance(n, WithoutErrors)
+        share = 0.0 if exact else self.accuracy / (n + 1) ** DECAY
+        # What is exact, or is differentiated by a transform, depends on no earlier evaluation.
+        afresh = exact or _transforms.active()
+        start = self.warm[0] if self.warm and not afresh else v.detach()
+
+        def enough(first: Tensor) -> Tensor:
+            """The start or the way from it is at least about as long as the result."""
+            size = _state.norm(start).maximum(first / largest)
+            return (share * size).minimum(_PROGRESS * first).maximum(self.eps * size)
+
+        u = self._solved(lambda u: step(u, n) - u, fixed, start, enough)
+        self.warm = self.warm if afresh else [u]
+        if _rounding.is_noting():
+            _rounding.note(step(u, n) - u, 1 / (_rounding.UNITS * self.eps))
+            _rounding.note(u, largest)
+        if not (
+            torch.is_grad_enabled()
+            or _transforms.active()
+            or _transforms.is_transformed(v)
+            or self.moves
+        ):
+            return u.clone()
+        least = min(self.accuracy, _PROGRESS * n.accuracy if exact else 1.0)  # type: ignore[attr-defined]
+
+        def solve(_: Any, sides: Parts) -> Parts:
+            """The matrix is its own transpose."""
+            g = sides[0].detach()
+            found = self._solved(
+                lambda u: g - u - fixed * self.normal(u),
                 fixed,
-                start,
-                lambda size, first: (share * size / largest).minimum(_PROGRESS * first),
+                torch.zeros_like(g),
+                lambda first: first * (least / largest).clamp_min(2 * self.eps),
             )
-            self.warm = self.warm if afresh else [u]
+            return (found,)
 
-            def step(u: Tensor, n: int) -> Tensor:
-                return b - gamma * self.normal(u)
-
-            if _rounding.is_noting():
-                _rounding.note(step(u, n) - u, 1 / (_rounding.UNITS * self.eps))
-                _rounding.note(u, largest)
-            if not (
-                torch.is_grad_enabled() or _transforms.active() or _transforms.is_transformed(b)
-            ):
-                return u.clone()
-            share = min(self.accuracy, _PROGRESS * n.accuracy if exact else 1.0)  # type: ignore[attr-defined]
-
-            def solve(_: Any, sides: Parts) -> Parts:
-                """The matrix is its own transpose."""
-                g = sides[0].detach()
-                return (
-                    self._solved(
-                        g, fixed, torch.zeros_like(g), lambda size, _: share * size / largest
-                    ),
-                )
-
-            return adjoint.attach_with(Bound(step), u, n, solve)
+        return adjoint.attach_with(Bound(step), u, n, solve)

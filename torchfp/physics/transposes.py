@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfp._support import _state, _warnings
-from torchfp._support._transpose import transposed
+from torchfp._support._transpose import outside_inference, transposed
 from torchfp.iteration.closures import seen_whole
 from torchfp.physics.base import Linear
 
@@ -106,14 +106,14 @@ def _mismatch(forward: Linear, adjoint: Linear, like: Tensor) -> str | None:
             f"the adjoint must give shape {tuple(like.shape)}, got {tuple(back.shape)}"
         )
     energy = dot(images[0], images[0])
+    for x in (points[0], torch.ones_like(like)):  # noise has next to nothing at frequency 0
+        size = dot(image := forward(x), image)
+        if size > energy / 100 and abs((gain := dot(x, adjoint(image)) / size) - 1) > _tolerance(
+            like
+        ):
+            return f"⟨x, AᵀAx⟩ is {gain:.4g} times ‖Ax‖², so a factor may be missing"
     if energy == 0:
         return None
-    if abs((gain := dot(points[0], back) / energy) - 1) > _tolerance(like):
-        return (
-            f"⟨x, AᵀAx⟩ is {gain:.4g} times ‖Ax‖², so it may lack a factor of {1 / gain:.4g}"
-            if gain
-            else "AᵀA is zero"
-        )
     triples = zip(points, images, _noises(images[0], _PROBES, 1), strict=True)
     misses = [(dot(image, y) - dot(x, adjoint(y))) ** 2 for x, image, y in triples]
     share = (sum(misses) / _PROBES / energy) ** 0.5
@@ -150,6 +150,9 @@ class Examined:
         back = adjoint or (lambda y: transposed(fn, like, y))
         if not self.outside:
             return fn, back
+        if torch.compiler.is_compiling():
+            pair = torch.compiler.disable(self.pair)(fn, adjoint, like)
+            return torch.compiler.disable(pair[0]), torch.compiler.disable(pair[1])
         recording = torch.is_grad_enabled()
 
         def watched(x: Tensor) -> Any:
@@ -162,12 +165,15 @@ class Examined:
                 )
             return image
 
-        return paired(_for_torch(watched), _for_torch(back))
+        def into_like(y: Tensor) -> Tensor:
+            return _for_torch(back)(y) if like.is_complex() else _for_torch(back)(y).real
+
+        return paired(_for_torch(watched), into_like)
 
 
 def examine(fn: Linear, adjoint: Linear | None, like: Tensor) -> Examined:
     """Raise if `fn` is plainly not linear, or has no adjoint."""
-    with torch.inference_mode(False), torch.no_grad(), _state.full_precision(like):
+    with outside_inference(), torch.no_grad(), _state.full_precision(like):
         like, forward, mismatch = torch.zeros_like(like), _for_torch(fn), None
         _check_linear(forward, like)
         if adjoint is None and not _is_followed(fn, like):

@@ -76,6 +76,8 @@ def _adjoint_of(forward: Linear, x: Tensor) -> Linear:
 class LinearMap(Operator):
     """It is an operator only so that it travels with its term, and gets the data that it takes."""
 
+    _examined = None
+
     def __init__(self, linear: Any):
         super().__init__()
         if isinstance(linear, Tensor) and linear.dim() not in (2, 3):

@@ -26,6 +26,8 @@ class PrimalDual(Operator):
     with constant β(1/τ − σ‖K‖²).
     """
 
+    _examined = None
+
     def __init__(
         self,
         primal: Operator,

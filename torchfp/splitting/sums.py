@@ -88,8 +88,8 @@ class Sum(Operator):
                     lambda p: p.to(torch.promote_types(p.dtype, torch.double)), state
                 )
                 if (fine := _state.parts(state)[0]).dtype != x.dtype:
-                    return _least_distance(self._problem(data, fine), state, 0, n)
-            return _least_distance(found, state, n, n)
+                    return self._least_distance(self._problem(data, fine), state, 0, n)
+            return self._least_distance(found, state, n, n)
 
         return Bound(
             lambda state, n: problem(state).step(state, n),
@@ -101,10 +101,10 @@ class Sum(Operator):
             adapts=bool(self.duals),
         )
 
-
-def _least_distance(problem: Any, state: State, n: int, steps: int) -> Tensor:
-    units = _state.each(torch.sqrt, problem.step_sizes(n))
-    return least_distance(lambda point: problem.step(point, n), state, units, steps)
+    def _least_distance(self, problem: Any, state: State, n: int, steps: int) -> Tensor:
+        units = _state.each(torch.sqrt, problem.step_sizes(n))
+        bounds = [isinstance(term.operator, Projection | BuiltInProjection) for term in self.duals]
+        return least_distance(lambda point: problem.step(point, n), state, units, steps, bounds)
 
 
 def _method(terms: list[Term]) -> Sum:

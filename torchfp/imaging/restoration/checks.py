@@ -74,7 +74,8 @@ def _variation(y: Tensor) -> Tensor:
 def about_range(guess: Tensor, sigma: Tensor, y: Tensor) -> list[str]:
     """`sigma` without `data_range` takes the image to fill about [0, 1]."""
     extent, variation = spread(guess), _variation(y)
-    if not ((extent > _FAR_FROM_UNIT) | ((sigma > 10 * variation) & (variation > 0))).any():
+    faint = (sigma > 10 * variation) | (y.flatten(1).abs().amax(1) < 1 / 255)
+    if not ((extent > _FAR_FROM_UNIT) | (faint & (variation > 0))).any():
         return []
     return [
         f"sigma is a fraction of a full range of 1, but the image spans {float(extent.max()):.3g}; "

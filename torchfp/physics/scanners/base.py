@@ -1,7 +1,10 @@
 """What the scanners share."""
 
 import weakref
+from collections.abc import Callable
+from typing import Self
 
+import torch
 from torch import Tensor
 
 from torchfp._support import _state, _warnings
@@ -12,6 +15,18 @@ _inspected = weakref.WeakSet[Physics]()
 
 class Scanner(Physics):
     """An operator whose measurement is no picture, and whose data prox takes an inner solve."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A cast of the model around it must not round the angles, or make the maps real."""
+
+        def cast(x: Tensor) -> Tensor:
+            with _warnings.ignored(UserWarning):  # that imaginary parts are discarded
+                like = fn(x.new_empty(0))
+            real = torch.promote_types(like.real.dtype, torch.float32)
+            dtype = real.to_complex() if x.is_complex() else real
+            return fn(x) if like.dtype == dtype else x.to(like.device, dtype)
+
+        return super()._apply(cast, recurse)
 
     def _solves_by_steps(self) -> bool:
         return True

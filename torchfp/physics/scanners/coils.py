@@ -26,17 +26,20 @@ def as_complex(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.complex64))
 
 
+def _blocks(x: Tensor, part: int) -> list[Tensor]:
+    """Such a part of each side: in the middle, and then where a shift would put the middle."""
+    sides = x.shape[-2:]
+    firsts = [[(side - side // part) // 2 + shift for shift in (0, side // 2)] for side in sides]
+    rolled = (x.roll((-top, -left), _AXES) for top, left in itertools.product(*firsts))
+    return [each[..., : sides[0] // part, : sides[1] // part] for each in rolled]
+
+
 def off_centre(kspace: Tensor) -> str | None:
     """Say so if the measured values are far larger at an edge than in the middle."""
     if min(kspace.shape[-2:]) < _LEAST_SIDE:
         return None
     power = (kspace.detach() / kspace.detach().abs().amax()).abs().square()
-    height, width = power.shape[-2:]
-    means = []
-    for down, across in itertools.product((0, height // 2), (0, width // 2)):
-        rolled = power.roll((down - 3 * height // 8, across - 3 * width // 8), _AXES)
-        block = rolled[..., : height // 4, : width // 4]
-        means.append(block.sum() / block.count_nonzero().clamp_min(1))
+    means = [block.sum() / block.count_nonzero().clamp_min(1) for block in _blocks(power, 4)]
     if not torch.stack(means[1:]).amax() > _BRIGHTER * means[0]:
         return None
     return (
@@ -125,7 +128,9 @@ class MultiCoil(Scanner):
             )
 
     def _mask(self) -> Tensor:
-        mask = self.mask
+        mask, (height, width) = self.mask, self.maps.shape[-2:]
+        if mask.dim() > 2 and mask.shape[-2:] == (width, 1) and height != width:
+            mask = mask.mT  # as fastMRI's transforms give it for one slice
         return mask[:, None] if mask.dim() == 3 else mask[(None,) * (4 - mask.dim())]
 
     def blank(self, y: Tensor) -> Tensor:
@@ -142,15 +147,21 @@ class MultiCoil(Scanner):
         measured = self.measured(y).expand(y.shape)
         if shifted := off_centre(y):
             return [shifted]
-        blank = (y == 0).all(1)
-        inner = (..., *(slice(side // 4, -(side // 4) or None) for side in y.shape[2:]))
-        missing = (measured.any(1) & blank)[inner].sum() / measured.any(1)[inner].sum()
-        # Padding and partial Fourier leave gaps too, but most of the middle half stays.
-        if not (missing > 0.5 and not blank.all()):
+        measured, found = measured.any(1), (y != 0).any(1)
+        if min(y.shape[2:]) < 2 * _LEAST_SIDE or not found.any():
+            return []
+        middle, *edges = (block.float().mean() for block in _blocks(measured, 8))
+        if middle <= 0.5 and max(edges) == 1:
+            return [
+                "the mask is not centred: it is full at an edge. Apply torch.fft.fftshift to it"
+            ]
+        # Padding leaves gaps, and whole data have more than the mask keeps, but not both.
+        gaps, extra = ((a & ~b).sum() / a.sum() for a, b in ((measured, found), (found, measured)))
+        if not min(gaps, extra) > 0.25:
             return []
         return [
-            f"{float(missing):.0%} of the k-space that the mask calls measured is exactly zero; "
-            "the mask may be transposed, shifted or of another scan"
+            f"{float(gaps):.0%} of the k-space that the mask calls measured is zero, and other "
+            "parts are not; the mask may be transposed, shifted or of another scan"
         ]
 
     def adjoint(self, y: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 _TURN = 2 * math.pi
 _FADE = math.radians(15)  # over which a ray hands its line to the opposite one, near a scan's end
+_MOST_WEDGES = 4
 _AT_ONCE = 2**20  # values
 
 
@@ -32,13 +33,12 @@ def _coverage(angles: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The arc that each view stands for, and the middles and widths of the arcs that none does."""
     ordered, order = (angles % _TURN).sort()
     gaps = torch.cat([ordered[1:], ordered[:1] + _TURN]) - ordered
-    steps = gaps[gaps > 1e-5].sort().values  # between views that differ
-    if len(steps) < 3:
-        return torch.full_like(angles, math.pi / len(angles)), angles[:0], angles[:0]
-    # A wedge stands out from all other gaps, or by more than chance allows from the usual one.
-    usual = steps.median()
-    wedges = gaps > torch.minimum(2 * steps[-2], 20 * usual)
-    spans = torch.where(wedges, usual, gaps)
+    largest = gaps.sort(descending=True).values[: _MOST_WEDGES + 1]
+    # Wedges stand out from all other gaps, and leave some of the turn covered.
+    covered = _TURN - largest.cumsum(0)[:-1]
+    apart = ((largest[:-1] > 2 * largest[1:]) & (covered > largest[:-1] / 100)).nonzero()
+    usual = largest[int(apart.max()) + 1 if len(apart) else 0]
+    wedges, spans = gaps > usual, gaps.minimum(usual)
     arcs = torch.empty_like(angles).index_copy(0, order, (spans + spans.roll(1)) / 2)
     return arcs, (ordered + gaps / 2)[wedges], (gaps - usual)[wedges]
 

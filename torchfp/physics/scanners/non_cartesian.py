@@ -40,10 +40,11 @@ def _as_trajectory(trajectory: Any, shape: tuple[int, ...]) -> Tensor:
             f"the trajectory reaches {reach:.4g}, and must be in radians per pixel, within ±π. For "
             f"cycles per field of view, multiply it by 2π/{max(shape)}"
         )
-    if 0 < reach <= 0.51:
+    if 0 < reach <= 1.01:
         _warnings.warn(
             f"the trajectory reaches only {reach:.3g}, and is taken in radians per pixel, where "
-            "the grid ends at ±π. For cycles per pixel, multiply it by 2π",
+            "the grid ends at ±π. For cycles per pixel, multiply it by 2π, "
+            "and if it ends at ±1, by π",
             MismatchWarning,
         )
     return points if points.is_floating_point() else points.float()

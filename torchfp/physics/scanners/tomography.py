@@ -30,7 +30,7 @@ _built = weakref.WeakKeyDictionary["Tomography", dict[Any, _Built]]()
 
 
 def _as_angles(angles: Any) -> Tensor:
-    degrees = torch.as_tensor(angles)
+    degrees = angles if isinstance(angles, Tensor) else torch.as_tensor(angles).clone()
     if degrees.dim() != 1 or not len(degrees) or degrees.is_complex():
         raise ValueError(
             f"angles must be a list of degrees, such as torch.arange(180), got shape "
