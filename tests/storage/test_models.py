@@ -75,7 +75,8 @@ def test_constraints_come_from_the_weights(tmp_path):
 @pytest.mark.parametrize(
     ("header", "weights", "message"),
     [
-        ({"format_version": 4}, {}, "version 4 is newer"),
+        ({"format_version": 5}, {}, "version 5 is newer"),
+        ({"format_version": 4}, {}, "checksum"),
         ({"kind": "os.system"}, {}, "configuration is invalid"),
         ({"config": {"widths": [10**5] * 3}}, {}, "do not match"),
         ({"format": "checkpoint"}, {}, "not a torchfp model"),
@@ -97,3 +98,29 @@ def test_truncated_and_pickled_files_are_refused(tmp_path):
         (tmp_path / "m").write_bytes(content)
         with pytest.raises(ValueError, match="damaged"):
             fp.load(tmp_path / "m")
+
+
+def test_a_changed_byte_anywhere_is_found(tmp_path):
+    fp.save(tiny("convex"), path := tmp_path / "caf\udce9")
+    whole = path.read_bytes()
+    assert fp.load(path).config() == tiny("convex").config()
+    for content in (whole[:-40] + bytes(40), whole.replace(b'softness\\": 0', b'softness\\": 1')):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="checksum"):
+            fp.load(path)
+
+
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
+def test_sparse_buffers_are_stored(tmp_path, layout):
+    models = [torch.nn.Linear(1, 1) for _ in range(2)]
+    for gain, model in enumerate(models, 1):
+        model.register_buffer("matrix", (gain * torch.eye(3)).to_sparse(layout=layout))
+    fp.save(models[0], tmp_path / "m")
+    assert torch.equal(fp.load(tmp_path / "m", into=models[1]).matrix.to_dense(), torch.eye(3))
+
+
+def test_a_mask_that_the_file_replaces_is_named(tmp_path):
+    old, new = (fp.physics.DataProx(fp.physics.Inpainting(torch.eye(2) == k)) for k in range(2))
+    fp.save(old, tmp_path / "m")
+    with pytest.warns(UserWarning, match=r"replaced physics\.observed"):
+        fp.load(tmp_path / "m", into=new)

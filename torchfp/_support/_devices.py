@@ -19,11 +19,12 @@ def choose_device(name: str | torch.device) -> torch.device:
 
 
 def own_device(device: torch.device) -> torch.device:
-    """This process's GPU among several, unless `device` names one."""
-    if device.type != "cuda" or device.index is not None:
+    """This process's GPU among several, unless `device` names one. It becomes the current one."""
+    if device.type != "cuda":
         return device
-    index = int(os.environ.get("LOCAL_RANK", torch.cuda.current_device()))
-    device = torch.device("cuda", index % torch.cuda.device_count())
+    if device.index is None:
+        index = int(os.environ.get("LOCAL_RANK", torch.cuda.current_device()))
+        device = torch.device("cuda", index % torch.cuda.device_count())
     torch.cuda.set_device(device)
     return device
 
@@ -31,4 +32,4 @@ def own_device(device: torch.device) -> torch.device:
 def place_in_launch(device: torch.device) -> tuple[int, int, torch.device]:
     """This process's rank, the number of processes, and its own GPU, as torchrun has set them."""
     rank, size = (int(os.environ.get(key, low)) for key, low in (("RANK", 0), ("WORLD_SIZE", 1)))
-    return (rank, size, own_device(torch.device(device.type))) if size > 1 else (0, size, device)
+    return (rank, size, own_device(device)) if size > 1 else (0, size, device)

@@ -82,6 +82,10 @@ def behind_compiler(module: nn.Module) -> tuple[str, nn.Module] | None:
     return ("_orig_mod", module.get_submodule("_orig_mod")) if wrapped else None
 
 
+def uncompiled_name(name: str) -> str:
+    return name.replace("_orig_mod.", "")
+
+
 def in_a_custom_function() -> bool:
     """The `forward` of an `autograd.Function` turns tangents off too, which `no_grad` does not."""
     tangents = getattr(torch._C, "_is_fwd_grad_enabled", lambda: True)()

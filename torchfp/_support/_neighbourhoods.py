@@ -46,8 +46,19 @@ def tent(x: Tensor) -> Tensor:
     return x / 16
 
 
+def box_mean(x: Tensor, side: int | tuple[int, int], stride: int = 1) -> Tensor:
+    """Over the part of an odd box that lies inside the image.
+
+    With its channels last, a padded pool has a wrong gradient on CUDA (PyTorch's issue 188344).
+    """
+    sides, planes = (side, side) if isinstance(side, int) else side, x.flatten(0, 1).contiguous()
+    reach = sides[0] // 2, sides[1] // 2
+    return F.avg_pool2d(planes, sides, stride, reach, count_include_pad=False).unflatten(
+        0, x.shape[:2]
+    )
+
+
 def wide_mean(x: Tensor) -> Tensor:
     """The mean over about 20×20 pixels of a (B, C, H, W) image."""
-    coarse = F.avg_pool2d(F.avg_pool2d(x, 2), 3, 2, 1, count_include_pad=False)
-    coarse = F.avg_pool2d(coarse, 5, 1, 2, count_include_pad=False)
+    coarse = box_mean(box_mean(F.avg_pool2d(x, 2), 3, 2), 5)
     return F.interpolate(coarse, size=x.shape[-2:], mode="bilinear")

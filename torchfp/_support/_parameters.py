@@ -1,8 +1,9 @@
 """Scalar parameters of a solve: a number, a schedule n -> value, or a `Learnable`."""
 
+import functools
 import math
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -15,6 +16,24 @@ INSIDE = 0.995
 
 
 RANGE_KEY = "range_bits"
+
+
+def _load_number(name: str, module: Any, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+    """Before format 4 such a weight had no dimension."""
+    if (found := state.get(prefix + name)) is not None and found.dim() == 0:
+        state[prefix + name] = found.reshape(getattr(module, name).shape)
+
+
+def add_number(module: nn.Module, name: str) -> None:
+    """A weight of one entry, at 0. FSDP cannot shard one that has no dimension."""
+    setattr(module, name, nn.Parameter(torch.zeros(1)))
+    module.register_load_state_dict_pre_hook(functools.partial(_load_number, name))
+
+
+def with_idle(x: Tensor, weights: Iterable[Tensor]) -> Tensor:
+    """`x`, from which `weights` get a gradient of at least 0, as optimisers and DDP expect."""
+    sums = [w.sum().real for w in weights if w.requires_grad] if torch.is_grad_enabled() else []
+    return x + 0 * torch.stack(sums).sum().to(x) if sums else x
 
 
 def _save_range(module: Any, state: dict[str, Tensor], prefix: str, metadata: Any) -> None:
@@ -55,6 +74,8 @@ class Learnable(nn.Module):
     0.5
     """
 
+    raw: Tensor
+
     def __init__(self, initial: float, *, lower: float | None = None, upper: float | None = None):
         super().__init__()
         if not 0 < _number(initial, "a Learnable's initial value") < math.inf:
@@ -63,7 +84,7 @@ class Learnable(nn.Module):
         self.upper = initial * 1000 if upper is None else float(upper)
         if not 0 < self.lower < self.upper < math.inf:
             raise ValueError(f"need 0 < lower < upper < inf, got {self.lower} and {self.upper}")
-        self.raw = nn.Parameter(torch.zeros(()))
+        add_number(self, "raw")
         self._assign(initial, "Learnable")
         # What the user or a proof demands of the range, as against its default.
         self._limits = [
@@ -96,7 +117,7 @@ class Learnable(nn.Module):
             self._assign(value, name)
 
     def forward(self) -> Tensor:
-        raw = self.raw.to(torch.promote_types(self.raw.dtype, torch.float32))
+        raw = self.raw.reshape(()).to(torch.promote_types(self.raw.dtype, torch.float32))
         value = self.lower * torch.exp(math.log(self.upper / self.lower) * torch.sigmoid(raw))
         return value.clamp(max=self.upper)
 

@@ -113,6 +113,24 @@ def rows(x: Tensor) -> Tensor:
     return x if x.dtype in (torch.float32, torch.float64) else x.float()
 
 
+def flattened(state: State) -> Tensor:
+    """One real row per sample, of all parts."""
+    return torch.cat([rows(part) for part in parts(state)], 1)
+
+
+def unflattened(flat: Tensor, template: State) -> State:
+    pieces = flat.split(
+        [part.shape[1:].numel() * (1 + part.is_complex()) for part in parts(template)], 1
+    )
+    found = [
+        (torch.complex(piece[:, ::2], piece[:, 1::2]) if part.is_complex() else piece)
+        .reshape(part.shape)
+        .to(part.dtype)
+        for piece, part in zip(pieces, parts(template), strict=True)
+    ]
+    return like(template, tuple(found))
+
+
 def has_channels_last(x: Tensor) -> bool:
     """Whether dimension 1 runs fastest in memory, so that `rows` would have to copy."""
     plain = x.dim() > 2 and is_concrete(x) and not exporting()

@@ -18,24 +18,28 @@ from torchfp.lipschitz.tracing import Map, ProvedLayer
 class ShrinkageBlock(ProvedLayer):
     """The `ResidualBlock` with a `NoiseThreshold`, made for images. Call it as `block(x, sigma)`.
 
-    It has 64 zero-mean filters that are closed under mirroring, so borders can be mirrored without
+    It has zero-mean filters that are closed under mirroring, so borders can be mirrored without
     raising its bound. It ignores offsets, and on a CPU it is several times faster.
 
     Args:
         channels: 1 or 3.
         size: the side of the filters.
         strength: the share of a full denoising that it starts out doing.
+        width: how many filters, rounded up to a multiple of 8, and in colour to at least 24.
     """
 
-    def __init__(self, channels: int = 1, size: int = 7, strength: float = 0.1):
+    exponent: Tensor
+
+    def __init__(self, channels: int = 1, size: int = 7, strength: float = 0.1, *, width: int = 64):
         super().__init__()
         if channels not in (1, 3):
             raise ValueError(f"channels must be 1 or 3, got {channels}")
         self.size, self.strength = check_size(size), _parameters.positive(strength, "strength")
+        pairs = math.ceil(_parameters.count(width, "width") / 8)
         self.filters, self.gains, self.forces = map(
-            nn.Parameter, huber.starting_parameters(channels, size)
+            nn.Parameter, huber.starting_parameters(channels, size, pairs=pairs)
         )
-        self.exponent = nn.Parameter(torch.zeros(()))
+        _parameters.add_number(self, "exponent")
         self._fixed_filters: Tensor | None = None
 
     def _least_dimensions(self) -> int:
@@ -79,6 +83,8 @@ class GroupShrinkageBlock(ProvedLayer):
         strength: the share of a full denoising that it starts out doing.
     """
 
+    exponent: Tensor
+
     def __init__(
         self,
         channels: int = 1,
@@ -104,7 +110,7 @@ class GroupShrinkageBlock(ProvedLayer):
         )
         self.thresholds = nn.Parameter(torch.zeros(groups // 2))
         self.slopes = nn.Parameter(torch.zeros(groups // 2))
-        self.exponent = nn.Parameter(torch.zeros(()))
+        _parameters.add_number(self, "exponent")
         self._fixed_filters: Tensor | None = None
 
     def _least_dimensions(self) -> int:

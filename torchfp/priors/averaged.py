@@ -97,4 +97,4 @@ class AveragedDenoiser(LearnedPrior):
 
     def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `y`."""
-        return self.bind_prox(sigma).apply(y, 0)
+        return self._as_a_whole(self.bind_prox(sigma).apply(y, 0))

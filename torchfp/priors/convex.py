@@ -45,6 +45,7 @@ class ConvexDenoiser(LearnedDenoiser):
     """
 
     kind = "convex"
+    exponent: Tensor
     camera_share = 0.7
 
     def __init__(
@@ -69,7 +70,7 @@ class ConvexDenoiser(LearnedDenoiser):
         filters, gains, forces = huber.starting_parameters(channels, size, tied)
         filters = opponents.as_grey(filters) if opponent else filters
         self.filters, self.gains, self.forces = map(nn.Parameter, (filters, gains, forces))
-        self.exponent = nn.Parameter(torch.zeros(()))
+        _parameters.add_number(self, "exponent")
 
     def config(self) -> dict[str, Any]:
         found = {**super().config(), "softness": self.softness}
@@ -160,7 +161,7 @@ class ConvexDenoiser(LearnedDenoiser):
             return self._in_a_graph(centred, sigma) + (y - centred)
         layers = [LearnedProx(self, sigma), SquaredL2(self.softness, center="data")]
         solver = AffineHullIteration(layers, tol=3 * self._usual_tol())
-        return solver(centred, centred) + (y - centred)
+        return self._as_a_whole(solver(centred, centred) + (y - centred))
 
     def _in_a_graph(self, y: Tensor, sigma: float | Tensor) -> Tensor:
         """Nesterov's method for a strongly convex problem, as one loop of a fixed length."""

@@ -196,12 +196,9 @@ class GuidedDenoiser(LearnedDenoiser):
 
         Training loops and `DistributedDataParallel` expect one on every parameter.
         """
-        if not torch.is_grad_enabled():
-            return x
-        others = [net for net in self.children() if net is not used]
-        idle = [getattr(used, "camera", None), *(w for net in others for w in net.parameters())]
-        sums = [w.sum() for w in idle if w is not None and w.requires_grad]
-        return x + 0 * torch.stack(sums).sum().to(x) if sums else x
+        others = [w for net in self.children() if net is not used for w in net.parameters()]
+        camera = getattr(used, "camera", None)
+        return _parameters.with_idle(x, others if camera is None else [camera, *others])
 
     def bind_prox(
         self,
@@ -252,4 +249,4 @@ class GuidedDenoiser(LearnedDenoiser):
 
     def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `y`, with `y` as its own guide."""
-        return self.bind_prox(sigma, y).apply(y, 0)
+        return self._as_a_whole(self.bind_prox(sigma, y).apply(y, 0))

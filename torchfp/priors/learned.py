@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchfp._support import _state
+from torchfp._support import _parameters, _state
 from torchfp.priors.base import Prior
 
 TASKS = ("denoise", "deblur", "inpaint", "upscale", "demosaic")
@@ -62,6 +62,10 @@ class LearnedPrior(Prior):
     def _settings(self, task: str, like: Tensor) -> Tensor:
         row = max(TASKS.index(trained_task(task)) - 1, 0)
         return self.task_settings[row].to(like).clamp(-12, 12).exp()
+
+    def _as_a_whole(self, x: Tensor) -> Tensor:
+        """In training, every weight joins the graph of a denoised `x`, as DDP expects."""
+        return _parameters.with_idle(x, self.parameters()) if self.training else x
 
     def _grouped(self, x: Tensor) -> Tensor:
         """`x` in at least float32. A grey model takes each channel as a sample of its own."""

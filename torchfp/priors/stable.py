@@ -136,4 +136,4 @@ class StableDenoiser(LearnedPrior):
     def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `y`."""
         x = self.operator(self._grouped(y), self._levels(sigma, y))
-        return (self.sensitivity * x).reshape(y.shape).to(y.dtype)
+        return self._as_a_whole((self.sensitivity * x).reshape(y.shape).to(y.dtype))

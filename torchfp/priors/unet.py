@@ -84,7 +84,6 @@ class UNet(nn.Module):
         places = zip((fine, middle, coarse, middle, fine), (*blocks, *blocks[1::-1]), strict=True)
         self.deeper = nn.ModuleList(_deepening(width, count) for width, count in places)
         self.widths = list(widths)
-        self.to(memory_format=torch.channels_last)
 
     def _energies(self, maps: Tensor) -> Tensor:
         if (narrow := _as_computed(maps)).dtype != torch.float16:  # whose squares would overflow

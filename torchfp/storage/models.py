@@ -8,15 +8,16 @@ import torch
 from torch import Tensor, nn
 
 import torchfp
-from torchfp._support import _random
+from torchfp._support import _internals, _random, _warnings
 from torchfp._support._parameters import RANGE_KEY
 from torchfp.lipschitz.parametrization import SHRINKS_KEY
 from torchfp.lipschitz.tracing import HookError
+from torchfp.physics import Physics
 from torchfp.priors import AveragedDenoiser, ConvexDenoiser, GuidedDenoiser, StableDenoiser
 from torchfp.priors.learned import SHIPPED, LearnedPrior
 from torchfp.storage.tensors import read_tensors, write_tensors
 
-MODEL_VERSION = 3
+MODEL_VERSION = 4
 KINDS: dict[str, type[LearnedPrior]] = {
     "averaged": AveragedDenoiser,
     "convex": ConvexDenoiser,
@@ -34,26 +35,51 @@ def shipped_folder(name: str) -> Path:
 
 def describe(model: nn.Module) -> dict[str, Any]:
     """Of any other module only the class's name is kept, and that only for messages."""
+    _, model = _internals.behind_compiler(model) or (None, model)
     if isinstance(model, LearnedPrior) and type(model) in KINDS.values():
         return {"kind": model.kind, "config": model.config()}
     return {"kind": "module", "class": type(model).__name__}
 
 
 def weights_of(model: nn.Module) -> dict[str, Tensor]:
+    """Under the names that they have when nothing is compiled."""
     found = model.state_dict()
     if others := [name for name, value in found.items() if not isinstance(value, Tensor)]:
         raise TypeError(f"{others[0]} is not a tensor, and only tensors are stored")
-    return found
+    return {_internals.uncompiled_name(name): value for name, value in found.items()}
+
+
+def _fits(own: Tensor | None, stored: Tensor | None) -> bool:
+    """Before format 4, a weight of one entry had no dimension."""
+    if own is None or stored is None:
+        return False
+    return own.shape == stored.shape or (own.shape, stored.shape) == ((1,), ())
 
 
 def fill(model: nn.Module, weights: dict[str, Tensor], path: Path) -> None:
     """Load `weights`, or say which one does not fit."""
+    weights = {_internals.uncompiled_name(name): value for name, value in weights.items()}
     own = weights_of(model)  # files before format 3 keep no range of a `Learnable`
     own = {n: w for n, w in own.items() if n in weights or not n.endswith(RANGE_KEY)}
     for name in sorted(n for n in own.keys() | weights.keys() if not n.endswith(SHRINKS_KEY)):
-        if name not in own or name not in weights or own[name].shape != weights[name].shape:
+        if not _fits(own.get(name), weights.get(name)):
             raise ValueError(f"{path}: its weights do not match {type(model).__name__}, at {name}")
-    model.load_state_dict(weights)
+        if own[name].layout != weights[name].layout:
+            weights[name] = weights[name].to_sparse(layout=own[name].layout)
+    paths = {_internals.uncompiled_name(f"{n}."): f"{n}." for n, _ in model.named_modules() if n}
+
+    def in_model(name: str) -> str:
+        owner, dot, key = name.rpartition(".")
+        return paths.get(owner + dot, owner + dot) + key
+
+    model.load_state_dict({in_model(name): value for name, value in weights.items()})
+
+
+def _physics_in(model: nn.Module) -> dict[str, Tensor]:
+    """Copies of the masks, kernels and maps that it holds."""
+    parts = [(name, part) for name, part in model.named_modules() if isinstance(part, Physics)]
+    buffers = [pair for name, part in parts for pair in part.named_buffers(name, recurse=False)]
+    return {name: v.clone() for name, v in buffers if v.layout == torch.strided and not v.is_meta}
 
 
 def rebuild(info: dict[str, Any], weights: dict[str, Tensor], path: Path) -> LearnedPrior:
@@ -111,5 +137,12 @@ def load(name: str | os.PathLike[str], into: nn.Module | None = None) -> Any:
     weights, info = read_tensors(path, "model", MODEL_VERSION)
     if into is None:
         return rebuild(info, weights, path).eval()
+    before = _physics_in(into)
     fill(into, weights, path)
+    now = _physics_in(into)
+    if changed := [n for n, old in before.items() if not torch.allclose(old, now[n])]:
+        _warnings.warn(
+            f"{path} has replaced {', '.join(changed)} by what the model was saved with. To use "
+            "another physics, set it after loading, or pass it with each call"
+        )
     return into.eval()

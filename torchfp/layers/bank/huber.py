@@ -20,9 +20,10 @@ from torchfp.layers.bank.opponents import OpponentBank
 REFERENCE_LEVEL = 25 / 255
 # Each unit of a stored logarithm counts this much, so that one learning rate suits all parameters.
 _LOG_UNIT = 5.0
+_TURNS = 0, 1, 0, 2, 0, 1, 0, 1  # in which the families of filters get one more angle
 
 
-def _starting_bank(channels: int, size: int, few: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _starting_bank(channels: int, size: int, pairs: int) -> tuple[Tensor, Tensor, Tensor]:
     """Unit filters, odd and even in turn, with their gains and forces."""
     coarse = size / 7.5, size / 3.7, 6.5 / size
     # Per family: width, length and frequency; then gain and force, of the odd and the even filter.
@@ -32,7 +33,10 @@ def _starting_bank(channels: int, size: int, few: bool) -> tuple[Tensor, Tensor,
         ((0.55, 0.7, 2.2), (0.4, 1.1), (0.01, 0.125)),
     ]
 
-    def bank(*angles: int) -> list[Tensor]:
+    def bank(count: int) -> list[Tensor]:
+        angles = [
+            sum(_TURNS[k % len(_TURNS)] == family for k in range(count)) for family in range(3)
+        ]
         found = [
             (gabor_pairs(size, n, *shape), torch.tensor(gain * n), torch.tensor(force * n) / n)
             for n, (shape, gain, force) in zip(angles, families, strict=True)
@@ -41,23 +45,23 @@ def _starting_bank(channels: int, size: int, few: bool) -> tuple[Tensor, Tensor,
         return [torch.cat(column) for column in zip(*found, strict=True)]
 
     if channels == 1:
-        filters, gains, forces = bank(3, 2, 1) if few else bank(4, 3, 1)
+        filters, gains, forces = bank(pairs)
         return filters[:, None], gains, forces
-    luma, chroma = bank(2, 1, 1), bank(1, 1, 0)
+    luma, chroma = bank(max(pairs - 2 * (each := max(pairs // 4, 1)), 1)), bank(each)
     gains, forces = (torch.cat([luma[i], 2 * chroma[i], 2 * chroma[i]]) for i in (1, 2))
     return in_colour(luma[0], chroma[0], channels), gains, forces
 
 
 def starting_parameters(
-    channels: int, size: int, tied: bool = True
+    channels: int, size: int, tied: bool = True, pairs: int = 8
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The filters' shapes, gains and forces, as they are stored.
 
     Shapes are DCT coefficients, so that an optimiser scales each frequency's step on its own. A
     filter's gain sets how sharp its Huber function is, and its force the slope beyond. Unless
-    `tied`, the transposed filters are stored too.
+    `tied`, the transposed filters are stored too. Each of the `pairs` becomes eight filters.
     """
-    shapes, gains, forces = _starting_bank(channels, size, few=not tied)
+    shapes, gains, forces = _starting_bank(channels, size, pairs if tied or channels > 1 else 6)
     if not tied:
         shapes, gains, forces = torch.cat([shapes, shapes.mT]), gains.repeat(2), forces.repeat(2)
     coefficients = shapes.flatten(2) @ cosines(size)[1:].flatten(1).T
