@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchfp import layers as layers
     from torchfp import lipschitz as lipschitz
     from torchfp import monitoring as monitoring
+    from torchfp import networks as networks
     from torchfp import noise as noise
     from torchfp import operators as operators
     from torchfp import physics as physics
@@ -47,7 +48,9 @@ if TYPE_CHECKING:
 
 __version__ = "1.2.0"
 
-_PACKAGES = "hulls interop layers lipschitz monitoring noise operators physics priors splitting"
+_PACKAGES = (
+    "hulls interop layers lipschitz monitoring networks noise operators physics priors splitting"
+)
 _HOMES = {
     "_support._parameters": ("Learnable",),
     "imaging.jobs.api": ("restore_file",),
