@@ -175,8 +175,9 @@ def run(arguments: argparse.Namespace) -> int:
                     if arguments.verbose and len(scores) == 1:
                         print(result.certificate)
                     if board is not None:
-                        board.log_solution(result, len(scores))
-                        board.writer.add_scalar("evaluate/psnr", score.psnr, len(scores))
+                        step = board._last("evaluate/psnr") + len(scores)
+                        board.log_solution(result, step)
+                        board.writer.add_scalar("evaluate/psnr", score.psnr, step)
             except (OSError, ValueError) as error:
                 complain(error)
                 failed = True

@@ -36,9 +36,10 @@ class _Console:
     def _log(self, name: str, done: Done) -> None:
         self.solves += 1
         if self.board is not None:
-            self.board.log_solution(done.result, self.solves)
-            self.board.log_image(f"{name}/input", done.piece.y, self.solves)
-            self.board.log_image(f"{name}/result", done.piece.result.x, self.solves)
+            step = self.board._last("solve/forward_iterations") + self.solves
+            self.board.log_solution(done.result, step)
+            self.board.log_image(f"{name}/input", done.piece.y, step)
+            self.board.log_image(f"{name}/result", done.piece.result.x, step)
         if self.job.verbose and (certificate := str(done.result.certificate)) not in self.shown:
             self.shown.add(certificate)
             print(certificate)

@@ -10,13 +10,14 @@ from torchfp.cli import say
 from torchfp.imaging.files.kernels import read_kernel
 from torchfp.imaging.image_folder import ImageFolder
 from torchfp.imaging.recipes.batches import RecipeBatches
-from torchfp.imaging.recipes.recipe import RECIPE_VERSION, read_recipe
+from torchfp.imaging.recipes.recipe import read_recipe
 from torchfp.imaging.recipes.trainer import RecipeTrainer
 from torchfp.physics import Blur, Downsample, Physics
 from torchfp.storage.models import rebuild
 from torchfp.training import world
-from torchfp.training.batches import default_workers
+from torchfp.training.checkpoint import RECIPE_VERSION
 from torchfp.training.run import CHECKPOINT, earlier_run
+from torchfp.training.stream import default_workers
 
 
 def _fixed_physics(kernel: torch.Tensor | None, source: ImageFolder) -> Physics | None:
@@ -54,6 +55,7 @@ def _train(arguments: argparse.Namespace, processes: world.World) -> None:
         recipe.validation_images,
         inputs=arguments.inputs,
         turns=arguments.inputs is None or kernel is None,
+        matches=True,
     )
     physics, last = _fixed_physics(kernel, source), arguments.steps or recipe.steps
     digest = None if kernel is None else hashlib.sha256(kernel.numpy().tobytes()).hexdigest()[:12]
@@ -70,7 +72,7 @@ def _train(arguments: argparse.Namespace, processes: world.World) -> None:
         out=arguments.out,
         last=last,
         stored_as=recipe.stored_as,
-        workers=default_workers(processes) if arguments.workers is None else arguments.workers,
+        workers=default_workers() if arguments.workers is None else arguments.workers,
     ).run(earlier)
     if processes.rank == 0:
         say(f"wrote {path}; see the curves with: tensorboard --logdir {arguments.out}")

@@ -52,7 +52,7 @@ def _depends_on_more(outputs: Parts, inputs: Sequence[Tensor]) -> bool:
     return False
 
 
-def _autograd_pull(image: Parts, point: Parts) -> Linear:
+def autograd_pull(image: Parts, point: Parts) -> Linear:
     def pull(u: Parts) -> Parts:
         live = [(out, v) for out, v in zip(image, u, strict=True) if out.requires_grad]
         outputs, vectors = zip(*live, strict=True)
@@ -189,8 +189,8 @@ def attach_with(
             with torch.enable_grad():
                 repeated = again(lambda: closure.step(fresh))
             if not _has_changed(repeated, image, slack):
-                return _autograd_pull(repeated, fresh)
-        return _autograd_pull(image, point)
+                return autograd_pull(repeated, fresh)
+        return autograd_pull(image, point)
 
     return _state.like(
         fixed, _Equilibrium.apply(equation, pull, closure, point, *image, *constants)

@@ -54,26 +54,31 @@ def confirmed(outcome: Outcome, bound: Bound, settings: Settings) -> Outcome:
     far = outcome.converged & _is_far(distance, x, settings.tol)
     far = far & (outcome.size > settings.atol) if settings.atol else far
     if samples := [i for i, found in enumerate(far.tolist()) if found]:
+        share = float((distance / _state.norm(x))[far].min())
         _warnings.warn(
             f"samples {samples} meet tol={settings.tol:g}, but the problem is ill-conditioned: the "
-            f"solution lies {float((distance / _state.norm(x))[far].min()):.1%} of its size away, or "
-            "more. Rescale the unknowns, add a small SquaredL2, or lower tol in float64",
+            f"solution lies {share:.1%} of its size away, or more. Rescale the unknowns, add a "
+            "small SquaredL2, or lower tol in float64",
             ConvergenceWarning,
         )
     return replace(outcome, converged=outcome.converged & ~far)
 
 
-def _arnoldi(matrix: Callable[[Tensor], Tensor], start: Tensor, size: int) -> tuple[Tensor, Tensor]:
+def arnoldi(matrix: Callable[[Tensor], Tensor], start: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """For each row of `start`, orthonormal rows V of its Krylov space, and V·matrix·Vᵀ."""
-    basis = start.new_zeros(len(start), size, start.shape[1])
-    images, v = torch.zeros_like(basis), start
+    basis, limits = start.new_zeros(len(start), size, start.shape[1]), torch.finfo(start.dtype)
+    model, image = start.new_zeros(len(start), size, size), start
     for k in range(size):
+        v = image
         for _ in range(2):  # once is not enough where the space is nearly used up
             v = v - (v[:, None] @ basis[:, :k].mT @ basis[:, :k])[:, 0]
-            v = torch.nn.functional.normalize(v, eps=torch.finfo(v.dtype).tiny)
-        basis[:, k] = v
-        images[:, k] = v = matrix(v)
-    return basis, basis @ images.mT
+        length = _state.norm(v)[:, None]
+        basis[:, k] = torch.where(length > limits.eps * _state.norm(image)[:, None], v / length, 0)
+        if k:
+            model[:, k, k - 1] = (basis[:, k] * image).sum(1)
+        image = matrix(basis[:, k].clone())
+        model[:, : k + 1, k] = (basis[:, : k + 1] @ image[..., None])[..., 0]
+    return basis, model
 
 
 @torch.no_grad()
@@ -95,18 +100,10 @@ def least_distance(
     shapes = [_state.rows(part).shape[1] for part in parts]
 
     def flat(state: State) -> Tensor:
-        return torch.cat(
-            [_state.rows(p) for p in _state.parts(_state.each(torch.div, state, units))], 1
-        )
+        return _state.flattened(_state.each(torch.div, state, units))
 
     def shaped(row: Tensor) -> State:
-        pieces = [
-            (torch.complex(piece[:, ::2], piece[:, 1::2]) if like.is_complex() else piece)
-            .view_as(like)
-            .to(like.dtype)
-            for piece, like in zip(row.split(shapes, 1), parts, strict=True)
-        ]
-        return _state.each(torch.mul, _state.like(x, tuple(pieces)), units)
+        return _state.each(torch.mul, _state.unflattened(row, x), units)
 
     def residual(move: Tensor) -> Tensor:
         point = _state.add(x, shaped(move))
@@ -118,7 +115,7 @@ def least_distance(
         return found
     eps, first = torch.finfo(parts[0].dtype).eps, residual(torch.zeros_like(here))
     reach = eps ** (1 / 6) * _state.unit_of(_state.norm(here))[:, None]
-    basis, model = _arnoldi(lambda v: (first - residual(reach * v)) / reach, first, size)
+    basis, model = arnoldi(lambda v: (first - residual(reach * v)) / reach, first, size)
     identity, along = (
         torch.eye(size, dtype=here.dtype, device=here.device),
         basis @ first[..., None],

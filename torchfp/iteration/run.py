@@ -2,21 +2,30 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfp._support import _parameters, _precision, _rounding, _state, _transforms, _warnings
+from torchfp._support import (
+    _parameters,
+    _precision,
+    _random,
+    _rounding,
+    _state,
+    _transforms,
+    _warnings,
+)
 from torchfp._support._state import State
 from torchfp._support._steady import buffers_kept
-from torchfp.iteration import conditioning, coupling, derivatives, drivers, warm
+from torchfp.iteration import adjoint, conditioning, coupling, derivatives, drivers, warm
 from torchfp.iteration.accuracy import Accuracy
 from torchfp.iteration.certificate import Certificate, Survey
 from torchfp.iteration.gradients import Checkpointed, LastSteps
 from torchfp.iteration.loop import iterate
+from torchfp.iteration.observers import Glance
 from torchfp.iteration.plan import Outcome, Plan, Test
 from torchfp.iteration.replay import Replay
 from torchfp.iteration.reports import warn_about
@@ -27,6 +36,7 @@ from torchfp.iteration.tolerance import Tolerance
 from torchfp.iteration.watching import Watcher
 from torchfp.lipschitz.parametrization import Normalised, normalise_once
 from torchfp.operators import samples
+from torchfp.operators.arguments import Keywords
 from torchfp.operators.base import Bound, Operator, latest, runs_foreign_code
 from torchfp.operators.combinators import chain
 from torchfp.operators.network import AveragedNetwork, may_mix_rows
@@ -121,6 +131,36 @@ class Run:
             iterates=(*self.iterates, self.x) if self.settings.keep_iterates else (),
         )
 
+    def glance(self, certificate: Callable[[], Certificate], solution: Solution | None) -> Glance:
+        outcome = self.outcome
+        return Glance(
+            x=self.x,
+            state=_state.detach(outcome.state),
+            converged=outcome.converged,
+            iterations=outcome.iterations,
+            size=outcome.size,
+            scale=outcome.scale,
+            backward=self.backward,
+            unrolled=self.settings.unrolled,
+            certificate=certificate,
+            solution=solution,
+            jacobian=self._jacobian,
+        )
+
+    def _jacobian(self) -> Callable[[State], State]:
+        """u -> Jᵀu at the last state. It leaves no trace, and draws nothing from the process."""
+        state, step = self.outcome.state, self.accuracy.step(self.outcome.last)
+        x = _state.each(lambda part: part.detach().requires_grad_(), state)
+        # Kept as they are, so that a checkpoint around the solve counts nothing of this.
+        keeping = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda kept: kept)
+        with torch.enable_grad(), keeping, _random.OwnDraws():
+            again = Replay(self.layers, dict(self.normalised), self.like)
+            image = _state.parts(again(lambda: self.accuracy.bound.apply(x, step)))
+        if not any(part.requires_grad for part in image):
+            return lambda u: _state.each(torch.zeros_like, u)
+        pull = adjoint.autograd_pull(image, _state.parts(x))
+        return lambda u: _state.like(u, pull(_state.parts(u)))
+
     def _solve(self, bound: Bound, state: State) -> Outcome:
         settings, given = self.settings, (bound, state)
         if self.one_sample:
@@ -152,16 +192,39 @@ class Run:
         if not (torch.is_grad_enabled() or self.has_tangents or _transforms.active()):
             return outcome
         torch.clear_autocast_cache()  # it holds weights that were cast without gradient
+        state, lost = outcome.state, None
+        if outcome.blew_up and not self.one_sample:
+            lost = ~(outcome.size + outcome.scale).isfinite()
+            bound, state = self._without(lost, bound, state)
         fixed = derivatives.at_equilibrium(
             bound,
-            outcome.state,
+            state,
             self.accuracy.step(outcome.last),
             settings=settings,
             found=self.found,
             report=self.backward,
             again=Replay(self.layers, self.normalised, self.like),
         )
+        fixed = fixed if lost is None else _state.where(lost, outcome.state, fixed)
         return replace(outcome, state=fixed)
+
+    def _without(self, lost: Tensor, bound: Bound, state: State) -> tuple[Bound, State]:
+        """With zeros for the `lost` samples, whose NaN would reach every weight's gradient."""
+
+        def cleaned(item: Any) -> Any:
+            if isinstance(item, Keywords):
+                return Keywords({name: cleaned(value) for name, value in item.values.items()})
+            if not isinstance(item, Tensor) or item.shape[:1] != lost.shape:
+                return item
+            return item.masked_fill(
+                _state.per_sample(lost.to(item.device), item) & ~item.isfinite(), 0
+            )
+
+        state = _state.where(lost, _state.each(torch.zeros_like, state), state)
+        if self.data and bound.start is None:  # or else the layers may need their start
+            with samples.binding(self.settings.batched):
+                bound = chain([layer.bind(*map(cleaned, self.data)) for layer in self.layers])
+        return bound, state
 
     def _equilibrium(self, bound: Bound, start: State, plan: Plan) -> Outcome | None:
         """None if the layers turn out to couple the samples."""

@@ -1,12 +1,10 @@
 """`AffineHullIteration`: the module that configures and runs the loop."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import torch
 from torch import nn
@@ -17,7 +15,7 @@ from torchfp._support._state import State
 from torchfp._support._steady import buffers_kept
 from torchfp.hulls import Anderson, Hull, Memoryless, Nesterov, Window
 from torchfp.hulls.base import Setting
-from torchfp.iteration import coupling, sensitivity
+from torchfp.iteration import coupling, observers, sensitivity
 from torchfp.iteration.certificate import Certificate, Survey, certify, over_relaxed, survey
 from torchfp.iteration.checks import check_sharding, check_state
 from torchfp.iteration.gradients import Checkpointed, Gradient, Implicit, LastSteps
@@ -28,9 +26,6 @@ from torchfp.operators.arguments import packed, together
 from torchfp.operators.base import Operator, as_operator
 from torchfp.operators.drive import Occasion
 from torchfp.operators.network import AveragedNetwork, read_again, traced_once
-
-Observer: TypeAlias = Callable[["AffineHullIteration", Solution], object]
-_observers: ContextVar[tuple[Observer, ...]] = ContextVar("torchfp_observers", default=())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -267,7 +262,8 @@ class AffineHullIteration(nn.Module):
         """`backend` is that of a `torch.compile` around this call, which then compiles one step."""
         self._check_options()
         check_state(x0, self.batched)
-        observers = () if torch.compiler.is_compiling() else _observers.get()
+        watchers = observers.interests(self)
+        callbacks = [call.callback, *(each.callback for each in watchers)]
         if not torch.compiler.is_compiling():
             self._check_data(data, named)
         compiler = None
@@ -290,28 +286,30 @@ class AffineHullIteration(nn.Module):
             outer_compiler=compiler,
             mixed=self.precision == "mixed",
             keep_iterates=self.keep_iterates,
-            reports=call.reports or bool(observers),
-            callback=call.callback,
+            reports=call.reports or any(each.reports for each in watchers),
+            callback=as_one(c for c in callbacks if c is not None) if watchers else call.callback,
         )
         found = self._survey(call.max_iter)
         run = Run(self.layers, settings, found, packed(data, named))
         x = run.answer(x0)
-        if not settings.reports:
-            return x
+        solution = self._report(run, x0, data, named) if settings.reports else None
+        for watcher in watchers:
+            watcher.done(run.glance(lambda: certify(found, self.hull, self.relaxation), solution))
+        return solution if call.reports else x
+
+    def _report(
+        self, run: Run, x0: State, data: tuple[Any, ...], named: dict[str, Any]
+    ) -> Solution:
+        found = run.found
         keyword, y = (None, data[0]) if data else next(iter(named.items()), (None, None))
         reads = self.mode == "equilibrium" and _state.has_values(_state.parts(x0)[0])
         reads = reads and not _transforms.active()
         at = Occasion(x=x0, y=y, keyword=keyword, named=tuple(named), reads=reads)
         solution = run.report(self._certify(found, at))
-        if found.facts.evidence in ("declared", "estimated") and not torch.compiler.is_compiling():
-            solution = self._unless_refuted(solution, call)
-        for observer in observers:
-            observer(self, solution)
-        return solution if call.reports else solution.x
-
-    def _unless_refuted(self, solution: Solution, call: _Call) -> Solution:
-        """A layer may check what was declared of it when it first runs."""
-        if (found := self._survey(call.max_iter)).facts.evidence != "unknown":
+        if found.facts.evidence not in ("declared", "estimated") or torch.compiler.is_compiling():
+            return solution
+        # A layer may check what was declared of it when it first runs.
+        if (found := self._survey(run.settings.max_iter)).facts.evidence != "unknown":
             return solution
         certificate = certify(found, self.hull, self.relaxation)
         return replace(solution, certificate=certificate, error_bound=None)  # type: ignore[arg-type]
@@ -320,16 +318,6 @@ class AffineHullIteration(nn.Module):
         text = f"mode={self.mode!r}, relaxation={_parameters.describe(self.relaxation)}, "
         text += f"max_iter={self.max_iter}, tol={self.tol:g}"
         return text + (f", gradient={self.gradient}" if self.gradient else "")
-
-
-@contextlib.contextmanager
-def observing(observer: Observer) -> Iterator[None]:
-    """Show this thread's solves in the block to `observer`, however deep in a model they are."""
-    token = _observers.set((*_observers.get(), observer))
-    try:
-        yield
-    finally:
-        _observers.reset(token)
 
 
 def _setting(found: Survey, mode: str) -> Setting:

@@ -2,7 +2,6 @@
 
 import math
 import os
-import time
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -14,27 +13,25 @@ from torchfp._support._plain_text import plain
 from torchfp.iteration.solution import Solution, Step
 
 
-def counts(solution: Solution) -> dict[str, float | Tensor]:
-    """What is logged of a solve, each for its worst sample. It reads nothing from the device."""
-    backward, certificate = solution.backward.iterations, solution.certificate
-    size = sum(part[0].numel() if part.dim() else 1 for part in _state.parts(solution.x))
-    found = {
-        "phi": certificate.phi,
-        "contraction": certificate.contraction,
-        "forward_iterations": solution.iterations.max(),
-        "backward_iterations": None if backward is None else backward.max(),
-        "final_residual": solution.residual.max(),
-        "error_bound": solution.error_bound.max(),
-        "error_bound_rms": solution.error_bound.max() / math.sqrt(size),
-    }
-    return {name: value for name, value in found.items() if value is not None}
+def error_bounds(solution: Solution) -> dict[str, Tensor]:
+    """Of the worst sample: in all, and for each entry."""
+    entries = sum(part.numel() for part in _state.parts(solution.x)) / len(solution.error_bound)
+    worst = solution.error_bound.max()
+    return {"error_bound": worst, "error_bound_rms": worst / math.sqrt(max(entries, 1))}
+
+
+def _norm(step: Step) -> Tensor:
+    """With one residual, the whole state is one sample."""
+    one = step.residual.numel() == 1
+    return _state.norm(_state.each(lambda part: part[None] if one else part, step.state)).max()
 
 
 class TensorBoard(AbstractContextManager["TensorBoard"]):
-    """A callback that logs the worst sample's residual at every step, under `tag`.
+    """A callback that logs the worst sample's residuals and norm at every step, under `tag`.
 
-    Later solves through the same callback continue the curve. `writer` is the `SummaryWriter`,
-    for logging anything else. With `resume_from`, TensorBoard drops old points from that step on.
+    Later solves continue the curves, also from an earlier run in `logdir`. `writer` is the
+    `SummaryWriter`, for logging anything else. With `resume_from`, TensorBoard drops old points
+    from that step on.
 
     Args:
         logdir: the folder to write to.
@@ -43,28 +40,32 @@ class TensorBoard(AbstractContextManager["TensorBoard"]):
     def __init__(
         self, logdir: str | os.PathLike[str], tag: str = "solve", *, resume_from: int | None = None
     ):
-        from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-        from torch.utils.tensorboard import SummaryWriter  # slow to import, and rarely needed
+        from torchfp.monitoring.events import Writer, last_steps  # slow to import
 
-        # TensorBoard reads files in the order of their names, which only a later second ensures.
-        if resume_from is not None and any(Path(logdir).glob(f"*.tfevents.{int(time.time())}.*")):
-            time.sleep(1 - time.time() % 1)
-        self.writer = SummaryWriter(os.fspath(logdir), purge_step=resume_from)
+        self.tag, self._before = tag, last_steps(Path(logdir))
+        self.writer = Writer(os.fspath(logdir), purge_step=resume_from)
         if resume_from is not None:
-            # TensorBoard ignores a run's first mark of a restart, and the first run may have none.
-            events: Any = self.writer.file_writer
-            events.add_event(
-                Event(session_log=SessionLog(status=SessionLog.START)), step=resume_from
-            )
-        self.tag, self._steps = tag, max((resume_from or 0) - 1, 0)
+            self._before = {name: min(n, resume_from - 1) for name, n in self._before.items()}
+        self._steps = max(self._last(f"{tag}/residual"), (resume_from or 0) - 1)
+
+    def _last(self, tag: str) -> int:
+        """The step at which earlier runs left `tag`."""
+        return self._before.get(tag, 0)
+
+    def _add(self, figures: dict[str, Any], step: int) -> None:
+        known = {f"{self.tag}/{name}": float(v) for name, v in figures.items() if v is not None}
+        self.writer.add_all(known, step)
 
     def __call__(self, step: Step) -> None:
         self._steps += 1
-        worst = step.residual.max()
-        self.writer.add_scalar(f"{self.tag}/residual", worst, self._steps)
-        self.writer.add_scalar(
-            f"{self.tag}/log10_residual", worst.clamp_min(1e-20).log10(), self._steps
-        )
+        worst, absolute = step.residual.max(), step.absolute_residual
+        figures = {
+            "residual": worst,
+            "log10_residual": worst.clamp_min(1e-20).log10(),
+            "absolute_residual": None if absolute is None else absolute.max(),
+            "iterate_norm": _norm(step),
+        }
+        self._add(figures, self._steps)
 
     def log_solution(self, solution: Solution, step: int = 0) -> None:
         """Log the certificate, φ, the error bound, and the forward and backward step counts."""
@@ -73,9 +74,16 @@ class TensorBoard(AbstractContextManager["TensorBoard"]):
 
     def log_counts(self, solution: Solution, step: int) -> None:
         """The numbers of `log_solution`, without the text."""
-        for name, value in counts(solution).items():
-            if math.isfinite(value):
-                self.writer.add_scalar(f"{self.tag}/{name}", value, step)
+        backward = solution.backward.iterations
+        figures: dict[str, Any] = error_bounds(solution) | {
+            "phi": solution.certificate.phi,
+            "contraction": solution.certificate.contraction,
+            "converged": solution.converged.float().mean(),
+            "forward_iterations": solution.iterations.max(),
+            "backward_iterations": None if backward is None else backward.max(),
+            "final_residual": solution.residual.max(),
+        }
+        self._add({n: v for n, v in figures.items() if v is not None and math.isfinite(v)}, step)
 
     def log_image(self, name: str, image: Tensor, step: int = 0) -> None:
         """Log the first sample of a (B, C, H, W) batch in [0, 1], or its middle slice, thinned."""

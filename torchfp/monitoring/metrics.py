@@ -4,12 +4,22 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfp._support import _state
 from torchfp._support._precision import wide_device
 
 
 def psnr(x: Tensor, reference: Tensor) -> Tensor:
-    """Peak signal-to-noise ratio in dB of `x` against `reference`, after clipping it to [0, 1]."""
-    return -10 * (x.clamp(0, 1) - reference).square().flatten(1).mean(1).log10()
+    """Peak signal-to-noise ratio in dB of `x` against `reference`, for a peak of 1.
+
+    A real `x` is first clipped to [0, 1], if that holds the reference. A complex one counts with
+    its phase; pass magnitudes to leave that out.
+    """
+    if not (x.is_complex() or reference.is_complex()):
+        outside = ((reference < 0) | (reference > 1)).expand(
+            torch.broadcast_shapes(x.shape, reference.shape)
+        )
+        x = _state.where(outside.flatten(1).any(1), x.expand(outside.shape), x.clamp(0, 1))
+    return -10 * (x - reference).abs().square().flatten(1).mean(1).log10()
 
 
 def ssim(x: Tensor, reference: Tensor) -> Tensor:
