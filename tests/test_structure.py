@@ -25,7 +25,7 @@ ROWS = [
     ("layers",),
     ("noise", "priors"),
     ("monitoring", "storage", "interop"),
-    ("training",),
+    ("networks", "training"),
     ("imaging",),
     ("cli", "__init__", "__main__"),
 ]

@@ -9,15 +9,14 @@ from pathlib import Path
 import torch
 import torch.nn.functional as F
 from photographs import photograph
-from torch import Tensor
-from tqdm import tqdm
+from torch import Tensor, nn
 
 import torchfp as fp
 from torchfp.imaging.image_folder import ImageFolder
 from torchfp.imaging.shake import pyramid
 from torchfp.imaging.shake.network import KernelNetwork, Round, gradient
 from torchfp.physics.fourier_filters import from_spectrum, spectrum
-from torchfp.training.optimiser import Muon
+from torchfp.training.optimiser import muon_and_adam
 
 POOL, BATCH, RATE = 48, 4, 4e-3
 FREQUENCIES = torch.fft.fftfreq(48)
@@ -74,29 +73,37 @@ def rounds(folder: ImageFolder, model: KernelNetwork, seed: int) -> Iterator[tup
                 yield loss_of(found, start, true, pyramid.reduced(sharp, factor))
 
 
+class Searches(nn.Module):
+    """A pool of searches under way. Its input picks one, and it gives that one's next loss.
+
+    The pool is in no checkpoint, so a run that resumes starts new searches.
+    """
+
+    def __init__(self, model: KernelNetwork, folder: ImageFolder):
+        super().__init__()
+        self.model = model
+        self.pool = [rounds(folder, model, seed) for seed in range(POOL)]
+
+    def forward(self, place: Tensor) -> Tensor:
+        of_kernel, of_edges = next(self.pool[int(place)])
+        return of_kernel + 0.2 * of_edges
+
+
 def fit(model: KernelNetwork, folder: ImageFolder, steps: int, out: Path, rate: float) -> None:
-    """`out` is written every 500 steps."""
-    rng, named = random.Random(steps), dict(model.named_parameters())
-    hidden = [name for name, w in named.items() if w.dim() == 4 and "head" not in name]
-    muon = Muon([named.pop(name) for name in hidden], torch.float32)
-    adam = torch.optim.Adam(named.values(), betas=(0.9, 0.98))
-    for weight in model.parameters():  # a step may use only one of the networks
-        weight.grad = torch.zeros_like(weight)
-    searches, mean = [rounds(folder, model, rng.getrandbits(32)) for _ in range(POOL)], 0.0
-    for step in (bar := tqdm(range(steps), mininterval=30)):
-        share = min((step + 1) / 50, 1.4 * (1 - step / steps), 1)
-        muon.param_groups[0]["lr"], adam.param_groups[0]["lr"] = rate * share, 0.3 * rate * share
-        model.zero_grad(set_to_none=False)
-        for search in rng.sample(searches, BATCH):
-            of_kernel, of_edges = next(search)
-            (of_kernel + 0.2 * of_edges).backward()
-            mean += (of_kernel.item() - mean) / min(BATCH * step + BATCH, 2000)
-        if torch.nn.utils.clip_grad_norm_(model.parameters(), 10.0).isfinite():
-            muon.step()
-            adam.step()
-        bar.set_postfix_str(f"{mean:.3f}", refresh=False)
-        if (step + 1) % 500 == 0 or step + 1 == steps:
-            fp.save(model, out)
+    fp.train(
+        Searches(model, folder),
+        [{"y": place} for place in torch.arange(float(POOL))],
+        out.with_suffix(""),
+        steps,
+        loss=lambda loss, batch: loss,
+        batch=1,
+        accumulate=BATCH,
+        clip=10.0 / BATCH,
+        resume=True,
+        device="cpu",
+        **muon_and_adam(model, rate, steps),
+    )
+    fp.save(model, out)
 
 
 if __name__ == "__main__":

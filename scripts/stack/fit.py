@@ -14,13 +14,14 @@ import torch.nn.functional as F
 from safetensors.torch import load_file, save
 from specimens import microscopy
 from torch import Tensor
+from torch.utils.data import Dataset
 from tqdm import tqdm
 
 import torchfp as fp
 from torchfp.imaging import shipped
 from torchfp.imaging.restoration.stack import StackNetwork, StackNetworks
 from torchfp.storage.atomic import write_atomically
-from torchfp.training.optimiser import Muon
+from torchfp.training.optimiser import muon_and_adam
 
 FRAME, CROP, BATCH, RATE = (24, 48, 48), (16, 32, 32), 3, 5e-3
 
@@ -69,25 +70,31 @@ def loss_of(error: Tensor, truth: Tensor) -> Tensor:
     return ((fine + least).log() + 0.3 * (coarse + least).log()).mean()
 
 
+class Crops(Dataset):
+    def __init__(self, cache: Path):
+        self.examples = [load_file(path) for path in sorted(cache.glob("*.safetensors"))]
+
+    def __len__(self) -> int:
+        return len(self.examples)
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
+        values = _crop(self.examples[index]["values"], random.Random(random.getrandbits(63)))
+        return {"y": values[:-1], "x": values[-1:], "figures": self.examples[index]["figures"]}
+
+
 def fit(model: StackNetwork, cache: Path, steps: int) -> None:
-    examples = [load_file(path) for path in sorted(cache.glob("*.safetensors"))]
-    rng, named, mean = random.Random(0), dict(model.named_parameters()), 0.0
-    hidden = [name for name, w in named.items() if w.dim() == 5 and "head" not in name]
-    muon = Muon([named.pop(name) for name in hidden], torch.float32)
-    adam = torch.optim.Adam(named.values(), betas=(0.9, 0.98))
-    for step in (bar := tqdm(range(steps), "fitting", mininterval=30)):
-        rate = RATE * min((step + 1) / 50, 1.3 * (1 - step / steps), 1)
-        muon.param_groups[0]["lr"], adam.param_groups[0]["lr"] = rate, 0.4 * rate
-        drawn = rng.choices(examples, k=BATCH)
-        values = torch.stack([_crop(example["values"], rng) for example in drawn])
-        x = model(values[:, :-1], torch.stack([example["figures"] for example in drawn]))
-        model.zero_grad()
-        (loss := loss_of(x - values[:, -1:], values[:, -1:])).backward()
-        if torch.nn.utils.clip_grad_norm_(model.parameters(), 3.0).isfinite():
-            muon.step()
-            adam.step()
-        mean += (loss.item() - mean) / min(step + 1, 500)
-        bar.set_postfix_str(f"{mean:.3f}", refresh=False)
+    fp.train(
+        model,
+        Crops(cache),
+        cache / "run",
+        steps,
+        physics=lambda batch: batch["figures"],  # the network's second argument
+        loss=lambda x, batch: loss_of(x - batch["x"], batch["x"]),
+        batch=BATCH,
+        clip=3.0,
+        resume=True,
+        **muon_and_adam(model, RATE, steps),
+    )
 
 
 @torch.no_grad()
@@ -123,6 +130,6 @@ if __name__ == "__main__":
             if name == "second" and not arguments.further:
                 start_from_first(model)
             fit(getattr(model, name), cache, arguments.steps)
-            fp.save(getattr(model, name), fitted)
+            fp.save(getattr(model, name).cpu(), fitted)
         in_use.load_state_dict(model.state_dict())
     fp.save(model, arguments.out)

@@ -13,14 +13,15 @@ from pathlib import Path
 import torch
 from examples import SHARES, SIDE
 from safetensors.torch import load_file, save
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils.data import Dataset
 from tqdm import tqdm
 
 import torchfp as fp
 from torchfp.imaging.image_folder import ImageFolder
 from torchfp.imaging.restoration.uncertainty import network
 from torchfp.storage.atomic import write_atomically
-from torchfp.training.optimiser import Muon
+from torchfp.training.optimiser import muon_and_adam
 
 COLOUR, BATCH, RATE = 0.3, 10, 4e-3
 KEPT = 3 * SIDE**2  # pixels of each problem
@@ -57,30 +58,51 @@ def loss_of(log_variance: Tensor, error: Tensor) -> Tensor:
     return (tamed + variance.log()).mean() + 0.3 * (miss.square() + 0.01).sqrt().mean()
 
 
-def fit(cache: Path, steps: int, model: network.ErrorNetwork, rate: float) -> None:
-    by_size = defaultdict(list)
-    for path in sorted(cache.glob("*.safetensors")):
-        planes = load_file(path)
-        by_size[planes["maps"].shape[-1]].append((planes["maps"], planes["summary"]))
-    rng, groups = random.Random(0), list(by_size.values())
-    named = dict(model.named_parameters())
-    hidden = [name for name, w in named.items() if w.dim() == 4 and "head" not in name]
-    muon = Muon([named.pop(name) for name in hidden], torch.float32)
-    adam = torch.optim.Adam(named.values(), betas=(0.9, 0.98))
-    for step in tqdm(range(steps), "fitting", mininterval=30):
-        share = min((step + 1) / 100, 1.3 * (1 - step / steps), 1)
-        muon.param_groups[0]["lr"], adam.param_groups[0]["lr"] = rate * share, 0.4 * rate * share
+class Planes(Dataset):
+    """Each item is a batch of planes of one size, drawn afresh."""
+
+    def __init__(self, cache: Path):
+        by_size = defaultdict(list)
+        for path in sorted(cache.glob("*.safetensors")):
+            planes = load_file(path)
+            by_size[planes["maps"].shape[-1]].append((planes["maps"], planes["summary"]))
+        self.groups = list(by_size.values())
+
+    def __len__(self) -> int:
+        return sum(map(len, self.groups))
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
         # Small planes are those of stacks, which are costly to make, so they are drawn more often.
-        group = rng.choices(groups, [len(g) ** 0.7 for g in groups])[0]
-        drawn = [(pair, rng.randrange(len(pair[0]))) for pair in rng.choices(group, k=BATCH)]
-        maps = torch.stack([pair[0][i].rot90(rng.randrange(4), (1, 2)) for pair, i in drawn])
-        maps = maps.flip(3) if rng.random() < 0.5 else maps
+        group = random.choices(self.groups, [len(g) ** 0.7 for g in self.groups])[0]
+        drawn = [(pair, random.randrange(len(pair[0]))) for pair in random.choices(group, k=BATCH)]
+        maps = torch.stack([pair[0][i].rot90(random.randrange(4), (1, 2)) for pair, i in drawn])
+        maps = maps.flip(3) if random.random() < 0.5 else maps
         summary = torch.stack([pair[1][i] for pair, i in drawn])
-        model.zero_grad()
-        loss_of(model.log_variance(maps[:, :-1], summary), maps[:, -1:]).backward()
-        if torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
-            muon.step()
-            adam.step()
+        return {"y": maps[:, :-1], "summary": summary, "error": maps[:, -1:]}
+
+
+class LogVariance(nn.Module):
+    def __init__(self, model: network.ErrorNetwork):
+        super().__init__()
+        self.model = model
+
+    def forward(self, maps: Tensor, summary: Tensor) -> Tensor:
+        return self.model.log_variance(maps[0], summary[0])
+
+
+def fit(cache: Path, steps: int, model: network.ErrorNetwork, rate: float) -> None:
+    fp.train(
+        LogVariance(model),
+        Planes(cache),
+        cache / "run",
+        steps,
+        physics=lambda batch: batch["summary"],  # the network's second argument
+        loss=lambda log_variance, batch: loss_of(log_variance, batch["error"][0]),
+        batch=1,
+        clip=1.0,
+        resume=True,
+        **muon_and_adam(model, rate, steps),
+    )
 
 
 if __name__ == "__main__":

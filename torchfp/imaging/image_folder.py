@@ -64,6 +64,8 @@ class ImageFolder(Source):
         channels: to convert to, or None for those of the first image.
         inputs: a folder of measurements with the same names.
         turns: whether patches are flipped and turned, which a fixed physics of pairs forbids.
+        matches: whether a training input is made as bright as its target, for a prior, which
+            cannot learn that. Held-out inputs never are.
     """
 
     def __init__(
@@ -74,9 +76,10 @@ class ImageFolder(Source):
         *,
         inputs: Path | None = None,
         turns: bool = True,
+        matches: bool = False,
     ):
         super().__init__()
-        self.folder, self.turns, self._matches = folder, turns, False
+        self.folder, self.turns, self._matches, self._said = folder, turns, False, False
         paths = list_images(folder)
         self.partners = {} if inputs is None else pair_with(paths, folder, inputs)
         names = {p: p.relative_to(folder).as_posix().encode(errors="replace") for p in paths}
@@ -92,6 +95,7 @@ class ImageFolder(Source):
             group = groups.pop()
             if (entry := self._read(group[len(group) // 2])) is not None:
                 held.append(entry)
+        self._matches = matches
         self.planes = [plane for group in groups for plane in group]
         if not any(self._read(plane) is not None for plane in self.planes):
             raise ValueError(f"{folder}: training needs two readable images, as one is held out")
@@ -116,10 +120,15 @@ class ImageFolder(Source):
         if path not in self.partners:
             return _Entry(clean)
         pixels, own = read_pixels(self.partners[path], index)
-        units, change = matched_units(pixels, own, clean.pixels, clean.units)
-        if change is not None and not self._matches:
-            self._matches = True
-            self.notes.append("pairs differ in brightness, so each input is matched to its target")
+        units, change = clean.units if pixels.dtype == clean.pixels.dtype else own, None
+        if self._matches:
+            units, change = matched_units(pixels, own, clean.pixels, clean.units)
+        if change is not None and not self._said:
+            self._said = True
+            self.notes.append(
+                "pairs differ in brightness, so each input is matched to its target, except those "
+                "that are held out"
+            )
         measured = _Stored(pixels, units)
         entry = _Entry(clean, measured)
         if clean.pixels.shape[:2] != tuple(n * entry.scale for n in measured.pixels.shape[:2]):

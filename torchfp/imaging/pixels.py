@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp._support._neighbourhoods import fill, planes, shifts, tent
+from torchfp._support._neighbourhoods import box_mean, fill, planes, shifts, tent
 
 _FAR = 1e-3  # the weight of the smooth fill, which so counts only where no neighbour is known
 
@@ -66,9 +66,7 @@ def stripes(x: Tensor, unit: Tensor) -> Tensor:
     for dim, block, run in ((3, (8, 1), (15, 1)), (2, (1, 8), (1, 15))):
         excess = x - functools.reduce(torch.add, shifts(x, 2, dim)) / 5
         blocks = F.avg_pool2d((excess / unit).clamp(-2.5, 2.5), block)
-        reach = run[0] // 2, run[1] // 2
-        mean = F.avg_pool2d(blocks, run, 1, reach, count_include_pad=False)
-        found.append(F.interpolate(mean, size=x.shape[2:]))
+        found.append(F.interpolate(box_mean(blocks, run), size=x.shape[2:]))
     return torch.cat(found, 1)
 
 

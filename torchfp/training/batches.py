@@ -1,28 +1,22 @@
-"""Each step's batch, as a pure function of the seed and the step, made in worker processes."""
+"""Each step's batch, as a pure function of the seed and the step."""
 
 import math
-import multiprocessing
-import os
 import random
-import signal
-import sys
-import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
-from dataclasses import dataclass, is_dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, Generic
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import default_collate
 
+from torchfp._support import _state
 from torchfp.noise import Gaussian, Noise
 from torchfp.physics import Identity, Physics
 from torchfp.training.schedule import AnyStage, Schedule, Stage
 from torchfp.training.sources import Example, Source
 from torchfp.training.world import World
-
-_MOST_WORKERS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,39 +24,54 @@ class Batch:
     """`truth` is the scene until `measured` has run, and then the part of it inside the frame.
 
     Attributes:
-        physics: None stands for the run's fixed physics, which stays in the training process.
+        physics: None stands for the run's own, which stays in the training process.
         added, told: the noise to simulate, and the noise that a prior is told of.
         seeds: of each sample's noise.
+        extras: what else the items hold, collated.
     """
 
-    truth: Tensor
+    truth: Any
     label: str
     y: Tensor | None = None
-    physics: Physics | None = None
+    physics: Any = None
     added: Noise | None = None
     told: Noise | None = None
     seeds: Sequence[int] = ()
+    extras: dict[str, Any] = field(default_factory=dict)
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+        def each(item: Any) -> Any:
+            return change(item) if isinstance(item, Tensor) else item
+
+        extras = {
+            name: _state.map_leaves(each, item) if isinstance(item, dict) else each(item)
+            for name, item in self.extras.items()
+        }
+        return replace(self, truth=each(self.truth), y=each(self.y), extras=extras)
 
     def pin_memory(self) -> "Batch":
-        y = None if self.y is None else self.y.pin_memory()
-        return replace(self, truth=self.truth.pin_memory(), y=y)
+        return self._mapped(lambda x: x.pin_memory())
 
     def to(self, device: torch.device) -> "Batch":
-        return replace(
-            self,
-            truth=self.truth.to(device, non_blocking=True),
-            y=None if self.y is None else self.y.to(device, non_blocking=True),
-            physics=None if self.physics is None else self.physics.to(device),
-        )
+        moved = self._mapped(lambda x: x.to(device, non_blocking=True))
+        return replace(moved, physics=None if self.physics is None else self.physics.to(device))
 
-    def measured(self, fixed: Physics | None) -> "Batch":
-        physics = self.physics or fixed or Identity()
+    def as_dict(self) -> dict[str, Any]:
+        """What a user's functions get."""
+        known = {"y": self.y, "x": self.truth, "physics": self.physics}
+        return {name: value for name, value in known.items() if value is not None} | self.extras
+
+    def measured(self, own: Any) -> "Batch":
+        """`own` is the run's physics, or a `FromBatch`."""
+        made = isinstance(own, FromBatch) and self.physics is None
+        physics = own.make(self.as_dict()) if made else self.physics
+        physics = next(found for found in (physics, own, Identity()) if found is not None)
         if self.y is not None:
             return replace(self, physics=physics)
         scale = getattr(physics, "scale", 1)
         height, width = (size // scale * scale for size in self.truth.shape[-2:])
         scene = self.truth[..., :height, :width]
-        with torch.no_grad():
+        with torch.set_grad_enabled(made and torch.is_grad_enabled()):  # its mask may train
             y = physics(scene)
             if self.added is not None:
                 draws = [torch.Generator().manual_seed(seed) for seed in self.seeds]
@@ -74,6 +83,13 @@ class Batch:
                 )
         truth = physics.frame(scene) if isinstance(physics, Physics) else scene
         return replace(self, truth=truth, y=y, physics=physics)
+
+
+@dataclass(frozen=True)
+class FromBatch:
+    """A physics that is made anew from each batch."""
+
+    make: Callable[[dict[str, Any]], Any]
 
 
 def _per_sample_fields(noise: Any) -> dict[str, Tensor]:
@@ -88,10 +104,24 @@ def _of_sample(noise: Any, index: int) -> Noise:
     return replace(noise, **own) if own else noise
 
 
-def _stacked(images: Sequence[Any]) -> Tensor:
+def _stacked(images: Sequence[Any]) -> Any:
+    if any(image is None for image in images):
+        if any(image is not None for image in images):
+            raise ValueError('either all items have a measurement "y" or none, and so for "x"')
+        return None
     if len({image.shape for image in images}) > 1:
         raise ValueError("the examples differ in size; give a patch to cut from them")
     return torch.stack(list(images))
+
+
+def _collated(extras: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    found = {}
+    for name in extras[0]:
+        try:
+            found[name] = default_collate([each[name] for each in extras])
+        except (KeyError, RuntimeError, TypeError) as error:
+            raise ValueError(f'cannot make a batch of the items\' "{name}": {error}') from None
+    return found
 
 
 def _random_sigma(rng: random.Random, task: str, stage: Stage) -> float:
@@ -112,13 +142,14 @@ def validation_noise(task: str) -> Gaussian:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Batches(Dataset[tuple[list[Batch], list[str]]], Generic[AnyStage]):
-    """Item k holds the steps that share their images, with any warnings about the data.
+class Batches(Generic[AnyStage]):
+    """The batches of a run.
 
     Attributes:
         fixed_physics: the run has a physics of its own. Without one, it denoises.
         noise: the run's own noise, in place of Gaussian noise of a random level.
         patches: whether to cut the stage's patches, or take examples whole.
+        accumulate: how many batches make a step.
     """
 
     source: Source
@@ -127,6 +158,7 @@ class Batches(Dataset[tuple[list[Batch], list[str]]], Generic[AnyStage]):
     fixed_physics: bool
     noise: Noise | None = None
     patches: bool = True
+    accumulate: int = 1
 
     @property
     def paired(self) -> bool:
@@ -137,11 +169,12 @@ class Batches(Dataset[tuple[list[Batch], list[str]]], Generic[AnyStage]):
         reads_noise = self.paired and self.noise is None
         return {"deblur"} if self.fixed_physics else {"denoise", *["blind"] * reads_noise}
 
-    def _generators(self, step: int) -> list[tuple[random.Random, random.Random]]:
+    def _generators(self, step: int, piece: int = 0) -> list[tuple[random.Random, random.Random]]:
         """For each sample of this process: its own, and the one that chooses its image."""
         seed, shared, found = self.schedule.seed, self.source.steps_per_image, []
         # A process without a sample of its own still takes part, with a weight of 0.
-        for sample in self.world.share(self.schedule.locate(step)[0].batch) or range(1):
+        size = self.schedule.locate(step)[0].batch
+        for sample in (piece * size + place for place in self.world.share(size) or range(1)):
             rng, name = (
                 random.Random(f"{seed}/{step}/{sample}"),
                 f"images {step // shared}/{sample}",
@@ -157,16 +190,17 @@ class Batches(Dataset[tuple[list[Batch], list[str]]], Generic[AnyStage]):
     ) -> Batch:
         """Pairs as they are, or else scenes for the run's physics and noise."""
         truth = _stacked([example.clean for example in examples])
-        if self.paired:
-            y = _stacked([example.measured for example in examples])
-            return Batch(truth=truth, y=y, told=self.noise, label="pairs")
+        y = _stacked([example.measured for example in examples])
+        extras = _collated([example.extras for example in examples])
+        if y is not None:
+            return Batch(truth=truth, y=y, told=self.noise, label="pairs", extras=extras)
         noise = self.noise or default_noise("deblur" if self.fixed_physics else "denoise")
         seeds = [rng.getrandbits(63) for rng in each]
         label = "fixed" if self.fixed_physics else "denoise"
-        return Batch(truth=truth, added=noise, told=noise, seeds=seeds, label=label)
+        return Batch(truth=truth, added=noise, told=noise, seeds=seeds, label=label, extras=extras)
 
-    def batch(self, step: int) -> Batch:
-        stage, generators = self.schedule.locate(step)[0], self._generators(step)
+    def batch(self, step: int, piece: int = 0) -> Batch:
+        stage, generators = self.schedule.locate(step)[0], self._generators(step, piece)
         side, each = stage.patch if self.patches else None, [rng for rng, _ in generators]
         examples = [self.source.example(rng, side, chooser) for rng, chooser in generators]
         found = self._plain(examples, each, lambda task: random_gaussian(each, task, stage))
@@ -176,68 +210,12 @@ class Batches(Dataset[tuple[list[Batch], list[str]]], Generic[AnyStage]):
         side = self.schedule.stage[-1].patch
         for index, example in enumerate(self.source.validation):
             if self.fixed_physics and self.patches and not self.paired:  # it may fix the size too
-                small = min(example.clean.shape[-2:]) < side
-                truth = F.interpolate(example.clean[None], side)[0] if small else example.clean
-                example = Example(truth[..., :side, :side])
+                if min(example.clean.shape[-2:]) < side:
+                    example = replace(example, clean=F.interpolate(example.clean[None], side)[0])
+                example = example.mapped(lambda image: image[..., :side, :side])
             yield example, random.Random(f"validation/{index}")
 
     def validation(self, stage: AnyStage) -> dict[str, list[Batch]]:
         """The held-out examples under each kind of damage that `stage` trains on."""
         found = [self._plain([one], [rng], validation_noise) for one, rng in self._held_out()]
         return {found[0].label: found}
-
-    def __getitem__(self, steps: range) -> tuple[list[Batch], list[str]]:
-        try:
-            return [self.batch(step) for step in steps], [
-                self.source.notes.pop() for _ in self.source.notes[:]
-            ]
-        except (OSError, ValueError) as error:  # a worker would wrap it in its traceback
-            return [], [str(error)]
-
-
-def _leave_interrupts_to_the_parent(worker: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def default_workers(world: World) -> int:
-    """Without `fork`, a worker would run the user's whole script again, so it must be asked for."""
-    if sys.platform != "linux" or multiprocessing.current_process().daemon:
-        return 0
-    cores = len(os.sched_getaffinity(0)) // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-    return max(1, min(_MOST_WORKERS, cores - 1))
-
-
-def stream(
-    batches: Batches[Any], first: int, last: int, workers: int
-) -> Generator[Batch, None, None]:
-    """The batches of steps `first` to `last` − 1, prefetched, on the world's device."""
-    shown = set[str]()
-
-    def show(notes: list[str]) -> None:
-        for note in sorted(set(notes) - shown):
-            shown.add(note)
-            warnings.warn(note, stacklevel=2)
-
-    show(batches.source.notes)
-    size, device = batches.source.steps_per_image, batches.world.device
-    on_host = batches.source.validation[0].clean.is_cpu  # a forked worker cannot use a GPU
-    workers = workers if on_host else 0
-    starts = range(first // size * size, last, size)
-    loader = DataLoader(
-        batches,
-        batch_size=None,
-        sampler=[
-            range(max(start, first), min(start + size, last)) for start in starts if first < last
-        ],
-        num_workers=workers,
-        collate_fn=tuple,
-        pin_memory=on_host and device.type == "cuda" and torch.cuda.is_available(),
-        worker_init_fn=_leave_interrupts_to_the_parent,
-        multiprocessing_context="fork" if workers and sys.platform == "linux" else None,
-        generator=torch.Generator(),  # so that the global random state is left alone
-    )
-    for group, notes in loader:
-        if not group:
-            raise ValueError(notes[0])
-        show(notes)
-        yield from (batch.to(device) for batch in group)

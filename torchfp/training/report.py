@@ -1,8 +1,7 @@
 """What a run shows: the progress bar, validation and TensorBoard."""
 
-import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 import torch
@@ -10,28 +9,16 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from tqdm import tqdm
 
-from torchfp.iteration.solution import Solution
-from torchfp.iteration.solver import observing
 from torchfp.layers.bank.filters import normalised
 from torchfp.lipschitz.parametrization import SpectralNorm
-from torchfp.monitoring.board import TensorBoard, counts
+from torchfp.monitoring.board import TensorBoard
+from torchfp.monitoring.metrics import psnr
+from torchfp.monitoring.watching import Watch
 from torchfp.physics import Physics
 from torchfp.training.batches import Batch
-from torchfp.training.objective import predict, squared_errors
+from torchfp.training.objective import Objective, is_scored, predict
 
-
-@contextlib.contextmanager
-def solutions_of(model: nn.Module) -> Iterator[dict[str, Solution]]:
-    """The last solve of each solver that runs in the block, by tag. The first one is "train"."""
-    names, found = {module: name for name, module in model.named_modules()}, dict[str, Solution]()
-    tags: dict[str, str] = {}
-
-    def note(solver: nn.Module, solution: Solution) -> None:
-        name = names.get(solver, "unnamed")
-        found[tags.setdefault(name, f"train/{name}" if tags else "train")] = solution
-
-    with observing(note):
-        yield found
+_DETAIL_EVERY = 100
 
 
 def norm_bounds(model: nn.Module) -> dict[str, Tensor | float]:
@@ -53,72 +40,65 @@ def norm_bounds(model: nn.Module) -> dict[str, Tensor | float]:
 
 
 class Report:
-    """Numbers stay on the device until `flush` fetches all of them at once."""
-
-    def __init__(self, folder: Path, first: int, last: int):
+    def __init__(self, model: nn.Module, folder: Path, first: int, last: int):
         self.board = TensorBoard(folder, "train", resume_from=first + 1)
+        self.watch = Watch(model, self.board, _DETAIL_EVERY)
         self.bar = tqdm(total=last, initial=first, unit="step", mininterval=1.0)
-        self._shown: dict[str, str] = {}
-        self._waiting: list[tuple[str, int, Tensor]] = []
-
-    def note_solves(self, step: int, solutions: dict[str, Solution]) -> None:
-        for tag, solution in solutions.items():
-            for name, value in counts(solution).items():
-                if isinstance(value, Tensor):
-                    self._waiting.append((f"{tag}/{name}", step, value.detach().float()))
-                else:
-                    self.board.writer.add_scalar(f"{tag}/{name}", value, step)
-        self.bar.update()
+        self._shown, self._said = dict[str, str](), set[str]()
 
     def note_loss(self, step: int, label: str, loss: float, score: float) -> None:
-        self.board.writer.add_scalar("train/loss", loss, step)
-        self.board.writer.add_scalar(f"train/psnr_{label}", score, step)
-        self._shown["loss"] = f"{loss:.4f}"
+        self.watch.note("train", step, loss=loss, **{f"psnr_{label}": score})
+        self._shown["loss"] = f"{loss:.4g}"
         self.bar.set_postfix(self._shown, refresh=False)
 
     def flush(self) -> None:
-        waiting, self._waiting = self._waiting, []
-        values = torch.stack([value for _, _, value in waiting]).tolist() if waiting else []
-        for (tag, step, _), value in zip(waiting, values, strict=True):
-            if math.isfinite(value):
-                self.board.writer.add_scalar(tag, value, step)
+        """A solve's own warning would come at every step, so each solver is spoken of once."""
+        self.watch.write()
+        for tag, share in self.watch.unconverged.items():
+            if share > 0.5 and tag not in self._said:
+                self._said.add(tag)
+                self.bar.write(
+                    f"step {self.watch.step}: {share:.0%} of the solves did not converge, so their "
+                    f"answers and gradients are inexact; see {tag} in TensorBoard"
+                )
 
     @torch.no_grad()
     def validate(
-        self, step: int, model: nn.Module, held_out: dict[str, list[Batch]], fixed: Physics | None
+        self, step: int, objective: Objective, held_out: dict[str, Iterable[Batch]]
     ) -> None:
         """Score the model as it would be used: in eval mode, and a prior with default settings."""
-        writer, device = self.board.writer, next(model.parameters()).device
+        model = objective.model
         modes = {module: module.training for module in model.modules()}
         model.eval()
-        with solutions_of(model) as solutions:
-            for label, batches in held_out.items():
-                scores = [
-                    self._score(step, model, batch.to(device).measured(fixed), i)
-                    for i, batch in enumerate(batches)
-                ]
-                mean = float(torch.cat(scores).mean())
-                writer.add_scalar(f"validation/psnr_{label}", mean, step)
-                self._shown[label] = f"{mean:.2f} dB"
-                self.bar.write(f"step {step}: validation PSNR {mean:.3f} dB ({label})")
+        for label, batches in held_out.items():
+            figures = [self._score(step, objective, batch, i) for i, batch in enumerate(batches)]
+            loss, score = torch.stack(figures).mean(0).tolist()
+            self.watch.note("validation", step, **{f"psnr_{label}": score, f"loss_{label}": loss})
+            self._shown[label] = f"loss {loss:.4g}" if math.isnan(score) else f"{score:.2f} dB"
+            said = f"loss {loss:.4g}" if math.isnan(score) else f"PSNR {score:.3f} dB"
+            self.bar.write(f"step {step}: validation {said} ({label})")
         for module, mode in modes.items():
             module.training = mode
-        for tag, solution in solutions.items():
-            writer.add_text(f"{tag}/certificate", str(solution.certificate), step)
-        for name, bound in norm_bounds(model).items():
-            writer.add_scalar(f"norm_bound/{name}", bound, step)
+        self.watch.note("norm_bound", step, **norm_bounds(model))
+        self.flush()
 
-    def _score(self, step: int, model: nn.Module, batch: Batch, index: int) -> Tensor:
-        x, truth, y, physics = predict(model, batch, None), batch.truth, batch.y, batch.physics
-        if index == 0 and x.dim() == 4 and y is not None:
-            ours = isinstance(physics, Physics)
-            start = physics.frame(physics.first_guess(y)) if ours and physics else y
-            panels = [image for image in (start, x, truth) if image.shape == truth.shape]
-            self.board.log_image(f"{batch.label}_input_result_truth", torch.cat(panels, -1), step)
-        in_range = not truth.is_complex() and truth.min() >= 0 and truth.max() <= 1
-        return (
-            -10 * squared_errors(x.clamp(0, 1) if in_range else x, truth).clamp_min(1e-12).log10()
+    def _score(self, step: int, objective: Objective, batch: Batch, index: int) -> Tensor:
+        """The loss, and the PSNR or NaN."""
+        x, truth, y, physics = (
+            predict(objective.model, batch, None),
+            batch.truth,
+            batch.y,
+            batch.physics,
         )
+        if index == 0 and isinstance(x, Tensor) and x.dim() in (4, 5) and y is not None:
+            start = physics.frame(physics.first_guess(y)) if isinstance(physics, Physics) else y
+            panels = [image for image in (start, x, truth) if is_scored(x, image)]
+            panels = [image.abs() if image.is_complex() else image for image in panels]
+            self.board.log_image(f"{batch.label}_input_result_truth", torch.cat(panels, -1), step)
+        loss = objective.of(x, batch)[0].mean()
+        scored = truth is not None and is_scored(x, truth)
+        score = psnr(x, truth).clamp(max=120).mean() if scored else loss * torch.nan
+        return torch.stack([loss.float(), score.float()])
 
     def close(self) -> None:
         self.bar.close()

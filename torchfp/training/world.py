@@ -64,6 +64,7 @@ def join(device: torch.device) -> Iterator[World]:
     dist.init_process_group(_backend(world.device))
     try:
         yield world
-        dist.barrier()  # the first process may still be saving, and torchrun ends all with one
+        if dist.is_initialized():
+            dist.barrier()  # the first may still be saving, and torchrun ends all with one
     finally:
         dist.destroy_process_group()

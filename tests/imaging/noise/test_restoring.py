@@ -192,3 +192,11 @@ def test_keeping_the_flux_adds_no_pattern_under_a_kernel_with_negative_lobes():
     )
     x = fp.restore(y, smaller, noise=noise.PoissonGaussian(1.0), model="tv").x
     assert (x - 5000).abs().mean() < 20
+
+
+@pytest.mark.parametrize("value", [0.0, 0.7])
+def test_a_blank_sample_leaves_the_gradients_finite(value):
+    model, y = fp.load("guided-gray"), 0.5 + 0.05 * torch.randn(2, 1, 32, 32)
+    y[1] = value
+    fp.restore(y, model=model).x.square().sum().backward()
+    assert all(w.grad.isfinite().all() for w in model.parameters() if w.grad is not None)

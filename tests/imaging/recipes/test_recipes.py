@@ -151,7 +151,7 @@ def test_any_number_of_processes_equals_one_with_the_same_global_batch(train, tm
 def test_a_non_finite_loss_leaves_the_last_good_checkpoint(train, tmp_path, monkeypatch):
     real = RecipeBatches.batch
 
-    def poisoned(self, step):
+    def poisoned(self, step, piece):
         batch = real(self, step)
         batch.truth.mul_(torch.nan if step == 5 else 1)
         return batch
@@ -271,7 +271,7 @@ def test_any_noise_trains_the_reader_and_then_the_blind_network(train, tmp_path)
     assert changed(3) == {"reader"}
     assert changed(8) == {"reader", "blind", "network"}
     assert events(tmp_path / "run/logs").Scalars("validation/psnr_denoise_any")
-    stored = read_tensors(tmp_path / "run/model.safetensors", "model", 3)[0]
+    stored = read_tensors(tmp_path / "run/model.safetensors", "model", 4)[0]
     assert (stored["blind.slopes.weight"].dtype, stored["filters"].dtype) == (
         torch.half,
         torch.float,

@@ -159,7 +159,6 @@ class NoiseReader(nn.Module):
         self.trait_head = nn.Linear(CODE, len(KINDS) + 1 + len(TRAITS) + len(GRAINS))
         for head in (self.vote_head, self.mix_head, self.outlier_head):
             nn.init.zeros_(head.weight)
-        self.to(memory_format=torch.channels_last)
 
     def _encode(self, z: Tensor, missing: Tensor, brightness: Tensor) -> tuple[Tensor, ...]:
         """Features of 2×2 blocks and of cells, and the log of each cell's finest detail."""

@@ -3,10 +3,10 @@
 import math
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp._support import _state
+from torchfp._support._neighbourhoods import box_mean
 from torchfp._support._padding import mirror
 
 BANDS = 24
@@ -36,4 +36,4 @@ def band_powers(x: Tensor) -> Tensor:
         across = mirror(x, 4, 4, 4, 4).unfold(3, _TAPS, 4) @ waves.T
         squares = (across.unfold(2, _TAPS, 4) @ waves.T).square()
     powers = _by_frequency(_by_frequency(squares, 4), 5).flatten(4)[..., 1:]
-    return F.avg_pool2d(powers.movedim(4, 2).flatten(1, 2), 3, 1, 1, count_include_pad=False)
+    return box_mean(powers.movedim(4, 2).flatten(1, 2), 3)

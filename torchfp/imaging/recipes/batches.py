@@ -141,13 +141,13 @@ class RecipeBatches(Batches[Stage]):
     def _crop(self, rng: random.Random, side: int) -> Tensor:
         return self.source.example(rng, side, rng).clean.cpu()
 
-    def batch(self, step: int) -> Batch:
-        stage, generators = self.schedule.locate(step)[0], self._generators(step)
+    def batch(self, step: int, piece: int = 0) -> Batch:
+        stage, generators = self.schedule.locate(step)[0], self._generators(step, piece)
         (task, kind), each = stage.turn(step), [rng for rng, _ in generators]
         if kind == "any":
             return self._with_any_noise([partial(self._crop, rng) for rng in each], each, stage)
         if self.paired:
-            return super().batch(step)
+            return super().batch(step, piece)
         scenes = [self._scene(*pair, stage.patch, kind) for pair in generators]
         if (task, kind) == ("deblur", "photon"):
             scenes = list(map(damage.fluorescent, scenes, each))

@@ -65,7 +65,7 @@ def denoising_loss(errors: Tensor, y: Tensor, truth: Tensor, answers: Answers) -
 class RecipeObjective(Objective):
     stage: Stage
 
-    def losses(self, batch: Batch) -> tuple[Tensor, Tensor]:
+    def losses(self, batch: Batch) -> tuple[Tensor, Tensor | None]:
         """The reader learns from the answers alone, but for its code, which the denoiser shapes."""
         if not isinstance(batch, AnyNoiseBatch):
             return super().losses(batch)

@@ -19,8 +19,8 @@ from torchfp.priors import GuidedDenoiser
 from torchfp.priors.learned import TASKS, LearnedPrior
 from torchfp.storage.models import KINDS, load, shipped_folder
 from torchfp.training import schedule
+from torchfp.training.checkpoint import RECIPE_VERSION
 
-RECIPE_VERSION = 3
 _MOST_PIXELS = 1 << 26  # in one batch
 _GROWTH = ("blocks", "pull", "specialist", "blind", "guide_steps")
 _Item = TypeVar("_Item")
@@ -211,7 +211,10 @@ def read_recipe(name: str | Path, version: int = RECIPE_VERSION) -> Recipe:
         p.stem: p for p in (*folder.glob("*.toml"), *folder.glob(f"version-{version}/*.toml"))
     }
     if not path.is_file():
-        if path.stem not in shipped or path.parent not in (Path(), Path("train")):
+        if path.name.removesuffix(".toml") not in shipped or path.parent not in (
+            Path(),
+            Path("train"),
+        ):
             raise FileNotFoundError(
                 f"{name}: no such recipe; shipped are {', '.join(sorted(shipped))}"
             )

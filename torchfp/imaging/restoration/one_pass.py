@@ -58,6 +58,7 @@ def whitened(found: Measured, y: Tensor, units: PriorUnits, strength: Strength) 
     )
     trained = (level >= SIGMA_RANGE[0]) & (level <= 2 * SIGMA_RANGE[1])
     chosen = (counts | found.is_kind("gaussian")) & trained & (found.doubt < _MOST_LEVEL_ERROR)
+    level = level.masked_fill(~chosen, SIGMA_RANGE[1])  # unused, but a 0 would spoil the gradient
     return Whitened(
         chosen=chosen, counts=counts, photons=photons, level=level, units=units, strength=strength
     )
