@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
-from helpers import script
+from helpers import events, script
 from PIL import Image
 
 ROOT = Path(__file__).parents[1]
@@ -71,3 +71,19 @@ def test_the_api_reference_is_current_and_describes_every_argument():
     reference = script("api_reference.py")
     assert not list(reference["undescribed"]())
     assert reference["page"]() == reference["PAGE"].read_text("utf-8")
+
+
+@pytest.mark.parametrize(("name", "side"), [("modl", 24), ("limited_angle", 16)])
+def test_the_networks_of_the_examples_beat_their_starts(name, side):
+    plain, trained = example(name)(steps=3, side=side).values()
+    assert trained > plain + 1
+    assert len((ROOT / f"scripts/examples/{name}.py").read_text("utf-8").splitlines()) <= 60
+
+
+def test_the_three_watched_runs_are_what_they_are_called(tmp_path):
+    example("watching")(tmp_path, 100)
+    radii = [
+        max(event.value for event in events(tmp_path / name).Scalars("train/spectral_radius"))
+        for name in ("healthy", "stalling", "diverging")
+    ]
+    assert radii[0] < 0.81 < 0.95 < radii[1] < 1 < radii[2]

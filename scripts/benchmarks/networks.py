@@ -62,9 +62,8 @@ if __name__ == "__main__":
         fp.restore(unseen["y"], simulated, 0.0085, model="tv").x,
         fp.restore(y, real, model="tv").x,
     )
-    print(
-        f"tv: {fp.psnr(by_tv[0], unseen['x']).mean():.2f}; real {magnitude_psnr(by_tv[1], truth):.2f}"
-    )
+    print(f"tv: {fp.psnr(by_tv[0], unseen['x']).mean():.2f}; real", end=" ")
+    print(f"{magnitude_psnr(by_tv[1], truth):.2f}")
     for name in arguments.denoisers:
         for mode, steps in STEPS.items():
             torch.manual_seed(0)
@@ -91,6 +90,6 @@ if __name__ == "__main__":
                     for more in ({}, {"max_iter": 10 * steps, "tol": 0})
                 ]
                 print(
-                    f"{name}, {mode}, after {len(taken)} steps: {scores[0]:.2f}, and {scores[1]:.2f} "
-                    f"at ten times the steps; real {magnitude_psnr(model(y, real), truth):.2f}"
+                    f"{name}, {mode}, after {len(taken)} steps: {scores[0]:.2f}; at ten times "
+                    f"the steps {scores[1]:.2f}; real {magnitude_psnr(model(y, real), truth):.2f}"
                 )

@@ -18,7 +18,7 @@ def train(logdir: Path, bound: float | None, gain: float, steps: int) -> None:
     cell = fp.Averaged(lambda z, y: linear(z) + y, None, contraction=bound)
     solver = fp.AffineHullIteration([cell], fp.hulls.Memoryless(), max_iter=100, tol=1e-4)
     model = nn.ModuleList([linear, solver])
-    optimiser = torch.optim.Adam(model.parameters(), 0.02 if bound else 0.05)
+    optimiser = torch.optim.Adam(model.parameters(), 0.002 if bound else 0.012)
     with fp.monitoring.watch(model, logdir, detail_every=10):
         for _ in range(steps):
             y = torch.randn(32, 8)

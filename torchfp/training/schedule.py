@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 
 @dataclass(frozen=True)
 class Stage:
-    """Steps that share an optimiser. `docs/training.md` describes each field."""
+    """Steps that share an optimiser. `docs/recipes.md` describes each field."""
 
     batch: int
     patch: int

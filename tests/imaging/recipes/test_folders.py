@@ -8,6 +8,7 @@ from PIL import Image
 from torchfp.imaging import image_folder as folders
 from torchfp.imaging.recipes.recipe import parse
 from torchfp.training import batches
+from torchfp.training.stream import stream
 from torchfp.training.world import World
 
 RECIPE = (
@@ -73,10 +74,10 @@ def test_large_images_serve_several_steps_and_a_resume_sees_the_same_batches(tmp
     )
     recipe, world = parse({"stage": {"patch": 16}}), World(0, 1, torch.device("cpu"))
     plan = batches.Batches(source=source, schedule=recipe, world=world, fixed_physics=False)
-    whole = [batch.y for batch in batches.stream(plan, 0, 32, 0)]
+    whole = [batch.y for (batch,) in stream(plan, 0, 32, 0)]
     assert len(reads) <= 8
     torch.testing.assert_close(
-        [batch.y for batch in batches.stream(plan, 13, 32, 0)], whole[13:], atol=0, rtol=0
+        [batch.y for (batch,) in stream(plan, 13, 32, 0)], whole[13:], atol=0, rtol=0
     )
 
 

@@ -152,7 +152,7 @@ def test_a_non_finite_loss_leaves_the_last_good_checkpoint(train, tmp_path, monk
     real = RecipeBatches.batch
 
     def poisoned(self, step, piece):
-        batch = real(self, step)
+        batch = real(self, step, piece)
         batch.truth.mul_(torch.nan if step == 5 else 1)
         return batch
 
