@@ -71,7 +71,7 @@ def test_a_users_model_resumes_exactly_with_any_number_of_workers(tmp_path):
         "gradient_norm",
     ):
         assert [event.step for event in logged.Scalars(f"train/{tag}")] == list(range(1, 8))
-    assert [event.step for event in logged.Scalars("train/error_bound")] == [1, 4]
+    assert [event.step for event in logged.Scalars("train/error_bound")] == [1]
     assert logged.Scalars("norm_bound/solver.layers.0.network.hidden")[-1].value == pytest.approx(
         0.7
     )

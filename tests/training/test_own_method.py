@@ -43,7 +43,7 @@ def test_it_is_the_literal_loop(tmp_path):
     twin = copy.deepcopy(model)
 
     def loss(x, batch):
-        batches.extend([batch] * torch.is_grad_enabled())
+        batches.append(batch)
         return l1(x, batch)
 
     def made(weights):

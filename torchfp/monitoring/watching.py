@@ -27,12 +27,14 @@ class Watch:
     Attributes:
         step: the x-axis, if a trainer sets it. It then also calls `write`. Otherwise each solver's
             solves are counted.
+        validating: set by a trainer, whose validation may need gradients.
         unconverged: for each tag, the share of the samples of its equilibria in the last `write`.
     """
 
     def __init__(self, model: nn.Module, board: TensorBoard, detail_every: int):
         self.model, self.board, self.detail_every = model, board, detail_every
         self.step: int | None = None
+        self.validating = False
         self.unconverged: dict[str, float] = {}
         self._names = {module: name for name, module in model.named_modules()}
         self._tags: dict[str, str] = {}
@@ -55,13 +57,18 @@ class Watch:
         if _transforms.active() or (name := self._name(solver)) is None:
             return None
         ending = self._tags.setdefault(name, f"/{name}" if self._tags else "")
-        tag = ("train" if torch.is_grad_enabled() else "eval") + ending
+        training = torch.is_grad_enabled() and not self.validating
+        tag = ("train" if training else "eval") + ending
         self._counts[tag] += 1
         if (step := self.step) is None:
             step = self.board._last(f"{tag}/converged") + self._counts[tag]
             if self._counts[tag] % _STEPS_PER_WRITE == 0:
                 self.write()
-        due = step % self.detail_every == 1 % self.detail_every or tag not in self._detailed
+        # It follows from a trainer's step alone, since a callback can change how a solve rounds.
+        due = (
+            self.validating
+            or (self.step or self._counts[tag]) % self.detail_every == 1 % self.detail_every
+        )
         if not due or self._detailed.get(tag) == step:
             return Interest(done=functools.partial(self._glance, tag, step))
         self._detailed[tag], curve = step, list[Tensor]()

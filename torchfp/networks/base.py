@@ -1,6 +1,7 @@
 """What the networks share: their steps, their solver, and the physics of a call."""
 
 import copy
+import functools
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias
@@ -34,6 +35,7 @@ class Scan(Physics):
         self.physics, self.start = physics, start
         self.bound: Any = None if start is None else physics.bind(start)
 
+    @functools.cached_property
     def unit(self) -> Tensor | float:
         """1/‖A‖² for each sample, or the like where a few frequencies make the norm far larger."""
         if self.start is None:
@@ -68,6 +70,10 @@ def _as_physics(physics: Any, y: Any) -> Physics:
         )
     with torch.no_grad():
         return from_deepinv_physics(physics, physics.A_adjoint(y).shape[1:])
+
+
+def _without_sensitivity(certificate: Certificate) -> Certificate:
+    return replace(certificate, sensitivity=None, held_fixed=())
 
 
 class Network(nn.Module):
@@ -166,6 +172,8 @@ class Network(nn.Module):
         """The image with its report. `callback`, `tol` and `max_iter` are as for a solver."""
         solver, y, start, broken = self._problem(y, physics)
         found = solver.solve(start, y, start, callback=callback, tol=tol, max_iter=max_iter)
+        if solver.mode == "unrolled":  # its sensitivity is for a fixed start, and ours follows y
+            found = replace(found, certificate=_without_sensitivity(found.certificate))
         return replace(
             found,
             x=found.x.masked_fill(_state.per_sample(broken, start), torch.nan),
@@ -175,8 +183,8 @@ class Network(nn.Module):
 
     def certificate(self, physics: Physics | None = None) -> Certificate:
         """Whether convergence is guaranteed with `physics`, for any weights."""
-        found = self._solver(Scan(_as_physics(physics, None), None)).certificate()
-        return replace(found, sensitivity=None, held_fixed=())
+        solver = self._solver(Scan(_as_physics(physics, None), None))
+        return _without_sensitivity(solver.certificate())
 
     def extra_repr(self) -> str:
         return self._template.extra_repr()

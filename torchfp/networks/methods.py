@@ -20,7 +20,7 @@ _ROOM = 0.99  # τσ‖A‖², which must stay below 1
 
 
 def _data_prox(step_size: Scalar, scan: Scan) -> Operator:
-    return with_step(DataProx(scan, step_size), scan.unit())
+    return with_step(DataProx(scan, step_size), scan.unit)
 
 
 def _firm(denoiser: Operator) -> Operator:
@@ -103,7 +103,7 @@ class _ChambollePock(Operator):
         self.scan._inspect(y)
         norm = physics.norm.clamp_min(1e-18)
         unit, size = (
-            _state.per_sample(torch.as_tensor(self.scan.unit()), y),
+            _state.per_sample(torch.as_tensor(self.scan.unit), y),
             _parameters.bind(self.step_size),
         )
         in_x, in_y = _state.per_sample(norm, data[1]), _state.per_sample(norm, y)

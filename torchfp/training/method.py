@@ -77,6 +77,9 @@ class Method:
         if self.scheduler is None:
             ours = [usual_schedule(part, stage) for part in parts if self.optimizer is None]
             return Descent(trainable, parts, ours)
+        for group in (group for part in parts for group in part.param_groups):
+            if callable(self.scheduler):  # a new one, though this optimiser may have had another
+                group["lr"] = group.get("initial_lr", group["lr"])
         given = list(map(self.scheduler, parts)) if callable(self.scheduler) else self.scheduler
         schedules = _listed(given, LRScheduler, "scheduler")
         if any(schedule.optimizer not in parts for schedule in schedules):

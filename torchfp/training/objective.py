@@ -84,6 +84,10 @@ class Objective(nn.Module):
         super().__init__()
         self.model, self.stage, self._loss = model, stage, [loss]  # its weights are not the run's
 
+    def without_training(self) -> torch.set_grad_enabled:
+        """A user's loss may need autograd for its very value."""
+        return torch.set_grad_enabled(self._loss[0] is not None)
+
     def of(self, x: Any, batch: Batch) -> tuple[Tensor, Tensor | None]:
         if (loss := self._loss[0]) is None:
             errors = squared_errors(x, batch.truth)

@@ -21,6 +21,7 @@ from torchfp.training.objective import Objective, is_scored, predict
 _DETAIL_EVERY = 100
 
 
+@torch.no_grad()
 def norm_bounds(model: nn.Module) -> dict[str, Tensor | float]:
     """Of each constrained layer: the bound in use, and the one on its stored weight."""
     found: dict[str, Tensor | float] = {}
@@ -62,7 +63,6 @@ class Report:
                     f"answers and gradients are inexact; see {tag} in TensorBoard"
                 )
 
-    @torch.no_grad()
     def validate(
         self, step: int, objective: Objective, held_out: dict[str, Iterable[Batch]]
     ) -> None:
@@ -70,8 +70,10 @@ class Report:
         model = objective.model
         modes = {module: module.training for module in model.modules()}
         model.eval()
+        self.watch.validating = True
         for label, batches in held_out.items():
-            figures = [self._score(step, objective, batch, i) for i, batch in enumerate(batches)]
+            with objective.without_training():
+                figures = [self._score(step, objective, b, i) for i, b in enumerate(batches)]
             loss, score = torch.stack(figures).mean(0).tolist()
             self.watch.note("validation", step, **{f"psnr_{label}": score, f"loss_{label}": loss})
             self._shown[label] = f"loss {loss:.4g}" if math.isnan(score) else f"{score:.2f} dB"
@@ -79,6 +81,7 @@ class Report:
             self.bar.write(f"step {step}: validation {said} ({label})")
         for module, mode in modes.items():
             module.training = mode
+        self.watch.validating = False
         self.watch.note("norm_bound", step, **norm_bounds(model))
         self.flush()
 
@@ -98,7 +101,7 @@ class Report:
         loss = objective.of(x, batch)[0].mean()
         scored = truth is not None and is_scored(x, truth)
         score = psnr(x, truth).clamp(max=120).mean() if scored else loss * torch.nan
-        return torch.stack([loss.float(), score.float()])
+        return torch.stack([loss.float(), score.float()]).detach()
 
     def close(self) -> None:
         self.bar.close()

@@ -147,10 +147,9 @@ class Trainer:
             loss(batch.measured(self.physics))
         return own.drew
 
-    @torch.no_grad()
     def _loss_now(self, loss: Objective, batch: Batch) -> Tensor:
-        with _random.OwnDraws(), buffers_kept(self.model):
-            return loss(batch.measured(self.physics))[0]
+        with _random.OwnDraws(), buffers_kept(self.model), loss.without_training():
+            return loss(batch.measured(self.physics))[0].detach()
 
     def _descend(self, objective: Any, pieces: list[Batch], stage: Stage) -> Tensor:
         """Leave the clipped gradient on the weights. Returns this process's part of the figures."""
