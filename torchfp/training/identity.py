@@ -48,7 +48,7 @@ def identity(thing: Any, depth: int = 0) -> Any:
         return each([thing.func, thing.args, thing.keywords])
     if isinstance(thing, types.FunctionType):
         seen, code = inspect.getclosurevars(thing), thing.__code__
-        values = (*(thing.__defaults__ or ()), *(seen.nonlocals | seen.globals).values())
+        values = (*(thing.__defaults__ or ()), *seen.nonlocals.values(), *seen.globals.values())
         numbers = [value for value in code.co_consts if type(value) in (int, float)]
         return [
             sorted(code.co_names),
