@@ -1,4 +1,4 @@
-"""Train a proved network for tomography that sees only 120° of the 180° that it needs."""
+"""Train a primal–dual network for tomography that sees only 120° of the 180° that it needs."""
 
 import tempfile
 
@@ -21,7 +21,7 @@ def main(steps: int = 300, side: int = 64) -> dict[str, float]:
     torch.manual_seed(0)
     ct, noise = fp.physics.Tomography(torch.arange(0, 120, 3), side), fp.noise.Gaussian(0.1)
     denoiser = fp.networks.ProvedDenoiser(1, level=0.02)
-    model = fp.networks.HalfQuadratic(denoiser, tied=False, mode="unrolled", max_iter=6)
+    model = fp.networks.PrimalDual(denoiser, tied=False, mode="unrolled", max_iter=16)
     with tempfile.TemporaryDirectory() as out:
         phantoms = [phantom(side) for _ in range(400)]
         fp.train(model, phantoms, out, steps, ct, noise, learning_rate=1e-2, average=0.98)

@@ -112,3 +112,14 @@ def test_psnr_clips_only_into_a_range_that_holds_the_reference():
         [torch.inf, 20]
     )
     assert fp.psnr(reference + 0.1j, reference + 0j).tolist() == pytest.approx([20, 20])
+
+
+def test_networks_keep_their_names_and_a_nan_or_numpy_is_told_truly(tmp_path):
+    halve = fp.networks.ADMM(lambda x: torch.from_numpy(x.numpy() / 2), mode="unrolled", max_iter=1)
+    model = nn.ModuleDict({"a": halve, "b": fp.networks.ADMM(fp.operators.L1(0.1))})
+    y = torch.stack([torch.ones(1, 4, 4), torch.full((1, 4, 4), torch.nan)])
+    with fp.monitoring.watch(model, tmp_path), torch.no_grad():
+        model["b"](y)
+        model["a"](y)
+    assert values(tmp_path, "eval/b/converged") == [0.5]
+    assert "eval/spectral_radius" not in events(tmp_path).Tags()["scalars"]

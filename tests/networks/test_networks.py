@@ -172,3 +172,18 @@ def test_a_sample_of_nan_stays_nan_and_out_of_the_gradient():
 def test_bad_input_is_named(call, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         call()
+
+
+def test_deepinvs_denoisers_get_their_level_and_their_physics_works():
+    import deepinv as dinv
+
+    theirs, x = dinv.physics.Inpainting((1, 16, 16), 0.7), photo(16)
+    for denoiser in (
+        dinv.models.TVDenoiser(),
+        dinv.models.EquivariantDenoiser(dinv.models.MedianFilter()),
+    ):
+        with torch.no_grad():
+            found = HalfQuadratic(denoiser, mode="unrolled", max_iter=2)(
+                theirs(x.repeat(2, 1, 1, 1)), theirs
+            )
+        assert (found[:1] - x).norm() < (theirs(x) - x).norm()

@@ -1,6 +1,8 @@
 """`fp.train` with dicts, a physics from the batch, and a user's loss and optimiser."""
 
+import argparse
 import copy
+import json
 import shutil
 from pathlib import Path
 
@@ -16,6 +18,7 @@ import torchfp as fp
 from torchfp.networks import HalfQuadratic, ProvedDenoiser
 from torchfp.physics import Inpainting
 from torchfp.training.checkpoint import read_checkpoint
+from torchfp.training.identity import identity, is_same
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 CLEAN = torch.cat([photo(12, top=60 + 15 * k) for k in range(8)])
@@ -102,6 +105,10 @@ def test_a_checkpoint_of_format_4_resumes(tmp_path):
         ({"data": list(CLEAN.flip(2) / 2)}, "the data"),
         ({"optimizer": torch.optim.RMSprop}, "the optimizer"),
         ({"learning_rate": 1.0}, "learning_rate"),
+        ({"loss": lambda x, batch: (x - batch["y"]).abs().mean()}, "the loss"),
+        ({"physics": fp.physics.Blur(torch.tensor([[0.5, -0.5]]))}, "the physics"),
+        ({"scheduler": lambda part: StepLR(part, 1)}, "the scheduler"),
+        ({"model": fp.networks.ADMM(ProvedDenoiser(width=8, depth=1))}, "the model"),
     ],
 )
 def test_a_resume_refuses_another_problem(tmp_path, change, cause):
@@ -110,6 +117,37 @@ def test_a_resume_refuses_another_problem(tmp_path, change, cause):
     run(tmp_path, 1, **first)
     with pytest.raises(ValueError, match=cause):
         run(tmp_path, 2, resume=True, **first | change)
+
+
+def test_a_function_is_known_by_what_it_reads_and_not_by_what_it_counts():
+    def made(power=1, mask=MASKS, criterion=nn.L1Loss, rate=0.1, steps=0, calls=0):
+        config, measure = argparse.Namespace(rate=rate, steps=steps), criterion()
+
+        def loss(x, batch):
+            nonlocal calls
+            calls += 1
+            return config.rate * measure(x * mask, batch["x"]) ** power
+
+        return json.loads(json.dumps(identity(loss)))
+
+    assert is_same(made(steps=9, calls=4), made())
+    for change in ({"power": 2}, {"mask": ~MASKS}, {"criterion": nn.MSELoss}, {"rate": 0.2}):
+        assert not is_same(made(**change), made()), change
+
+
+def test_a_resume_with_the_same_objects_keeps_frozen_layers_and_the_schedule(tmp_path):
+    found = []
+    for name, stops in (("whole", [5]), ("parts", [2, 5])):
+        torch.manual_seed(0)
+        free = nn.Sequential(nn.Conv2d(1, 1, 1), nn.BatchNorm2d(1).eval())
+        model = HalfQuadratic(free, mode="unrolled", max_iter=2)
+        options = {"optimizer": torch.optim.SGD(model.parameters(), 0.1), "resume": True}
+        for stop in stops:
+            run(
+                tmp_path / name, stop, model, scheduler=lambda part: StepLR(part, 1, 0.5), **options
+            )
+        found.append(model.state_dict())
+    torch.testing.assert_close(*found, atol=0, rtol=0)
 
 
 class Root(nn.Module):

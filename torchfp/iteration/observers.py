@@ -23,7 +23,7 @@ class Glance:
         unrolled: it was not meant to converge.
         certificate: makes it, without a sensitivity.
         solution: the whole report, if anyone asked for one.
-        jacobian: gives a function u -> Jᵀu at the last `state`.
+        jacobian: gives a function u -> Jᵀu at the last `state`, if there is one.
     """
 
     x: State
@@ -36,7 +36,7 @@ class Glance:
     unrolled: bool
     certificate: Callable[[], Certificate]
     solution: Solution | None
-    jacobian: Callable[[], Callable[[State], State]]
+    jacobian: Callable[[], Callable[[State], State] | None]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -52,8 +52,14 @@ class Run:
     """One solve of `layers` on `data`: first `answer`, and then `report`, if one is wanted."""
 
     def __init__(
-        self, layers: Sequence[Operator], settings: Settings, found: Survey, data: tuple[Any, ...]
+        self,
+        layers: Sequence[Operator],
+        settings: Settings,
+        found: Survey,
+        data: tuple[Any, ...],
+        void: Tensor | None = None,
     ):
+        self.void = void
         self.layers, self.settings, self.found, self.data = layers, settings, found, data
         self.backward, self.one_sample, self.has_tangents = Backward(), not settings.batched, False
         self.normalised: Normalised = {}
@@ -85,7 +91,20 @@ class Run:
             x = x if answer is None else answer(x, self.accuracy.step(self.outcome.last))
             if settings.reports:
                 self.figures, self.objective = self._figures(), self.watcher.objective(x)
-        return x
+        return x if self.void is None else self._voided(x, self.void)
+
+    def _voided(self, x: Tensor, void: Tensor) -> Tensor:
+        def hidden(values: Tensor, value: float = math.nan) -> Tensor:
+            return values.masked_fill(_state.per_sample(void, values), value)
+
+        outcome = self.outcome
+        self.outcome = replace(
+            outcome, converged=outcome.converged & ~void, size=hidden(outcome.size)
+        )
+        if self.settings.reports:
+            (size, scale, bound), self.iterates = self.figures, list(map(hidden, self.iterates))
+            self.figures = hidden(size), scale, hidden(bound, math.inf)
+        return hidden(x)
 
     def _figures(self) -> tuple[Tensor, Tensor, Tensor]:
         """The residual, its scale and the error bound, which allows for coupled samples."""
@@ -147,17 +166,20 @@ class Run:
             jacobian=self._jacobian,
         )
 
-    def _jacobian(self) -> Callable[[State], State]:
-        """u -> Jᵀu at the last state. It leaves no trace, and draws nothing from the process."""
+    def _jacobian(self) -> Callable[[State], State] | None:
+        """u -> Jᵀu at the last state, if autograd can follow. It leaves no trace."""
         state, step = self.outcome.state, self.accuracy.step(self.outcome.last)
         x = _state.each(lambda part: part.detach().requires_grad_(), state)
         # Kept as they are, so that a checkpoint around the solve counts nothing of this.
         keeping = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda kept: kept)
         with torch.enable_grad(), keeping, _random.OwnDraws():
             again = Replay(self.layers, dict(self.normalised), self.like)
-            image = _state.parts(again(lambda: self.accuracy.bound.apply(x, step)))
+            try:
+                image = _state.parts(again(lambda: self.accuracy.bound.apply(x, step)))
+            except RuntimeError:  # as from a layer in NumPy. The solve itself has gone well
+                return None
         if not any(part.requires_grad for part in image):
-            return lambda u: _state.each(torch.zeros_like, u)
+            return None
         pull = adjoint.autograd_pull(image, _state.parts(x))
         return lambda u: _state.like(u, pull(_state.parts(u)))
 

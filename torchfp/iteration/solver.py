@@ -78,6 +78,9 @@ class AffineHullIteration(nn.Module):
 
     # For a solver that was pickled before it had them.
     precision, keep_iterates, _chosen_hull = "full", False, False
+    _void: torch.Tensor | None = (
+        None  # samples whose data stand in for NaN, as their answer then is
+    )
 
     def __init__(
         self,
@@ -290,7 +293,7 @@ class AffineHullIteration(nn.Module):
             callback=as_one(c for c in callbacks if c is not None) if watchers else call.callback,
         )
         found = self._survey(call.max_iter)
-        run = Run(self.layers, settings, found, packed(data, named))
+        run = Run(self.layers, settings, found, packed(data, named), self._void)
         x = run.answer(x0)
         solution = self._report(run, x0, data, named) if settings.reports else None
         for watcher in watchers:

@@ -14,11 +14,15 @@ def psnr(x: Tensor, reference: Tensor) -> Tensor:
     A real `x` is first clipped to [0, 1], if that holds the reference. A complex one counts with
     its phase; pass magnitudes to leave that out.
     """
+    if (shape := torch.broadcast_shapes(x.shape, reference.shape)) not in (
+        x.shape,
+        reference.shape,
+    ):
+        raise ValueError(f"cannot score {tuple(x.shape)} against {tuple(reference.shape)}")
+    x = x.to(torch.promote_types(x.dtype, torch.float32)).expand(shape)
     if not (x.is_complex() or reference.is_complex()):
-        outside = ((reference < 0) | (reference > 1)).expand(
-            torch.broadcast_shapes(x.shape, reference.shape)
-        )
-        x = _state.where(outside.flatten(1).any(1), x.expand(outside.shape), x.clamp(0, 1))
+        outside = ((reference < 0) | (reference > 1)).expand(shape)
+        x = _state.where(outside.flatten(1).any(1), x, x.clamp(0, 1))
     return -10 * (x - reference).abs().square().flatten(1).mean(1).log10()
 
 

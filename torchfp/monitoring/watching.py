@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchfp._support import _internals, _parameters, _state, _transforms
 from torchfp.iteration.observers import Glance, Interest, observing
 from torchfp.iteration.solution import Step
+from torchfp.iteration.solver import AffineHullIteration
 from torchfp.iteration.tally import relative
 from torchfp.monitoring import spectrum
 from torchfp.monitoring.board import TensorBoard, error_bounds
@@ -37,7 +38,12 @@ class Watch:
         self.validating = False
         self.unconverged: dict[str, float] = {}
         self._names = {module: name for name, module in model.named_modules()}
-        self._tags: dict[str, str] = {}
+        solving = (
+            n
+            for m, n in self._names.items()
+            if isinstance(getattr(m, "_template", m), AffineHullIteration)
+        )
+        self._first = next(solving, "unnamed")
         self._counts, self._detailed = Counter[str](), dict[str, int]()
         self._waiting: dict[tuple[str, int], Tensor | float] = {}
         self._later: list[Callable[[], None]] = []
@@ -56,7 +62,7 @@ class Watch:
     def __call__(self, solver: nn.Module) -> Interest | None:
         if _transforms.active() or (name := self._name(solver)) is None:
             return None
-        ending = self._tags.setdefault(name, f"/{name}" if self._tags else "")
+        ending = "" if name == self._first else f"/{name}"
         training = torch.is_grad_enabled() and not self.validating
         tag = ("train" if training else "eval") + ending
         self._counts[tag] += 1
@@ -127,9 +133,9 @@ class Watch:
         logarithms = torch.stack(curve).clamp_min(1e-20).log10() if curve else ()
         for place, value in enumerate(logarithms, first):
             self.note(tag, place, curve_log10_residual=value)
-        if torch.is_inference_mode_enabled():
+        if torch.is_inference_mode_enabled() or (jacobian := glance.jacobian()) is None:
             return
-        model = spectrum.small_model(glance.jacobian(), glance.state)
+        model = spectrum.small_model(jacobian, glance.state)
         self._later.append(lambda: self.note(tag, step, spectral_radius=spectrum.radius(model)))
 
     def write(self) -> None:

@@ -137,10 +137,9 @@ class Network(nn.Module):
         vars(solver)["_stands_for"] = self
         return solver
 
-    def _problem(self, y: Any, physics: Any) -> tuple[AffineHullIteration, Tensor, Tensor, Tensor]:
-        """The solver, y, the start, and which samples are not finite.
-
-        Those are solved as zeros, or they would reach the gradient of a loss that leaves them out.
+    def _problem(self, y: Any, physics: Any) -> tuple[AffineHullIteration, Tensor, Tensor]:
+        """The solver, y and the start. A sample that is not finite is solved as zeros, or it would
+        reach the gradient of a loss that leaves it out.
         """
         physics = _as_physics(physics, y)
         y = physics.measurement(y)
@@ -150,15 +149,17 @@ class Network(nn.Module):
         broken = ~y.isfinite().flatten(1).all(1)
         y = y.masked_fill(_state.per_sample(broken, y), 0)
         start = physics.first_guess(y)
-        return self._solver(Scan(physics, start)), y, start, broken
+        solver = self._solver(Scan(physics, start))
+        solver._void = broken
+        return solver, y, start
 
     def forward(self, y: Tensor, physics: Any = None, update_parameters: bool = False) -> Tensor:
         """The image, from the measurement `y`. Without `physics` it denoises.
 
         `update_parameters` is part of DeepInverse's convention, and changes nothing here.
         """
-        solver, y, start, broken = self._problem(y, physics)
-        return solver(start, y, start).masked_fill(_state.per_sample(broken, start), torch.nan)
+        solver, y, start = self._problem(y, physics)
+        return solver(start, y, start)
 
     def solve(
         self,
@@ -170,16 +171,11 @@ class Network(nn.Module):
         max_iter: int | None = None,
     ) -> Solution:
         """The image with its report. `callback`, `tol` and `max_iter` are as for a solver."""
-        solver, y, start, broken = self._problem(y, physics)
+        solver, y, start = self._problem(y, physics)
         found = solver.solve(start, y, start, callback=callback, tol=tol, max_iter=max_iter)
         if solver.mode == "unrolled":  # its sensitivity is for a fixed start, and ours follows y
             found = replace(found, certificate=_without_sensitivity(found.certificate))
-        return replace(
-            found,
-            x=found.x.masked_fill(_state.per_sample(broken, start), torch.nan),
-            converged=found.converged & ~broken,
-            error_bound=found.error_bound.masked_fill(broken, torch.inf),
-        )
+        return found
 
     def certificate(self, physics: Physics | None = None) -> Certificate:
         """Whether convergence is guaranteed with `physics`, for any weights."""

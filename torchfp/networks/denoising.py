@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfp._support._parameters import Learnable
 from torchfp.operators.arguments import Keywords, Takes, takes
@@ -22,6 +22,22 @@ def _split(x: Tensor) -> Tensor:
     return torch.cat([x.real, x.imag], 1) if x.is_complex() else x
 
 
+class _ByPosition(nn.Module):
+    """DeepInverse's denoisers all take the level second, under several names."""
+
+    def __init__(self, module: Any):
+        super().__init__()
+        self.module, self.__name__ = module, type(module).__name__
+
+    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return self.module(x, sigma.flatten())
+
+
+def _is_deepinvs(denoiser: Any) -> bool:
+    kinds = [(kind.__module__.partition(".")[0], kind.__name__) for kind in type(denoiser).__mro__]
+    return ("deepinv", "Denoiser") in kinds
+
+
 class Denoising(Operator):
     """`denoiser` on real channels, with what else it asks for. It is bound to (y, the start).
 
@@ -32,6 +48,7 @@ class Denoising(Operator):
 
     def __init__(self, denoiser: Callable[..., Tensor]):
         super().__init__()
+        denoiser = _ByPosition(denoiser) if _is_deepinvs(denoiser) else denoiser
         self.denoiser: Any = denoiser if isinstance(denoiser, Prior) else as_operator(denoiser)
         wanted: Any = takes(denoiser, 1) if isinstance(denoiser, Prior) else self.denoiser._wanted
         self._guided = denoiser.needs_guide if isinstance(denoiser, Prior) else wanted.first == "y"

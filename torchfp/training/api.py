@@ -3,6 +3,7 @@
 import inspect
 import math
 import os
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
@@ -30,17 +31,23 @@ from torchfp.training.stream import default_workers
 
 _Model = TypeVar("_Model", bound=nn.Module)
 _FOLDER_PATCH = 64
+_frozen = weakref.WeakSet[nn.Module]()
 
 
 @contextmanager
 def _training_mode(model: nn.Module) -> Iterator[None]:
     """A model that is wholly in eval mode, as `load` returns it, trains in train mode.
 
-    Otherwise its modes are left alone, since some layers may have been frozen on purpose.
+    Otherwise its modes are left alone, since some layers may have been frozen on purpose. One that
+    an earlier call has put in eval mode gets back the modes that it had then.
     """
     if not any(module.training for module in model.modules()):
         model.train()
+        for module in filter(_frozen.__contains__, model.modules()):
+            module.training = False
     yield
+    for module in model.modules():
+        (_frozen.discard if module.training else _frozen.add)(module)
     model.eval()
 
 
@@ -104,10 +111,11 @@ def train(
         out: gets `model.safetensors`, `checkpoint.safetensors` and `logs/` for TensorBoard.
         steps: the step to stop after. The learning rate does not depend on it.
         physics: what measures the images, or a function `lambda batch: …` that makes it from a
-            batch, as a dict on the device. None means denoising.
+            batch, as a dict on the device. Unless the items are dicts, its argument must have that
+            name. None means denoising.
         noise: what is added to a simulated measurement, and what a prior is told. Left out, it is
             Gaussian of a random level, or for pairs estimated.
-        resume: continue the run in `out`, exactly. Only the learning rate may change, downwards.
+        resume: continue the run in `out`, exactly. It refuses another problem, and takes a lower rate.
         inputs: a folder of measurements, named as the images in the folder `data` are.
         batch: examples per step, over all processes.
         patch: the side of the random crops: by default 64 for a folder, and none for a `Dataset`.
@@ -128,7 +136,7 @@ def train(
         accumulate: how many batches make one step.
         clip: the largest norm of the gradient, or None.
         callback: `callback(step, loss)` after each step, with this process's part of the loss on
-            the device. If it returns True, in all processes, the run ends there.
+            the device. If it returns true, in all processes, the run ends there.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch module, got {type(model).__name__}")

@@ -72,7 +72,8 @@ class Batch:
         height, width = (size // scale * scale for size in self.truth.shape[-2:])
         scene = self.truth[..., :height, :width]
         with torch.set_grad_enabled(made and torch.is_grad_enabled()):  # its mask may train
-            y = physics(scene)
+            if isinstance(y := physics(scene), Physics):
+                raise TypeError("a function that makes the physics must call its argument batch")
             if self.added is not None:
                 draws = [torch.Generator().manual_seed(seed) for seed in self.seeds]
                 y = torch.cat(

@@ -1,8 +1,10 @@
 """What a run is about, as plain data that tells whether it is the same when the run resumes."""
 
 import dataclasses
+import dis
 import functools
 import inspect
+import itertools
 import math
 import types
 from typing import Any
@@ -11,58 +13,80 @@ import torch
 from torch import Tensor, nn
 
 from torchfp._support import _precision, _state
+from torchfp.noise import Noise
 from torchfp.physics import Physics
 
-_DEEPEST = 6
+_DEEPEST = 8
 
 
 def _of_tensor(x: Tensor) -> list[Any]:
-    """Its shape, its norm and one projection, in which another machine's rounding does not show."""
+    """Its shape, its norm and its distance from a fixed point, in which rounding does not show."""
     values = x.detach().cpu()
     values = (
         values if values.layout == torch.strided else values.to_sparse_coo().coalesce().values()
     )
     values = _state.rows(_precision.widened(values).reshape(1, -1)).nan_to_num(0, 0, 0)
-    weights = 2 + _state.irregular(values)
-    return [list(x.shape), float(values.norm()), float((values.abs() * weights).sum())]
+    probe = _state.probes(values, 1)[0] * values.square().mean().sqrt()
+    return [list(x.shape), float(values.norm()), float((values + probe).norm())]
+
+
+def _codes(code: types.CodeType) -> list[types.CodeType]:
+    inner = (_codes(value) for value in code.co_consts if isinstance(value, types.CodeType))
+    return [code, *itertools.chain.from_iterable(inner)]
+
+
+def _of_function(function: Any, depth: int, *owners: Any) -> list[Any]:
+    """The names and constants in its code, and the values that it reads but does not write."""
+    codes, seen = _codes(function.__code__), inspect.getclosurevars(function)
+    steps = [step for code in codes for step in dis.get_instructions(code)]
+    written = {step.argval for step in steps if step.opname.startswith("STORE_")}
+    names = sorted({name for code in codes for name in code.co_names})
+    constants = [v for code in codes for v in code.co_consts if v is not function.__doc__]
+    read = [value for n, value in {**seen.nonlocals, **seen.globals}.items() if n not in written]
+    read += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    for holder in [item for item in (*read, *owners) if not inspect.ismodule(item)]:
+        held = holder if isinstance(holder, dict) else getattr(holder, "__dict__", {})
+        wanted = [n for n in (*names, *constants) if isinstance(n, str) and n not in written]
+        read += [held[n] for n in wanted if isinstance(held.get(n), float | int | str)]
+    return [names, [identity(v, depth) for v in (*constants, *read) if _counts(v)]]
+
+
+def _counts(value: Any) -> bool:
+    """A model or a list may change as the run goes."""
+    if isinstance(value, nn.Module):
+        return isinstance(value, Physics) or not value.state_dict()
+    return isinstance(value, float | int | str | Tensor | types.FunctionType)
 
 
 def identity(thing: Any, depth: int = 0) -> Any:
-    """Of a function, the names, numbers and physics that it uses; else the values that it holds.
-
-    Weights that train count for nothing.
-    """
-
-    def each(items: Any) -> list[Any]:
-        return [identity(item, depth + 1) for item in items] if depth < _DEEPEST else []
-
+    """The values that it holds or, for a function, uses. Weights that train count for nothing."""
     if thing is None or isinstance(thing, bool | int | float | str):
         return thing
+    if (depth := depth + 1) > _DEEPEST:
+        return None
     if isinstance(thing, Tensor):
         return list(thing.shape) if thing.requires_grad else _of_tensor(thing)
     if isinstance(thing, list | tuple):
-        return each(thing)
+        return [identity(item, depth) for item in thing]
     if isinstance(thing, dict):
-        return each(sorted(thing.items(), key=lambda item: str(item[0])))
+        return [[str(key), identity(thing[key], depth)] for key in sorted(thing, key=str)]
     if isinstance(thing, functools.partial):
-        return each([thing.func, thing.args, thing.keywords])
-    if isinstance(thing, types.FunctionType):
-        seen, code = inspect.getclosurevars(thing), thing.__code__
-        values = (*(thing.__defaults__ or ()), *seen.nonlocals.values(), *seen.globals.values())
-        numbers = [value for value in code.co_consts if type(value) in (int, float)]
-        return [
-            sorted(code.co_names),
-            numbers,
-            each(v for v in values if isinstance(v, float | Physics)),
-        ]
-    if isinstance(thing, nn.Module):
-        own = {n: v for n, v in vars(thing).items() if n[0] != "_" and n != "training"}
-        own = {n: v for n, v in own.items() if isinstance(v, bool | int | float | str)}
-        held = [own, dict(thing.named_buffers(recurse=False)), list(thing.children())]
-        return [type(thing).__name__, thing.extra_repr(), *each(held)]
+        return identity([thing.func, thing.args, thing.keywords], depth)
+    if isinstance(thing, types.FunctionType):  # a library's may change with its version
+        installed = "site-packages" in thing.__code__.co_filename
+        return thing.__qualname__ if installed else _of_function(thing, depth)
+    name = getattr(thing, "__name__", type(thing).__name__)
     public = {n: v for n, v in getattr(thing, "__dict__", {}).items() if n[0] != "_"}
-    keeps_values = dataclasses.is_dataclass(thing) or hasattr(thing, "variance")
-    return [getattr(thing, "__name__", type(thing).__name__), *each([public] * keeps_values)]
+    if isinstance(thing, nn.Module):
+        held = {n: v for n, v in public.items() if n != "training" and _counts(v)}
+        held |= dict(thing.named_buffers(recurse=False)) | dict(thing.named_children())
+        return [name, identity([held, getattr(thing, "_geometry", None)], depth - 1)]
+    if dataclasses.is_dataclass(thing) or isinstance(thing, Noise):
+        return [name, identity(public, depth)]
+    call = getattr(thing, "__func__", type(thing).__call__)
+    if isinstance(call, types.FunctionType):
+        return [name, _of_function(call, depth, getattr(thing, "__self__", thing))]
+    return name
 
 
 def is_same(now: Any, then: Any) -> bool:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
-from torch.optim import Optimizer
+from torch.optim import LBFGS, Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
+from torchfp._support import _internals
 from torchfp.priors.learned import LearnedPrior
 from torchfp.training.identity import identity
 from torchfp.training.objective import Loss
@@ -20,6 +21,8 @@ def _listed(given: Any, kind: type, name: str) -> list[Any]:
     found = list(given) if isinstance(given, list | tuple) else [given]
     if any(isinstance(each, ReduceLROnPlateau) for each in found):
         raise TypeError("a scheduler must follow from the step alone; ReduceLROnPlateau does not")
+    if any(isinstance(each, LBFGS) for each in found):
+        raise TypeError("LBFGS evaluates the loss by itself, which needs a loop of your own")
     if not found or not all(isinstance(each, kind) for each in found):
         raise TypeError(
             f"{name} must be one of torch's, a list of them or a function, got {given!r}"
@@ -44,6 +47,11 @@ class Method:
         if self.average is not None and not 0 < self.average < 1:
             raise ValueError(f"average is a decay in (0, 1), such as 0.999, got {self.average}")
 
+    def ends(self, step: int, loss: Tensor) -> bool:
+        """Whether the callback asks for that. A number that it happens to return does not."""
+        answer = None if self.callback is None else self.callback(step, loss)
+        return answer is True or ("bool" in str(getattr(answer, "dtype", "")) and bool(answer))
+
     def _own_optimisers(self, weights: list[Any]) -> list[Optimizer]:
         given = self.optimizer(weights) if callable(self.optimizer) else self.optimizer
         return _listed(given, Optimizer, "optimizer")
@@ -52,11 +60,21 @@ class Method:
         """What must not change when the run resumes."""
         weights = [weight for weight in model.parameters() if weight.requires_grad]
         parts = [] if self.optimizer is None else self._own_optimisers(weights)
-        options = [
+        options: list[Any] = [
             [type(part).__name__, {n: v for n, v in part.defaults.items() if not n.endswith("lr")}]
             for part in parts
         ]
+        options += [group.get("weight_decay") for part in parts for group in part.param_groups]
+        # Of a schedule only the kind counts, since its length may follow the number of steps.
+        given = self.scheduler if isinstance(self.scheduler, list | tuple) else [self.scheduler]
+        kinds = [
+            sorted(each.__code__.co_names) if hasattr(each, "__code__") else type(each).__name__
+            for each in given
+        ]
+        _, plain = _internals.behind_compiler(model) or (None, model)
         return {
+            "the model": type(plain).__name__,
+            "the scheduler": kinds,
             "the loss": identity(self.loss),
             "the optimizer": identity(options),
             "average": self.average,

@@ -153,6 +153,11 @@ class Descent:
         groups = dict(self._groups())
         with _warnings.ignored(UserWarning):  # that no optimiser has stepped yet
             for schedule in self.schedules:
+                if schedule.last_epoch > index:
+                    raise ValueError(
+                        f"the scheduler has gone past the checkpoint's step {index}; resume with a "
+                        "new optimizer and scheduler"
+                    )
                 for _ in range(index - schedule.last_epoch):
                     schedule.step()
         for label, value in (tensors | numbers).items():

@@ -243,9 +243,7 @@ class Trainer:
                     figures.append((done, pieces[0].label, self._descend(objective, pieces, stage)))
                 descent.step()
                 average.update(done)
-                callback = self.method.callback
-                ending = callback is not None and callback(done, figures[-1][2][0]) is True
-                ending = ending or done == self.last
+                ending = self.method.ends(done, figures[-1][2][0]) or done == self.last
 
                 validating = done % schedule.validate_every == 0 or index + 1 == stage.steps
                 keeping = done % schedule.checkpoint_every == 0 or ending
