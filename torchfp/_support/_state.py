@@ -227,6 +227,11 @@ def inner(a: State, b: State) -> Tensor:
     return functools.reduce(operator.add, products)
 
 
+def total(x: Tensor) -> Tensor:
+    """Each sample's sum, in double precision where the device has it."""
+    return rows(x).sum(1, dtype=torch.float32 if x.device.type == "mps" else torch.float64)
+
+
 def cosine(a: State, b: State) -> Tensor:
     """Of the angle between each sample of `a` and of `b`, or 0 where one is zero."""
 

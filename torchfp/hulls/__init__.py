@@ -5,6 +5,7 @@ from torchfp.hulls.base import Hull
 from torchfp.hulls.custom import Custom
 from torchfp.hulls.inertial import Inertial, Nesterov
 from torchfp.hulls.mean_value import Cesaro, Memoryless, Segmenting, Window
+from torchfp.hulls.quasi_newton import QuasiNewton
 
 __all__ = [
     "Anderson",
@@ -14,6 +15,7 @@ __all__ = [
     "Inertial",
     "Memoryless",
     "Nesterov",
+    "QuasiNewton",
     "Segmenting",
     "Window",
 ]

@@ -142,7 +142,7 @@ class _Anderson(Recursion):
         return checkpoint(stacked, *each, use_reentrant=False, preserve_rng_state=False)
 
     def advance(self, history: Any, n: Count, latest: Latest) -> tuple[State, Any]:
-        (past, last), (x, _, size, unit) = self.observe(history, latest), latest
+        (past, last), (x, _, size, unit, _) = self.observe(history, latest), latest
         rejected = last.rejected
         if self.guarded:  # the last leap raised the residual, or overshot so that it points back
             back = torch.linalg.vecdot(past.miss.detach(), last.shift) * last.share

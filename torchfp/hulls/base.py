@@ -62,13 +62,15 @@ def below_limit(setting: Setting, result: str) -> Verdict:
 class Latest(NamedTuple):
     """What the last step gave: xₙ, r = T x̄ₙ₋₁ − x̄ₙ₋₁, and per sample ‖r‖.
 
-    In the `unit` of each sample, squares stay in range. None stands for 1.
+    In the `unit` of each sample, squares stay in range. None stands for 1. A descent also gives
+    its `slope`: x̄ₙ₋₁, and the objective's gradient there.
     """
 
     x: State
     residual: State
     size: Tensor
     unit: Tensor | None = None
+    slope: tuple[Tensor, Tensor] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

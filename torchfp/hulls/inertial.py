@@ -76,7 +76,7 @@ class _GuardedMomentum(Recursion):
         return _LastStep(x0, _state.detach(latest.residual), above, size, streak, no, no)
 
     def advance(self, history: Any, n: Count, latest: Latest) -> tuple[State, Any]:
-        last, (x, residual, size, _) = history, latest
+        last, (x, residual, size, *_) = history, latest
         velocity = _state.subtract(x, last.x)
         residual, motion = _state.detach(residual), _state.detach(velocity)
         change = _state.norm(_state.subtract(residual, last.residual))

@@ -29,7 +29,7 @@ _CHANGED = (
     "gave in the solve. A variable that they close over may have been reassigned, as in a loop, or "
     "a module switched between train and eval. Pass such values as data, as in solver(x0, y)"
 )
-_VECTORIZED = (
+VECTORIZED = (
     "an equilibrium cannot stop its backward solve under vectorize=True or is_grads_batched=True. "
     "Use torch.func.jacrev, jacfwd or hessian, which are vectorised too"
 )
@@ -111,7 +111,7 @@ def _solver(plan: Plan, tol: float, report: Backward) -> Callable[[Linear, Parts
 
     def solve(matrix: Linear, b: Parts) -> Parts:
         if any(map(_internals.is_legacy_batched, b)):
-            raise RuntimeError(_VECTORIZED)
+            raise RuntimeError(VECTORIZED)
         cap = _LARGEST_GAIN * _state.norm(b)
         own = replace(plan, stop=lambda t: t.size <= tol * torch.minimum(t.scale, cap))
         own, start = replace(own, to_equilibrium=True), _state.detach(b[0] if len(b) == 1 else b)

@@ -19,6 +19,15 @@ from torchfp.operators.facts import (
 )
 
 _LAST_DIGITS = 1e-14  # 1/φ typed by hand may round differently from ours
+_DESCENT = (
+    "a line search on a smooth objective. That never rises by more than its rounding, and the "
+    "iterates converge to a stationary point"
+)
+_BEYOND_DESCENT = (
+    "which stationary point that is. It need be neither the only one nor a minimum",
+    "the distance to it, or how it depends on the measurement: there is no error bound and no "
+    "sensitivity",
+)
 
 
 def _near_one(factor: float) -> str:
@@ -174,6 +183,19 @@ def _verdict_is_inherited(hull: Hull) -> bool:
         return "start" in hull.__dict__
     changed = overridden(type(hull))
     return bool(changed) and "verdict" not in changed and definer(type(hull), "verdict") is not Hull
+
+
+def of_descent(smoothness: Facts) -> Certificate:
+    """It holds for any hull, since the line search checks what the hull proposes."""
+    known = smoothness.evidence != "unknown"
+    return Certificate(
+        guaranteed=known,
+        phi=None,
+        assumptions=smoothness.assumptions,
+        evidence=smoothness.evidence,
+        reason=_DESCENT if known else smoothness.why_unknown,
+        not_covered=_BEYOND_DESCENT if known else (),
+    )
 
 
 def certify(found: Survey, hull: Hull, relaxation: Scalar) -> Certificate:

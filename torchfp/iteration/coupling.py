@@ -119,6 +119,7 @@ def as_one_sample(bound: Bound) -> Bound:
         answer=answer and (lambda x, n: add_batch(answer(drop_batch(x), n))),
         linearize=None,
         narrow=None,
+        landscape=bound.landscape and bound.landscape.as_one_sample(),
         distance=distance and (lambda x: _state.norm(distance(drop_batch(x))[None])),
         least_distance=least and (lambda x, n: _state.norm(least(drop_batch(x), n)[None])),
         settled=settled and (lambda x, r, n: settled(drop_batch(x), drop_batch(r), n).all()[None]),

@@ -11,7 +11,7 @@ from torchfp._support._state import State
 from torchfp._support._steady import buffers_kept
 from torchfp.hulls import Anderson, Hull, Memoryless
 from torchfp.hulls.base import Setting
-from torchfp.iteration import adjoint
+from torchfp.iteration import adjoint, hessian
 from torchfp.iteration.certificate import Survey
 from torchfp.iteration.gradients import Implicit, LastSteps
 from torchfp.iteration.loop import iterate
@@ -76,14 +76,18 @@ def at_equilibrium(
     again: Replay,
 ) -> State:
     """The fixed point of step `n`, with the gradient that the rule gives it."""
+    rule = settings.gradient if isinstance(settings.gradient, Implicit | LastSteps) else Implicit()
+    if bound.landscape is not None and not (isinstance(rule, Implicit) and rule.hull):
+        solve = hessian.solver(bound.landscape.precondition, rule, settings, report)
+        return adjoint.attach_with(Bound(bound.landscape.plain_step), fixed, n, solve, again)
     phi, forward = found.facts.alpha, found.setting.relaxations[-1]
     damping = 1.0 if phi is not None and phi < 1 else 0.5
     if phi is None:  # no longer steps than the forward solve took
         damping = min(forward, 1.0)
     alpha = (phi or 1.0) * damping
 
-    if isinstance(settings.gradient, LastSteps):
-        steps = settings.gradient.steps
+    if isinstance(rule, LastSteps):
+        steps = rule.steps
         plan = Plan(
             hull=Memoryless(),
             relaxation=lambda _: damping,
@@ -93,7 +97,6 @@ def at_equilibrium(
         )
         return with_gradient_of(fixed, iterate(lambda x, _: bound.apply(x, n), fixed, plan).state)
 
-    rule = settings.gradient if isinstance(settings.gradient, Implicit) else Implicit()
     relaxation = forward if phi is not None and 0.5 < phi * forward < 0.95 else damping
     steps = rule.max_iter or settings.max_iter
     plan = Plan(

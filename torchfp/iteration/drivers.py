@@ -49,6 +49,7 @@ def _needs_python(
             return f"{type(part).__name__}, whose error shrinks from step to step"
     in_python = recursion_of(plan.hull, Usage(alpha=plan.alpha)).needs_python
     reasons = {
+        "a line search": plan.descends,
         f"the hull {type(plan.hull).__name__}, whose history or schedule is in Python": in_python,
         "a schedule of the relaxation": _parameters.is_schedule(settings.relaxation),
         "a callback, or keep_iterates": plan.watch is not None,

@@ -78,7 +78,7 @@ class WithPlainOrbit(Recursion):
         )
 
     def init(self, x0: State, latest: Latest) -> tuple[Any, _Turn, _Progress]:
-        x, residual, size, _ = latest
+        x, residual, size, *_ = latest
         no, unknown = torch.zeros_like(size, dtype=torch.bool), torch.full_like(size, torch.inf)
         turn = _Turn(
             *(self.first, self.first + _SHORTEST_TURN, no, x, torch.ones_like(size), unknown),

@@ -39,7 +39,8 @@ class Implicit:
 class LastSteps:
     """Differentiate through the last `steps` steps only: cheap and biased.
 
-    At equilibrium these are plain steps at the fixed point, a truncated Neumann series.
+    At equilibrium these are plain steps at the fixed point, a truncated Neumann series. A descent
+    takes so many steps of its adjoint solve.
     """
 
     steps: int

@@ -7,6 +7,7 @@ from torchfp._support import _state, _transforms
 from torchfp._support._state import State
 from torchfp.iteration.dropping import Dropping
 from torchfp.iteration.graphs import block_length, compiled_block, handed_over, run_in_a_loop
+from torchfp.iteration.line_search import Descender
 from torchfp.iteration.plan import Outcome, Plan
 from torchfp.iteration.step import Carry, Stepper
 from torchfp.operators.base import Apply
@@ -71,6 +72,7 @@ class _Checks:
             midway=self.midway,
             alarmed=self.alarmed,
             staggered=self.staggered,
+            value=stepper.objective(carry),
         )
 
 
@@ -84,7 +86,8 @@ def iterate(apply: Apply, x0: State, plan: Plan) -> Outcome:
     if plan.narrow is not None and checks.readable:
         apply = Dropping(apply, plan.narrow, x0, lambda: checks.having(_RUNNING))
     in_place = plan.to_equilibrium and not (_transforms.active() or torch.compiler.is_compiling())
-    stepper = Stepper(apply, x0, plan, reads=checks.free, in_place=in_place)
+    kind = Descender if plan.descends else Stepper
+    stepper = kind(apply, x0, plan, reads=checks.free, in_place=in_place)
     carry, testing = stepper.init(x0), plan.tests(stepper.begins)
     for n in range(stepper.begins + 1, plan.max_iter + 1):  # steps so far
         if checks.readable and testing and (n % checks.interval == 0 or n == plan.max_iter):

@@ -20,6 +20,7 @@ class Glance:
 
     Attributes:
         size, scale: the last ‖T x̄ − x̄‖ and ‖T x̄‖.
+        objective: what a descent has reached.
         unrolled: it was not meant to converge.
         certificate: makes it, without a sensitivity.
         solution: the whole report, if anyone asked for one.
@@ -32,6 +33,7 @@ class Glance:
     iterations: Tensor
     size: Tensor
     scale: Tensor
+    objective: Tensor | None
     backward: Backward
     unrolled: bool
     certificate: Callable[[], Certificate]

@@ -24,6 +24,7 @@ class Trial(NamedTuple):
         first: the `size` of step 0.
         entry: the `size` at which `Plan.stop` first passed.
         unit: for `norm_in`.
+        value, reach: in a descent, the objective at `x`, and the length of the next step.
     """
 
     n: int
@@ -35,6 +36,8 @@ class Trial(NamedTuple):
     first: Tensor
     entry: Tensor
     unit: Tensor | None
+    value: Tensor | None = None
+    reach: Tensor | None = None
 
 
 Test: TypeAlias = Callable[[Trial], Tensor]
@@ -67,6 +70,7 @@ class Plan:
         alarm: a flag on the device. It is read with the first check, and ends the solve if set.
         narrow: the operator for some samples alone, so that those that have stopped cost nothing.
         after: an earlier part of the same solve, from whose count this one goes on.
+        descends: the operator gives a `Slope`, and each step searches along a line.
     """
 
     hull: Hull
@@ -88,6 +92,7 @@ class Plan:
     alarm: Tensor | None = None
     narrow: Narrow | None = None
     after: "Outcome | None" = None
+    descends: bool = False
 
     def tests(self, n: int) -> bool:
         """Whether a sample may stop at step n."""
@@ -109,6 +114,7 @@ class Outcome:
         midway: the `size` and `scale` when half of `max_iter` had passed, if it has.
         alarmed: whether `Plan.alarm` ended the solve.
         staggered: whether some sample had stopped before the last check.
+        value: in a descent, the objective.
     """
 
     state: State
@@ -124,3 +130,4 @@ class Outcome:
     midway: tuple[Tensor, Tensor] | None = None
     alarmed: bool = False
     staggered: bool = False
+    value: Tensor | None = None

@@ -7,6 +7,7 @@ from torchfp._support import _state, _transforms, _warnings
 from torchfp.iteration.plan import Outcome
 from torchfp.iteration.settings import Settings
 from torchfp.iteration.solution import ConvergenceWarning
+from torchfp.operators.descent import Descending
 from torchfp.operators.facts import Facts
 
 _CLEARLY = 1.01  # a change by this factor is no rounding
@@ -28,13 +29,26 @@ def growing(outcome: Outcome) -> tuple[list[int], list[int]]:
     return _split(list(outcome.failed), grew)
 
 
-def warn_about(outcome: Outcome, settings: Settings, facts: Facts) -> None:
-    """Where T contracts, a growing iterate is only on a long way."""
+def _about_descent(outcome: Outcome, descent: Descending) -> list[str]:
+    if obstacle := descent.smoothness().why_unknown:
+        return [f"They may never do so: {obstacle}"]
+    grew = outcome.scale > _CLEARLY * (outcome.midway or (None, outcome.scale))[1]
+    leaving, _ = _split(list(outcome.failed), grew)
+    return [
+        f"The iterate of samples {leaving} is still growing, so the objective may fall for ever "
+        "where nothing is measured; Variational(anchor=…) prevents that"
+    ] * bool(leaving)
+
+
+def warn_about(
+    outcome: Outcome, settings: Settings, facts: Facts, descent: Descending | None
+) -> None:
+    """Where T contracts or descends, a growing iterate is only on a long way."""
     contracts, averaged = facts.contraction is not None, facts.evidence == "proved"
     tol, atol, max_error = settings.tol, settings.atol, settings.max_error
     first, problems = _state.parts(outcome.state)[0], []
     precision = outcome.precision
-    diverging, slow = ([], list(outcome.failed)) if contracts else growing(outcome)
+    diverging, slow = ([], list(outcome.failed)) if contracts or descent else growing(outcome)
     if outcome.blew_up:
         at_once, later = _split(list(outcome.blew_up), outcome.iterations == 1)
         problems += [f"samples {at_once} became NaN or infinite; check their data"] * bool(at_once)
@@ -63,7 +77,8 @@ def warn_about(outcome: Outcome, settings: Settings, facts: Facts) -> None:
             f"samples {slow} did not converge to {name}={value:g} in {outcome.last + 1} steps; "
             f"see Solution.{field}, and raise max_iter or {name}"
         )
-        if _state.autocasting(first):
+        problems += [] if descent is None else _about_descent(outcome, descent)
+        if descent is None and _state.autocasting(first):
             precision = torch.get_autocast_dtype(first.device.type)
     resolution = torch.finfo(precision).eps
     # A residual can round to exactly 0, so this is worth saying even after "convergence".

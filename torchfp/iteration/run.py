@@ -37,8 +37,9 @@ from torchfp.iteration.watching import Watcher
 from torchfp.lipschitz.parametrization import Normalised, normalise_once
 from torchfp.operators import samples
 from torchfp.operators.arguments import Keywords
-from torchfp.operators.base import Bound, Operator, latest, runs_foreign_code
+from torchfp.operators.base import Apply, Bound, Operator, latest, runs_foreign_code
 from torchfp.operators.combinators import chain
+from torchfp.operators.descent import descending
 from torchfp.operators.network import AveragedNetwork, may_mix_rows
 
 _DISTURBED = 4.0  # how many times its own last residual shows that a sample has been moved
@@ -46,6 +47,11 @@ _DISTURBED = 4.0  # how many times its own last residual shows that a sample has
 
 def _is_traced_or_ours(layer: Operator) -> bool:
     return type(layer) is AveragedNetwork or not runs_foreign_code(layer)
+
+
+def _evaluation(bound: Bound) -> Apply:
+    """What each step asks of the layers."""
+    return bound.apply if bound.landscape is None else bound.landscape.slope
 
 
 class Run:
@@ -90,7 +96,9 @@ class Run:
             x, answer = self.outcome.state, self.accuracy.bound.answer
             x = x if answer is None else answer(x, self.accuracy.step(self.outcome.last))
             if settings.reports:
-                self.figures, self.objective = self._figures(), self.watcher.objective(x)
+                self.figures, self.objective = self._figures(), self.outcome.value
+                if self.objective is None:
+                    self.objective = self.watcher.objective(x)
         return x if self.void is None else self._voided(x, self.void)
 
     def _voided(self, x: Tensor, void: Tensor) -> Tensor:
@@ -99,11 +107,15 @@ class Run:
 
         outcome = self.outcome
         self.outcome = replace(
-            outcome, converged=outcome.converged & ~void, size=hidden(outcome.size)
+            outcome,
+            converged=outcome.converged & ~void,
+            size=hidden(outcome.size),
+            value=None if outcome.value is None else hidden(outcome.value),
         )
         if self.settings.reports:
             (size, scale, bound), self.iterates = self.figures, list(map(hidden, self.iterates))
             self.figures = hidden(size), scale, hidden(bound, math.inf)
+            self.objective = None if self.objective is None else hidden(self.objective)
         return hidden(x)
 
     def _figures(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -159,6 +171,7 @@ class Run:
             iterations=outcome.iterations,
             size=outcome.size,
             scale=outcome.scale,
+            objective=outcome.value,
             backward=self.backward,
             unrolled=self.settings.unrolled,
             certificate=certificate,
@@ -192,11 +205,9 @@ class Run:
             if isinstance(settings.gradient, LastSteps):
                 plan = replace(plan, gradient_from=plan.max_iter - settings.gradient.steps)
             saves = isinstance(settings.gradient, Checkpointed) and torch.is_grad_enabled()
-            return iterate(
-                derivatives.recomputed(bound.apply, self.layers) if saves else bound.apply,
-                state,
-                plan,
-            )
+            apply = _evaluation(bound)
+            apply = derivatives.recomputed(apply, self.layers) if saves else apply
+            return iterate(apply, state, plan)
 
         with torch.no_grad():
             outcome = self._equilibrium(bound, _state.detach(state), plan)
@@ -210,7 +221,7 @@ class Run:
             return self._solve(*given)
         if self._doubts(bound) and _state.has_values(self.like):
             outcome = conditioning.confirmed(outcome, bound, settings)
-        warn_about(outcome, settings, self.found.facts)
+        warn_about(outcome, settings, self.found.facts, descending(self.layers))
         if not (torch.is_grad_enabled() or self.has_tangents or _transforms.active()):
             return outcome
         torch.clear_autocast_cache()  # it holds weights that were cast without gradient
@@ -254,12 +265,12 @@ class Run:
         def apply(x: State, n: int) -> State:
             if n == 0 and first is not None:
                 return first
-            image = bound.apply(x, n)
+            image = evaluate(x, n)
             if n <= (self.settles_at or 0):
                 self.has_tangents |= any(map(_transforms.is_transformed, _state.parts(image)))
             return _state.detach(image)
 
-        probed, first = self._may_couple(start), None
+        probed, first, evaluate = self._may_couple(start), None, _evaluation(bound)
         if probed and all(map(_is_traced_or_ours, self.layers)):
             first = apply(start, 0)  # which shows what may mix rows
             probed = may_mix_rows() or self._claims_distance()
@@ -325,12 +336,14 @@ class Run:
             settled=(self.settles_at or 0) < settings.max_iter,
         )
         self.watcher = Watcher(self.layers, settings, self.accuracy, self.one_sample)
-        every = None if settings.unrolled else settings.test_every
+        descends = bound.landscape is not None
+        every = None if settings.unrolled or descends else settings.test_every
         tolerance = Tolerance(
             settings.tol, settings.atol, state, resumed=self.resumed, test_every=every
         )
         stop, *confirm = self._tests(bound, tolerance)
         by_tolerance = bound.settled is None and settings.max_error is None and not bound.adapts
+        by_tolerance = by_tolerance and not descends
         runs_no_layer = not self.accuracy.inexact and bound.is_optimal is None
         watches = settings.callback is not None or (settings.keep_iterates and settings.reports)
         # A callback is shown every sample, and a graph needs shapes that stay.
@@ -351,7 +364,8 @@ class Run:
             check_every=1 if self.accuracy.inexact or settings.max_error else settings.check_every,
             watch=self.watcher if watches else None,
             to_equilibrium=not settings.unrolled,
-            fallback=settings.hull.safeguard and not settings.unrolled,
+            fallback=settings.hull.safeguard and not (settings.unrolled or descends),
+            descends=descends,
             narrow=None if whole or _transforms.active() else bound.narrow,
         )
 
@@ -371,6 +385,8 @@ class Run:
                     | is_optimal(trial.x, trial.residual, trial.n, settings.tol)
                 )
             )
-        if self._doubts(bound) and (bound.adapts or not settings.compiled):
+        if descends := bound.landscape is not None:
+            tests.append(tolerance.has_no_long_step_ahead)
+        if descends or (self._doubts(bound) and (bound.adapts or not settings.compiled)):
             tests.insert(0, conditioning.Drift(settings.tol, settings.atol))
         return [*tests, accuracy.exact_residual_is_small] if accuracy.inexact else tests

@@ -92,7 +92,8 @@ class Solution:
         backward: how the adjoint solve went.
         error_bound: per sample, at least ‖x − x*‖₂ in the units of x; inf where none is proved.
         objective: per sample, the sum that `minimize` was given, at `x`, with constraints as 0.
-            It is None if a term does not know its value.
+            It is None if a term does not know its value. For a descent it is the function that was
+            descended, without gradient.
         iterates: with `keep_iterates`, the answer after each step, the last of which is `x`.
     """
 

@@ -16,7 +16,14 @@ from torchfp._support._steady import buffers_kept
 from torchfp.hulls import Anderson, Hull, Memoryless, Nesterov, Window
 from torchfp.hulls.base import Setting
 from torchfp.iteration import coupling, observers, sensitivity
-from torchfp.iteration.certificate import Certificate, Survey, certify, over_relaxed, survey
+from torchfp.iteration.certificate import (
+    Certificate,
+    Survey,
+    certify,
+    of_descent,
+    over_relaxed,
+    survey,
+)
 from torchfp.iteration.checks import check_sharding, check_state
 from torchfp.iteration.gradients import Checkpointed, Gradient, Implicit, LastSteps
 from torchfp.iteration.run import Run
@@ -24,6 +31,7 @@ from torchfp.iteration.settings import Settings
 from torchfp.iteration.solution import Callback, Solution, as_one
 from torchfp.operators.arguments import packed, together
 from torchfp.operators.base import Operator, as_operator
+from torchfp.operators.descent import descending
 from torchfp.operators.drive import Occasion
 from torchfp.operators.network import AveragedNetwork, read_again, traced_once
 
@@ -134,7 +142,8 @@ class AffineHullIteration(nn.Module):
         self.hull = hull if hull is not None else _fastest_hull(found, mode)
         if phi is not None:
             self.hull.confine(found.by_alphas)
-        self.certificate()
+        if not descending(operators):  # whose certificate runs its network
+            self.certificate()
 
     def _check_options(self) -> None:
         if self.mode not in ("equilibrium", "unrolled"):
@@ -162,6 +171,11 @@ class AffineHullIteration(nn.Module):
             )
 
     def _survey(self, max_iter: int | None = None) -> Survey:
+        if descending(self.layers) and (self.relaxation != 1 or self.precision != "full"):
+            raise ValueError(
+                "a line search finds the length of its own steps, and compares values in full "
+                "precision; leave out relaxation and precision"
+            )
         found = survey(self.layers, self.relaxation, max_iter or self.max_iter)
         if self.strict and (problem := over_relaxed(found)) is not None:
             raise ValueError(f"{problem}; pass strict=False to run it uncertified")
@@ -170,6 +184,8 @@ class AffineHullIteration(nn.Module):
     def certificate(self) -> Certificate:
         """Whether the theory guarantees convergence, and on what assumptions."""
         found = self._survey()
+        if (descent := descending(self.layers)) is not None:
+            return of_descent(descent.smoothness())
         # Before a solve, the first further argument may come by position or under its name.
         parts = [part for part in self.layers.modules() if isinstance(part, Operator)]
         names = dict.fromkeys([None, *(part._takes().first for part in parts)])
@@ -177,6 +193,8 @@ class AffineHullIteration(nn.Module):
         return max(each, key=lambda certificate: certificate.sensitivity or math.inf)
 
     def _certify(self, found: Survey, at: Occasion) -> Certificate:
+        if (descent := descending(self.layers)) is not None:
+            return of_descent(descent.smoothness())
         certificate = certify(found, self.hull, self.relaxation)
         if torch.compiler.is_compiling() or over_relaxed(found) is not None:
             return certificate

@@ -16,7 +16,7 @@ from torchfp._support._state import State
 from torchfp.hulls.base import Count, Latest, Recursion, Usage, recursion_of
 from torchfp.iteration.fallback import WithPlainOrbit
 from torchfp.iteration.plan import Plan, Trial
-from torchfp.iteration.tally import Tally, record
+from torchfp.iteration.tally import Tally, record, started
 from torchfp.operators.base import Apply
 
 # Between these, a state and 1e-7 of it can be squared and summed in float32 with room to spare.
@@ -152,21 +152,27 @@ class Stepper:
         if index == self.hull_begins:
             history = self.hull.init(point, latest)
         if carry is None:
-            first = size if plan.after is None else plan.after.first
-            tally = Tally(
-                torch.ones_like(size, dtype=torch.bool), first, torch.zeros_like(size), None
-            )
+            tally = started(size if plan.after is None else plan.after.first)
         else:
             tally = carry.tally
         if watched:
             trial = Trial(index, x, image, residual, size, scale, tally.first, tally.entry, unit)
-            if plan.watch is not None:
-                plan.watch(
-                    trial,
-                    x if tally.kept is None else _state.where(tally.running, x, tally.kept.x),
-                    guarded,
-                )
-            if testing:
-                with self.own_work() if plan.may_change else contextlib.nullcontext():
-                    tally = record(tally, trial, steps, plan, self.reads)
+            tally = self._judge(trial, tally, steps, testing, guarded)
         return Carry(steps, latest, scale, history, tally)
+
+    def _judge(
+        self, trial: Trial, tally: Tally, steps: Count, testing: bool, guarded: Tensor | None
+    ) -> Tally:
+        """Show the step to the callbacks, and test it."""
+        plan, kept = self.plan, tally.kept
+        if plan.watch is not None:
+            result = trial.x if kept is None else _state.where(tally.running, trial.x, kept.x)
+            plan.watch(trial, result, guarded)
+        if not testing:
+            return tally
+        with self.own_work() if plan.may_change else contextlib.nullcontext():
+            return record(tally, trial, steps, plan, self.reads)
+
+    def objective(self, carry: Carry) -> Tensor | None:
+        """At each sample's result, if the steps come by it."""
+        return None

@@ -50,6 +50,10 @@ class Tally(NamedTuple):
         return self._replace(kept=kept)
 
 
+def started(first: Tensor) -> Tally:
+    return Tally(torch.ones_like(first, dtype=torch.bool), first, torch.zeros_like(first), None)
+
+
 def relative(size: Tensor, scale: Tensor) -> Tensor:
     ratio = (size / scale).masked_fill(size == 0, 0)
     return ratio.masked_fill(~(size + scale).isfinite(), math.nan)

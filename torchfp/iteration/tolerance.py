@@ -17,6 +17,7 @@ from torchfp.iteration.plan import Test, Trial
 _PROGRESS = 1.5  # a fall of the residual by this factor counts as progress
 _NEAR_START = 10.0  # `tol` is tightened once the way from x0 is this much shorter than ‖T x̄‖
 _LARGEST_DROP = 30.0  # per step, from where such a fall began to the tolerance
+_LONGEST_STEP = 10.0  # in tolerances, of a descent that may stop
 _FEW = 128  # samples
 _ROOM, _MOST = 1.001, torch.finfo(torch.float32).max  # for the rounding of the tests themselves
 
@@ -64,6 +65,12 @@ class Tolerance:
 
     def is_small(self, trial: Trial) -> Tensor:
         return self._within(trial, 1.0)
+
+    def has_no_long_step_ahead(self, trial: Trial) -> Tensor:
+        """Where a function is flat, the hull's next step tells more than the gradient does."""
+        assert trial.reach is not None
+        limit = _LONGEST_STEP * (self.tol * trial.scale + self.atol)
+        return trial.reach <= limit + 16 * _rounding(trial)
 
     def is_not_fooled(self, trial: Trial) -> Tensor:
         """‖r‖ has fallen far, and was still falling near the tolerance: in a flat region it drops

@@ -43,6 +43,12 @@ class Watcher:
         if self.settings.callback is None:
             return
         n, size, result = trial.n, trial.size, _state.detach(result)
+
+        def objective(x: State) -> Tensor | None:
+            if trial.value is not None:
+                return trial.value
+            return self.objective(coupling.add_batch(x) if self.one_sample else x)
+
         step = Step(
             n=n,
             state=_state.detach(trial.x),
@@ -50,9 +56,7 @@ class Watcher:
             absolute_residual=size,
             safeguarded=torch.zeros_like(size, dtype=torch.bool) if guarded is None else guarded,
             answer=torch.no_grad()(lambda: self._answer(result, n)),
-            function=torch.no_grad()(
-                lambda x: self.objective(coupling.add_batch(x) if self.one_sample else x)
-            ),
+            function=torch.no_grad()(objective),
         )
         self.settings.callback(step)
 

@@ -102,6 +102,7 @@ class Watch:
             final_residual=relative(glance.size, glance.scale).max(),
             absolute_residual=glance.size.max(),
             iterate_norm=glance.scale.max(),
+            objective=None if glance.objective is None else glance.objective.mean(),
             phi=certificate.phi,
             contraction=certificate.contraction,
         )

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 from torch import Tensor, nn
 
@@ -16,6 +16,9 @@ from torchfp.lipschitz import refutations
 from torchfp.operators.arguments import Data, Takes, packed, takes, together, unpacked
 from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts, Stated, as_stated, assuming, stated, unknown
+
+if TYPE_CHECKING:
+    from torchfp.operators.descent import Landscape
 
 Apply: TypeAlias = Callable[[State, int], State]
 Narrow: TypeAlias = Callable[[Tensor], Apply]
@@ -55,6 +58,7 @@ class Bound:
             it, a solve checks that it has not merely slowed down.
         adapts: `apply` tunes itself in some of its steps, so it must be told each one's number.
         calm_answer: `answer` is nonexpansive, so it is as near its limit as the state is.
+        landscape: the function that `apply` descends. With it, a solve searches along lines.
     """
 
     apply: Apply
@@ -70,6 +74,7 @@ class Bound:
     objective: Callable[[State], Tensor | None] | None = None
     least_distance: Callable[[State, int], Tensor] | None = None
     adapts: bool = False
+    landscape: "Landscape | None" = None
 
 
 def on_rows(apply: Apply, rows: Tensor) -> Apply:

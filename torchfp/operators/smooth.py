@@ -19,13 +19,13 @@ _POWER_STEPS = 12
 
 
 @torch.no_grad()
-def _curvature(gradient: Callable[[State], State], x: State) -> Tensor:
+def curvature(gradient: Callable[[State], State], x: State, steps: int = _POWER_STEPS) -> Tensor:
     """Per sample, a power of two that is twice to four times the largest curvature near `x`."""
     x = _state.detach(x)
     slope, direction = gradient(x), _state.each(lambda part: _state.probes(part, 1)[0], x)
     reach = 0.01 * _state.norm(x).masked_fill(_state.norm(x) == 0, 1)
     found = torch.zeros_like(reach)
-    for _ in range(_POWER_STEPS):
+    for _ in range(steps):
         step = reach / _state.norm(direction).clamp_min(torch.finfo(reach.dtype).tiny)
         direction = _state.subtract(gradient(_state.add_scaled(x, step, direction)), slope)
         found = torch.maximum(found, _state.norm(direction) / reach)
@@ -98,7 +98,7 @@ class Smooth(GradientStep):
     def _smooth(self, data: Data, x: Tensor) -> SmoothPart:
         gradient, loss = self._gradient(data)
         if self._finds_step:
-            return SmoothPart(gradient, _curvature(gradient, x), loss, guessed=True)
+            return SmoothPart(gradient, curvature(gradient, x), loss, guessed=True)
         constant = self.lipschitz or 1 / _parameters.bind(self.step_size)(0)
         return SmoothPart(gradient, constant, loss)
 
@@ -108,7 +108,7 @@ class Smooth(GradientStep):
 
         def apply(x: State, n: int) -> State:
             if self._finds_step and not found:
-                found.append(Curvatures(_curvature(gradient, x)))
+                found.append(Curvatures(curvature(gradient, x)))
             slope = gradient(x)
             if found:
                 found[0].show(n, x, slope)
