@@ -86,7 +86,10 @@ class _Python(TorchFunctionMode):
         for item in given:
             if isinstance(item, Tensor) and self.run.read(item) is not None:
                 self.run.escape(item, name)
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        if self.run.differentiable and isinstance(result, Tensor) and not result.requires_grad:
+            self.run.hide(result, name)
+        return result
 
 
 class RealRun(_internals.DispatchMode):  # type: ignore[misc]
@@ -96,20 +99,26 @@ class RealRun(_internals.DispatchMode):  # type: ignore[misc]
         outputs: those that depend on x.
         branches: the layers in which a truth value or a whole number that depends on x was read.
         leaks: the same for real numbers, which could come back in any way.
+        hidden: if it is `differentiable`, where a real value that depends on x left autograd.
     """
 
-    def __init__(self, network: Any, x: Tensor, more: tuple[Any, ...]):
+    def __init__(
+        self, network: Any, x: Tensor, more: tuple[Any, ...], differentiable: bool = False
+    ):
         super().__init__()
+        self.differentiable, self.hidden = differentiable, list[str]()
         named = dict(network.named_modules() if isinstance(network, nn.Module) else ())
         self.names, modules = {id(part): name for name, part in named.items()}, named.values()
         self.steps: list[Step] = []
         self.branches: list[str] = []
         self.leaks: list[str] = []
         self.asks_sizes = any(isinstance(part, torch.jit.ScriptModule) for part in modules)
-        self.rearranges, x = False, x.clone()
+        self.rearranges = False
+        with torch.set_grad_enabled(differentiable):
+            x = x.detach().clone().requires_grad_(differentiable).clone()
         # By its storage, which is kept so that its id stays its own: the step, and the dtype.
         self.memory = {id(x.untyped_storage()): (x.untyped_storage(), -1, x.dtype)}
-        with torch.no_grad(), _Python(self), self:
+        with torch.set_grad_enabled(differentiable), _Python(self), self:
             result = network(x, *more)
         found: list[Any] = []
         _state.map_leaves(found.append, result)
@@ -136,6 +145,10 @@ class RealRun(_internals.DispatchMode):  # type: ignore[misc]
     def escape(self, x: Tensor, how: str) -> None:
         exact = not (x.is_floating_point() or x.is_complex())
         (self.branches if exact else self.leaks).append(f"{self._layer()} {how}".strip())
+
+    def hide(self, x: Tensor, how: str) -> None:
+        if (x.is_floating_point() or x.is_complex()) and self.read(x) is not None:
+            self.hidden.append(f"{self._layer()} {how}".strip())
 
     def _argument(self, value: Any) -> Any:
         if isinstance(value, list | tuple):

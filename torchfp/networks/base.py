@@ -1,30 +1,25 @@
-"""What the networks share: their steps, their solver, and the physics of a call."""
+"""What the networks share: their solver, and the physics of a call."""
 
-import copy
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchfp._support import _parameters, _state
-from torchfp._support._parameters import Learnable, Scalar
+from torchfp._support import _state
 from torchfp._support._subclasses import shallow_copy
-from torchfp.hulls import Anderson, Memoryless
 from torchfp.interop.scanners import from_deepinv_physics
 from torchfp.iteration.certificate import Certificate
 from torchfp.iteration.gradients import Implicit
 from torchfp.iteration.solution import Callback, Solution
 from torchfp.iteration.solver import AffineHullIteration
-from torchfp.networks.denoising import Denoising
-from torchfp.operators import Operator, Untied
+from torchfp.operators import Operator
 from torchfp.operators.facts import Facts
 from torchfp.physics import BoundPhysics, Identity, Physics
 
-Denoiser: TypeAlias = Callable[..., Tensor]
-_UNROLLED_STEPS, _TOL, _BACKWARD_TOL = 10, 1e-4, 1e-2
+UNROLLED_STEPS, _TOL, _BACKWARD_TOL = 10, 1e-4, 1e-2
 
 
 class Scan(Physics):
@@ -77,59 +72,18 @@ def _without_sensitivity(certificate: Certificate) -> Certificate:
 
 
 class Network(nn.Module):
-    """Subclasses say how a denoiser and a data step make one operator."""
+    """Subclasses make an operator for the physics of each call, and a `_template` of its solver."""
 
-    _first_step_size = 1.0
-
-    def __init__(
-        self,
-        denoiser: Denoiser | Iterable[Denoiser],
-        step_size: Scalar | None = None,
-        *,
-        tied: bool = True,
-        mode: Literal["equilibrium", "unrolled"] = "equilibrium",
-        **options: Any,
-    ):
-        super().__init__()
-        listed = isinstance(denoiser, list | tuple | nn.ModuleList)
-        denoisers: list[Any] = list(denoiser) if listed else [denoiser]  # type: ignore[arg-type]
-        if mode == "unrolled":
-            count = options.setdefault("max_iter", len(denoisers) if listed else _UNROLLED_STEPS)
-        elif listed or not tied:
-            raise ValueError('untied steps need mode="unrolled": an equilibrium has one operator')
-        count = _parameters.count(count, "max_iter") if listed or not tied else 1
-        if listed and len(denoisers) != count:
-            raise ValueError(f"{len(denoisers)} denoisers do not fit max_iter = {count}")
-        denoisers += [copy.deepcopy(denoiser) for _ in range(count - len(denoisers))]
-        self.denoisers: Any = nn.ModuleList(map(Denoising, denoisers))
-        size = Learnable(self._first_step_size) if step_size is None else step_size
-        sizes = [_parameters.checked(size, "step_size")]
-        sizes += [copy.deepcopy(sizes[0]) for _ in range(count - 1)]
-        self.step_sizes: Any = nn.ModuleList(sizes) if isinstance(size, Learnable) else sizes
-        self._template = self._solver_with(options | {"mode": mode})
-
-    def _solver_with(self, options: dict[str, Any]) -> AffineHullIteration:
-        """One without layers, whose settings each call takes."""
-        operator, unrolled = self._operator(Scan(Identity(), None)), options["mode"] == "unrolled"
-        facts = operator.facts()
+    def _keep_settings(self, options: dict[str, Any]) -> None:
+        """In a solver without layers."""
         if "tol" not in options:
-            rule = None if unrolled else Implicit(tol=_BACKWARD_TOL)
+            rule = None if options["mode"] == "unrolled" else Implicit(tol=_BACKWARD_TOL)
             options = {"tol": _TOL, "gradient": rule} | options
-        if options.get("hull") is None:
-            options["hull"] = Memoryless() if unrolled else Anderson()
-            if facts.alpha == 1 and facts.contraction is None:  # whole steps need not settle
-                options.setdefault("relaxation", 0.5)
-        solver = AffineHullIteration([operator], **options)
-        solver.layers = nn.ModuleList()
-        return solver
-
-    def _step(self, denoiser: Operator, step_size: Scalar, scan: Scan) -> Operator:
-        raise NotImplementedError
+        self._template = AffineHullIteration([self._operator(Scan(Identity(), None))], **options)
+        self._template.layers = nn.ModuleList()
 
     def _operator(self, scan: Scan) -> Operator:
-        pairs = zip(self.denoisers, self.step_sizes, strict=True)
-        steps = [self._step(denoiser, size, scan) for denoiser, size in pairs]
-        return steps[0] if len(steps) == 1 else Untied(steps)
+        raise NotImplementedError
 
     def _solver(self, scan: Scan) -> AffineHullIteration:
         solver = shallow_copy(self._template)
@@ -137,7 +91,9 @@ class Network(nn.Module):
         vars(solver)["_stands_for"] = self
         return solver
 
-    def _problem(self, y: Any, physics: Any) -> tuple[AffineHullIteration, Tensor, Tensor]:
+    def _problem(
+        self, y: Any, physics: Any, start: Tensor | None
+    ) -> tuple[AffineHullIteration, Tensor, Tensor]:
         """The solver, y and the start. A sample that is not finite is solved as zeros, or it would
         reach the gradient of a loss that leaves it out.
         """
@@ -148,17 +104,29 @@ class Network(nn.Module):
             raise TypeError(f"y must be a floating-point or complex tensor, got {found}")
         broken = ~y.isfinite().flatten(1).all(1)
         y = y.masked_fill(_state.per_sample(broken, y), 0)
-        start = physics.first_guess(y)
+        if start is None:
+            start = physics.first_guess(y)
+        elif not isinstance(start, Tensor) or start.shape[:1] != y.shape[:1]:
+            found = tuple(start.shape) if isinstance(start, Tensor) else type(start).__name__
+            raise ValueError(f"start must be a tensor of {len(y)} images, got {found}")
         solver = self._solver(Scan(physics, start))
         solver._void = broken
         return solver, y, start
 
-    def forward(self, y: Tensor, physics: Any = None, update_parameters: bool = False) -> Tensor:
+    def forward(
+        self,
+        y: Tensor,
+        physics: Any = None,
+        update_parameters: bool = False,
+        *,
+        start: Tensor | None = None,
+    ) -> Tensor:
         """The image, from the measurement `y`. Without `physics` it denoises.
 
-        `update_parameters` is part of DeepInverse's convention, and changes nothing here.
+        `start` takes the place of the physics' first guess. `update_parameters` is part of
+        DeepInverse's convention, and changes nothing here.
         """
-        solver, y, start = self._problem(y, physics)
+        solver, y, start = self._problem(y, physics, start)
         return solver(start, y, start)
 
     def solve(
@@ -169,9 +137,10 @@ class Network(nn.Module):
         *,
         tol: float | None = None,
         max_iter: int | None = None,
+        start: Tensor | None = None,
     ) -> Solution:
         """The image with its report. `callback`, `tol` and `max_iter` are as for a solver."""
-        solver, y, start = self._problem(y, physics)
+        solver, y, start = self._problem(y, physics, start)
         found = solver.solve(start, y, start, callback=callback, tol=tol, max_iter=max_iter)
         if solver.mode == "unrolled":  # its sensitivity is for a fixed start, and ours follows y
             found = replace(found, certificate=_without_sensitivity(found.certificate))

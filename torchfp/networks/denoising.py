@@ -15,10 +15,10 @@ from torchfp.operators.drive import Occasion
 from torchfp.operators.facts import Facts
 from torchfp.priors import Prior
 
-_FIRST_LEVEL = 0.02
+FIRST_LEVEL = 0.02
 
 
-def _split(x: Tensor) -> Tensor:
+def as_channels(x: Tensor) -> Tensor:
     return torch.cat([x.real, x.imag], 1) if x.is_complex() else x
 
 
@@ -56,7 +56,7 @@ class Denoising(Operator):
         needs_level = (
             isinstance(denoiser, Prior) or self._named or (wanted.count and not self._guided)
         )
-        self.level = Learnable(_FIRST_LEVEL) if needs_level else None
+        self.level = Learnable(FIRST_LEVEL) if needs_level else None
 
     @property
     def keeps_samples_apart(self) -> bool:
@@ -75,7 +75,7 @@ class Denoising(Operator):
         return math.inf if self._guided else 0.0
 
     def bind(self, *data: Any) -> Bound:
-        start = _split(data[1])
+        start = as_channels(data[1])
         level = None if self.level is None else self.level().to(start).expand(start.shape[0])
         if isinstance(self.denoiser, Prior):
             inner = self.denoiser.bind_prox(level, start if self._guided else None)  # type: ignore[arg-type]
@@ -87,7 +87,7 @@ class Denoising(Operator):
             inner = self.denoiser.bind(*given)
 
         def apply(x: Tensor, n: int) -> Tensor:
-            image = inner.apply(real := _split(x), n)
+            image = inner.apply(real := as_channels(x), n)
             if not isinstance(image, Tensor) or image.shape != real.shape:
                 found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
                 raise ValueError(

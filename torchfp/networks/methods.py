@@ -1,21 +1,26 @@
 """Four ways to alternate a denoiser D with the data term f = ½‖Ax − y‖²."""
 
+import copy
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfp._support import _parameters, _state
-from torchfp._support._parameters import Scalar
-from torchfp.networks.base import Network, Scan
-from torchfp.operators import Bound, Composition, Facts, Operator, Relaxed
+from torchfp._support._parameters import Learnable, Scalar
+from torchfp.hulls import Anderson, Memoryless
+from torchfp.networks.base import UNROLLED_STEPS, Network, Scan
+from torchfp.networks.denoising import Denoising
+from torchfp.operators import Bound, Composition, Facts, Operator, Relaxed, Untied
 from torchfp.operators.facts import derived
-from torchfp.physics import DataGradient, DataProx
+from torchfp.physics import DataGradient, DataProx, Identity
 from torchfp.splitting.saddle import METRIC
 from torchfp.splitting.shadow import ThreeOperator
 from torchfp.splitting.step_size import with_step
 
+Denoiser: TypeAlias = Callable[..., Tensor]
 _ROOM = 0.99  # τσ‖A‖², which must stay below 1
 
 
@@ -29,7 +34,53 @@ def _firm(denoiser: Operator) -> Operator:
     return denoiser if alpha is None or alpha <= 0.5 else Relaxed(denoiser, 0.5 / alpha)
 
 
-class ProximalGradient(Network):
+class AroundDenoiser(Network):
+    """Subclasses say how a denoiser and a data step make one operator."""
+
+    _first_step_size = 1.0
+
+    def __init__(
+        self,
+        denoiser: Denoiser | Iterable[Denoiser],
+        step_size: Scalar | None = None,
+        *,
+        tied: bool = True,
+        mode: Literal["equilibrium", "unrolled"] = "equilibrium",
+        **options: Any,
+    ):
+        super().__init__()
+        listed = isinstance(denoiser, list | tuple | nn.ModuleList)
+        denoisers: list[Any] = list(denoiser) if listed else [denoiser]  # type: ignore[arg-type]
+        if mode == "unrolled":
+            count = options.setdefault("max_iter", len(denoisers) if listed else UNROLLED_STEPS)
+        elif listed or not tied:
+            raise ValueError('untied steps need mode="unrolled": an equilibrium has one operator')
+        count = _parameters.count(count, "max_iter") if listed or not tied else 1
+        if listed and len(denoisers) != count:
+            raise ValueError(f"{len(denoisers)} denoisers do not fit max_iter = {count}")
+        denoisers += [copy.deepcopy(denoiser) for _ in range(count - len(denoisers))]
+        self.denoisers: Any = nn.ModuleList(map(Denoising, denoisers))
+        size = Learnable(self._first_step_size) if step_size is None else step_size
+        sizes = [_parameters.checked(size, "step_size")]
+        sizes += [copy.deepcopy(sizes[0]) for _ in range(count - 1)]
+        self.step_sizes: Any = nn.ModuleList(sizes) if isinstance(size, Learnable) else sizes
+        if options.get("hull") is None:
+            options["hull"] = Memoryless() if mode == "unrolled" else Anderson()
+            facts = self._operator(Scan(Identity(), None)).facts()
+            if facts.alpha == 1 and facts.contraction is None:  # whole steps need not settle
+                options.setdefault("relaxation", 0.5)
+        self._keep_settings(options | {"mode": mode})
+
+    def _step(self, denoiser: Operator, step_size: Scalar, scan: Scan) -> Operator:
+        raise NotImplementedError
+
+    def _operator(self, scan: Scan) -> Operator:
+        pairs = zip(self.denoisers, self.step_sizes, strict=True)
+        steps = [self._step(denoiser, size, scan) for denoiser, size in pairs]
+        return steps[0] if len(steps) == 1 else Untied(steps)
+
+
+class ProximalGradient(AroundDenoiser):
     """x -> D(x − c·Aᵀ(Ax − y)/‖A‖²), from the physics' first guess.
 
     The physics of each call enters the certificate. A complex image reaches the denoiser with its
@@ -56,7 +107,7 @@ class ProximalGradient(Network):
         return Composition([DataGradient(scan, step_size), denoiser])
 
 
-class HalfQuadratic(Network):
+class HalfQuadratic(AroundDenoiser):
     """MoDL (Aggarwal, Mani and Jacob 2019): x -> prox_γf(D(x)), by `DataProx`.
 
     Args:
@@ -71,7 +122,7 @@ class HalfQuadratic(Network):
         return Composition([denoiser, _data_prox(step_size, scan)])
 
 
-class ADMM(Network):
+class ADMM(AroundDenoiser):
     """Plug-and-play ADMM, as Douglas–Rachford: z -> z + prox_γf(2D(z) − z) − D(z). It gives D(z).
 
     A denoiser whose α is above ½ is blended with the identity down to that, as the proof needs.
@@ -119,7 +170,7 @@ class _ChambollePock(Operator):
         )
 
 
-class PrimalDual(Network):
+class PrimalDual(AroundDenoiser):
     """Chambolle and Pock's method, with D as its primal prox. It needs only A and Aᵀ.
 
     Its equilibrium is x = D(x − γAᵀ(Ax − y)) for any γ; `ProximalGradient` allows only 2/‖A‖².

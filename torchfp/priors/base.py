@@ -30,6 +30,7 @@ class Method:
         single_pass: why nothing is iterated, if the operator is only there to carry its answer.
         blends: that answer is a blend of several passes.
         sensitivity: a Lipschitz constant of the answer in the measurement, if one is proved.
+        not_covered: what the method adds to its fixed point, outside every proof.
     """
 
     operator: Operator
@@ -40,6 +41,7 @@ class Method:
     single_pass: str | None = None
     blends: bool = False
     sensitivity: float | None = None
+    not_covered: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +79,8 @@ class Formulations(Protocol):
     def half_quadratic(self, prior: "Prior") -> Method: ...
 
     def primal_dual(self, prior: Any) -> Method: ...
+
+    def descent(self, prior: Any) -> Method: ...
 
     def forward_backward(self, operator: Operator) -> Method: ...
 

@@ -80,6 +80,10 @@ def _three(values: Sequence[int], name: str, most: int) -> list[int]:
     return list(values)
 
 
+def sizes_of_a_unet(widths: Sequence[int], blocks: Sequence[int]) -> tuple[list[int], list[int]]:
+    return _three(widths, "widths", _LARGEST_WIDTH), _three(blocks, "blocks", _MOST_BLOCKS)
+
+
 class GuidedDenoiser(LearnedDenoiser):
     """D(x) = x − Wᵀ(s · W x) − b, where a network reads slopes s in (0, 1) and b from a guide.
 
@@ -120,8 +124,7 @@ class GuidedDenoiser(LearnedDenoiser):
         blind: bool = False,
     ):
         super().__init__(channels, size, _SETTINGS)
-        self.widths = _three(widths, "widths", _LARGEST_WIDTH)
-        self.blocks = _three(blocks, "blocks", _MOST_BLOCKS)
+        self.widths, self.blocks = sizes_of_a_unet(widths, blocks)
         if _parameters.count(guide_steps, "guide_steps", 2) > _MOST_GUIDE_STEPS:
             raise ValueError(f"guide_steps must be at most {_MOST_GUIDE_STEPS}, got {guide_steps}")
         if not 0 <= pull < 1:

@@ -13,7 +13,13 @@ from torchfp._support._parameters import RANGE_KEY
 from torchfp.lipschitz.parametrization import SHRINKS_KEY
 from torchfp.lipschitz.tracing import HookError
 from torchfp.physics import Physics
-from torchfp.priors import AveragedDenoiser, ConvexDenoiser, GuidedDenoiser, StableDenoiser
+from torchfp.priors import (
+    AveragedDenoiser,
+    ConvexDenoiser,
+    EnergyDenoiser,
+    GuidedDenoiser,
+    StableDenoiser,
+)
 from torchfp.priors.learned import SHIPPED, LearnedPrior
 from torchfp.storage.tensors import read_tensors, write_tensors
 
@@ -21,6 +27,7 @@ MODEL_VERSION = 4
 KINDS: dict[str, type[LearnedPrior]] = {
     "averaged": AveragedDenoiser,
     "convex": ConvexDenoiser,
+    "energy": EnergyDenoiser,
     "guided": GuidedDenoiser,
     "stable": StableDenoiser,
 }

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from torch import Tensor, nn
 
-from torchfp.priors import GuidedDenoiser
+from torchfp.priors import EnergyDenoiser, GuidedDenoiser
 from torchfp.priors.learned import TASKS, LearnedPrior
 from torchfp.training.schedule import Stage
 
@@ -17,9 +17,11 @@ def peak_rate(
         return stage.settings_learning_rate, False
     part = name.partition(".")[0]
     owner = getattr(model, part)
-    if not (isinstance(model, GuidedDenoiser) and isinstance(owner, nn.Module)):
+    if not (isinstance(model, GuidedDenoiser | EnergyDenoiser) and isinstance(owner, nn.Module)):
         return stage.filter_learning_rate, False
-    if part not in uses and not any(model.network_for(t) is owner for t in TASKS if t in uses):
-        return 0.0, False
+    if isinstance(model, GuidedDenoiser):
+        in_use = [model.network_for(task) for task in TASKS if task in uses]
+        if part not in uses and owner not in in_use:
+            return 0.0, False
     hidden = weight.dim() == 4 and not any(end in name for end in ("offset", "head", "signs"))
     return stage.learning_rate * (1 if hidden else 0.4), hidden

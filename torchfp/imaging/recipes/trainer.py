@@ -7,7 +7,7 @@ from torch import nn
 
 from torchfp.imaging.recipes.objective import RecipeObjective
 from torchfp.imaging.recipes.recipe import Stage
-from torchfp.priors import GuidedDenoiser
+from torchfp.priors import EnergyDenoiser, GuidedDenoiser
 from torchfp.training.run import Trainer
 
 
@@ -22,7 +22,8 @@ class RecipeTrainer(Trainer):
 
     def _as_stored(self) -> nn.Module:
         """Only unconstrained networks are cast. Filters and settings keep their digits."""
-        if self.stored_as == "float32" or not isinstance(self.model, GuidedDenoiser):
+        unconstrained = isinstance(self.model, GuidedDenoiser | EnergyDenoiser)
+        if self.stored_as == "float32" or not unconstrained:
             return self.model
         model = copy.deepcopy(self.model)
         for network in model.children():

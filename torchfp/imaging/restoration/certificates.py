@@ -68,8 +68,8 @@ def of_restoration(
     elif prior.needs_guide:
         maker = _UNCONSTRAINED if prior._pass_constant() is None else _IN_ROUNDS
         found = replace(found, not_covered=(_GUIDE.format(maker),))
-    if around.estimated:
-        found = replace(found, not_covered=(*found.not_covered, _ESTIMATED))
+    beyond = *method.not_covered, *[_ESTIMATED] * around.estimated
+    found = replace(found, not_covered=(*found.not_covered, *beyond))
     constant = method.sensitivity and around.preparation and method.sensitivity * around.preparation
     lost = around.stabilised or (around.unrolled and found.iterated)
     if lost or constant is None or found.evidence not in ("proved", "declared"):

@@ -6,15 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfp.hulls import Memoryless
-from torchfp.imaging.restoration import fourier_tv, primal_dual, volumes
+from torchfp.hulls import Memoryless, QuasiNewton
+from torchfp.imaging.restoration import descent, fourier_tv, primal_dual, volumes
 from torchfp.imaging.restoration.half_quadratic import HalfQuadratic
 from torchfp.imaging.restoration.one_pass import SinglePass
 from torchfp.imaging.restoration.problem import Problem
 from torchfp.operators import Bound, Composition, Facts, Operator
 from torchfp.operators.base import runs_foreign_code
 from torchfp.operators.facts import lipschitz
-from torchfp.priors import Prior, TotalVariation
+from torchfp.priors import EnergyDenoiser, Prior, TotalVariation
 from torchfp.priors.base import Method
 from torchfp.splitting.step_size import depends_on_step, with_step
 
@@ -71,6 +71,16 @@ class Formulations:
             tol=tol,
             relaxation=prior.relaxation(),
             sensitivity=operator.sensitivity(),
+        )
+
+    def descent(self, prior: EnergyDenoiser) -> Method:
+        if self.problem.noisy is not None:
+            return self.half_quadratic(prior)
+        return Method(
+            operator=descent.EnergyDescent(self.problem, prior),
+            tol=descent.TOL,
+            hull=QuasiNewton(),
+            not_covered=(descent.LAST_STEP,),
         )
 
     def primal_dual(self, prior: TotalVariation) -> Method:

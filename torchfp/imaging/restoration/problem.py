@@ -47,6 +47,7 @@ class Problem:
         spacing: the sides of a voxel.
         accuracy: per sample, the RMS error to prove; None if a tolerance was given instead.
         reads: whether the device may be read.
+        unrolled: whether derivatives follow the steps, and so need those of the start.
     """
 
     physics: Physics
@@ -68,6 +69,7 @@ class Problem:
     spacing: tuple[float, ...] | None = None
     accuracy: Tensor | None = None
     reads: bool = False
+    unrolled: bool = False
 
     def per_image(self, values: Tensor) -> Tensor:
         return _state.per_sample(values, self.start)

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -10,8 +11,10 @@ from torch import Tensor
 
 from torchfp._support import _state
 from torchfp.operators.base import Bound
+from torchfp.operators.descent import Measure
 from torchfp.operators.facts import Facts
 from torchfp.priors.base import Binder, Noisy, Prior
+from torchfp.priors.energy import EnergyDenoiser
 from torchfp.priors.guided import pulled
 
 _CHUNK = 1 << 18  # pixels that one call of the prior sees
@@ -121,6 +124,25 @@ class AlongThreeAxes(Prior):
         result = beyond(whole)
         result[self.near] = near
         return result
+
+    def bind_energy(self, like: Tensor, level: Tensor, task: str) -> Measure:
+        """The same mean of an energy. Only a chunk at a time is differentiated."""
+        prior = self.prior
+        assert isinstance(prior, EnergyDenoiser)
+
+        def measure(x: Tensor) -> tuple[Tensor, Tensor]:
+            value: Any = 0
+            gradient = torch.zeros_like(x)
+            for axis, weight in self._weights(like).items():
+                sliced = _Sliced(like, axis, level)
+                pairs = zip(sliced.levels, sliced.split(x), strict=True)
+                found = [prior.bind_energy(sigma, task)(part) for sigma, part in pairs]
+                values = torch.cat([part[0] for part in found]).reshape(len(x), -1)
+                value = value + weight * values.sum(1)
+                gradient = gradient + weight * sliced.join([part[1] for part in found])
+            return value, gradient
+
+        return measure
 
     def binder(self, like: Tensor) -> Binder:
         bind, weights = self.prior.binder(_slices(like, 2)), self._weights(like)

@@ -167,6 +167,7 @@ class TileSolve:
             spacing=options.spacing,
             accuracy=ACCURACY / context.stretch if by_default else None,
             reads=options.reads,
+            unrolled=options.mode == "unrolled",
         )
 
     def _solver(self, method: Method, max_error: float | None) -> AffineHullIteration:
