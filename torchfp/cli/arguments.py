@@ -164,7 +164,7 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     add(
         "--model",
         default="guided",
-        help="guided (default), stable, averaged, convex, tv, or a model file",
+        help="guided (default), energy, stable, averaged, convex, tv, or a model file",
     )
     add(
         "--strength",

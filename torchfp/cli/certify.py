@@ -13,7 +13,7 @@ from torchfp.layers import ShrinkageBlock
 from torchfp.layers.bank.filters import normalised
 from torchfp.lipschitz import audit
 from torchfp.physics import Blur, Identity, Physics, gaussian_kernel
-from torchfp.priors import StableDenoiser
+from torchfp.priors import EnergyDenoiser, StableDenoiser
 from torchfp.priors.denoiser import LearnedDenoiser
 from torchfp.priors.learned import FAMILIES, LearnedPrior
 from torchfp.storage.models import load
@@ -54,6 +54,8 @@ def run(arguments: argparse.Namespace) -> int:
     if isinstance(model, StableDenoiser):
         say("Each block's filters are a frame of norm at most 1, at every image size.")
         print(f"Hence it is {model._pass_constant():g}-Lipschitz at any one noise level.\n")
+    elif isinstance(model, EnergyDenoiser):
+        print("Its energy is real analytic for any weights. Its step D need not be averaged.\n")
     else:
         _say_norms(model)
         what = "the prox of a convex function" if facts.prox else "averaged"
@@ -66,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
     noise = torch.randn(clean.shape, dtype=clean.dtype, generator=torch.Generator().manual_seed(0))
     print(restore(blur(clean) + 0.01 * noise, blur, 0.01, model=model).certificate, end="\n\n")
     refuted = False
-    for level in (5, 25, 50):
+    for level in () if isinstance(model, EnergyDenoiser) else (5, 25, 50):
         noisy = clean + level / 255 * noise
         step = model.bind_prox(level / 255, noisy).apply
         found = audit(lambda x, step=step: step(x, 0), facts.alpha, noisy, steps=10)  # type: ignore[misc]

@@ -10,6 +10,8 @@ import torch
 
 from torchfp.cli import say
 from torchfp.lipschitz.freezing import freeze
+from torchfp.operators.descent import NOT_EXPORTABLE
+from torchfp.priors import EnergyDenoiser
 from torchfp.priors.learned import FAMILIES, LearnedPrior
 from torchfp.storage.atomic import write_atomically
 from torchfp.storage.models import load
@@ -41,6 +43,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.out.suffix.lower() != ".onnx":
         raise ValueError(f"{arguments.out}: the name must end in .onnx")
     model = load(arguments.model)
+    if isinstance(model, EnergyDenoiser):
+        raise ValueError(f"{arguments.model}: {NOT_EXPORTABLE}")
     if arguments.out.exists() and arguments.out.resolve() == Path(arguments.model).resolve():
         raise ValueError(f"{arguments.out}: this would overwrite the model")
     if not all(map(importlib.util.find_spec, ("onnx", "onnxscript"))):

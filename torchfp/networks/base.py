@@ -107,8 +107,8 @@ class Network(nn.Module):
         if start is None:
             start = physics.first_guess(y)
         elif not isinstance(start, Tensor) or start.shape[:1] != y.shape[:1]:
-            found = tuple(start.shape) if isinstance(start, Tensor) else type(start).__name__
-            raise ValueError(f"start must be a tensor of {len(y)} images, got {found}")
+            shown = tuple(start.shape) if isinstance(start, Tensor) else type(start).__name__
+            raise ValueError(f"start must be a tensor of {len(y)} images, got {shown}")
         solver = self._solver(Scan(physics, start))
         solver._void = broken
         return solver, y, start

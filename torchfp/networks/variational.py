@@ -12,7 +12,7 @@ from torchfp._support._parameters import Learnable, Scalar
 from torchfp._support._steady import Steady, modules_of
 from torchfp._support._transpose import value_and_gradient
 from torchfp.hulls import QuasiNewton
-from torchfp.lipschitz import smoothness
+from torchfp.networks import smoothness
 from torchfp.networks.base import UNROLLED_STEPS, Network, Scan
 from torchfp.networks.denoising import FIRST_LEVEL, as_channels
 from torchfp.operators import Bound, Facts, Operator, Smooth
@@ -23,6 +23,7 @@ from torchfp.operators.descent import (
     Measure,
     anchored,
     half_squares,
+    refuse_export,
     with_data_term,
 )
 from torchfp.operators.facts import assuming, unknown
@@ -33,7 +34,7 @@ from torchfp.priors import EnergyDenoiser, Prior
 
 _FIRST_WEIGHT, _PROBES, _EXAMPLE_SIDE = 0.1, 2, 32
 _MOST_STEPS = 2000
-_BOUNDED = "the iterates stay bounded, as they do if A loses nothing or anchor is above 0"
+_BOUNDED = "the iterates stay bounded, which any anchor above 0 ensures"
 
 
 def _is_an_energy(found: Any) -> bool:
@@ -101,6 +102,7 @@ class _Objective(Descending):
         return measure
 
     def bind(self, *data: Any) -> Bound:
+        refuse_export()
         self.y, start = data
         energy, misfit, physics = self._energy(start), self._misfit(data[0]), self.scan.bound
         weight = _parameters.bind(self.weight)(0)
@@ -204,10 +206,12 @@ class Variational(Network):
         if data is not None and not isinstance(data, Smooth):
             raise TypeError(f"data must be fp.operators.Smooth(loss), got {type(data).__name__}")
         weight = Learnable(_FIRST_WEIGHT) if weight is None else weight
+        weight = _parameters.checked(weight, "weight")
         if _parameters.is_schedule(weight):
             raise ValueError("weight cannot follow a schedule, since a descent has one objective")
+        _parameters.at_least_zero(_parameters.extremes(weight, 0)[0], "weight")
         self.net: Any = net
-        self.weight, self.data = _parameters.checked(weight, "weight"), data
+        self.weight, self.data = weight, data
         self.level = Learnable(FIRST_LEVEL) if isinstance(net, EnergyDenoiser) else None
         self.anchor = _parameters.at_least_zero(anchor, "anchor")
         options.setdefault("max_iter", UNROLLED_STEPS if mode == "unrolled" else _MOST_STEPS)

@@ -13,6 +13,13 @@ from torchfp.operators.facts import Facts, unknown
 Measure: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
 """x -> a function's value for each sample, and its gradient."""
 
+NOT_EXPORTABLE = "each step on an energy runs a backward pass, which torch cannot export"
+
+
+def refuse_export() -> None:
+    if _state.exporting():
+        raise ValueError(NOT_EXPORTABLE)
+
 
 class Slope(NamedTuple):
     """F(x), ∇F(x), and T x − x."""

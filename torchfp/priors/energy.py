@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfp._support import _precision, _state
 from torchfp._support._transpose import value_and_gradient
 from torchfp.operators.base import Bound
-from torchfp.operators.descent import Measure
+from torchfp.operators.descent import Measure, refuse_export
 from torchfp.operators.facts import Facts, proved_if_ours, unknown
 from torchfp.priors.base import Formulations, Method
 from torchfp.priors.energy_network import EnergyNetwork
@@ -78,6 +78,7 @@ class EnergyDenoiser(LearnedPrior):
 
     def bind_energy(self, sigma: float | Tensor, task: str = "denoise") -> Measure:
         """x -> R(x) for each sample, and its gradient."""
+        refuse_export()
 
         def energy(x: Tensor) -> Tensor:
             grouped, noise = self._grouped(x), self._levels(sigma, x)

@@ -133,8 +133,8 @@ def load(name: str | os.PathLike[str], into: nn.Module | None = None) -> Any:
     """A model in eval mode. No code from the file runs.
 
     Args:
-        name: guided-gray or guided-color, and likewise for stable, averaged and convex; a model
-            file; or the folder of a training run.
+        name: guided-gray or guided-color, and likewise for energy, stable, averaged and convex; a
+            model file; or the folder of a training run.
         into: your own module, which gets the file's weights and is returned.
     """
     path = shipped_folder("models") / f"{name}.safetensors" if name in SHIPPED else Path(name)

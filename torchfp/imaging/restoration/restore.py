@@ -52,8 +52,8 @@ def restore(
             value.
         physics: A, from `torchfp.physics`. None means denoising.
         sigma: white Gaussian noise as a fraction of the full range, one for all or one per sample.
-        model: "guided", "stable", "averaged", "convex", "tv", a model's name or path, a prior
-            from `torchfp.priors`, or an operator of your own.
+        model: "guided", "energy", "stable", "averaged", "convex", "tv", a model's name or path,
+            a prior from `torchfp.priors`, or an operator of your own.
         data_range: the full range, such as 255. Left out it is 1 if `sigma` is given, and is
             otherwise measured, so that units make no difference.
         tol: the relative residual to reach. Left out, the solve stops at a proved error of under

@@ -91,9 +91,9 @@ class _Reading:
         if isinstance(item, Read):
             return self.signs[item.source]
         value = torch.as_tensor(item)
-        return (
-            _Sign.ANY if value.is_complex() else _Sign((value >= 0).all().int() + (value > 0).all())
-        )
+        if value.is_complex() or not (value >= 0).all():
+            return _Sign.ANY
+        return _Sign.POSITIVE if (value > 0).all() else _Sign.NEVER_NEGATIVE
 
     def _sign_after(self, step: Step) -> _Sign:
         name, given, power = _name(step), step.given, _exponent(step)
@@ -124,9 +124,11 @@ class _Reading:
         if not (step.value.is_floating_point() or step.value.is_complex()):
             return False
         if name in _NORMS:
-            return given.get("eps", given.get("epsilon")) > 0
+            return given["eps" if "eps" in given else "epsilon"] > 0
         if name in ("elu", "celu"):
             return name == "celu" or given["alpha"] * given["input_scale"] == 1
+        if name == "softplus":  # which jumps by e^−threshold to its asymptote
+            return given["threshold"] >= 20
         if name in ("huber_loss", "smooth_l1_loss"):
             return given.get("beta", 1) > 0
         if name == "log1p":
@@ -147,11 +149,13 @@ class _Reading:
         for place, step in reversed(list(enumerate(self.steps))):
             if place not in users:
                 continue
-            for source in (*(read.source for read in _reads(step)), step.beside):
-                if source is not None:
-                    users.setdefault(source, []).append(step)
+            for source in _reads(step):
+                users.setdefault(source.source, []).append(step)
+            if step.beside is not None:
+                users.setdefault(step.beside, []).append(None)
             where = f"{_name(step)} in {step.layer}" if step.layer else _name(step)
-            if (base := self._needs_positive(step)) is not None and self._sign(base) < 2:
+            base = self._needs_positive(step)
+            if base is not None and self._sign(base) != _Sign.POSITIVE:
                 found = (
                     f"{where} is not smooth at 0, which its argument may reach; give it a square, "
                     "as by square(), plus a positive constant"
