@@ -2,6 +2,7 @@
 
 import io
 import os
+import random
 import subprocess
 import sys
 from pathlib import Path
@@ -152,10 +153,11 @@ def test_training_and_evaluate_take_every_plane_at_one_brightness(restore, capsy
         for n in range(2):
             values = 100 + np.random.default_rng(n).poisson(photons * scenes).astype("u2")
             tifffile.imwrite(f"{name}/{n}.tif", values, imagej=True, metadata={"axes": "ZYX"})
-    folder = ImageFolder(Path("long"), 1, 1, inputs=Path("short"))
-    held = folder.validation[0]
+    folder = ImageFolder(Path("long"), 1, 1, inputs=Path("short"), matches=True)
+    held, seen = folder.validation[0], folder.example(rng := random.Random(0), 32, rng)
     assert (len(folder.planes), "brightness" in folder.notes[0]) == (3, True)
-    assert (held.measured - held.clean).mean().abs() < 0.01
+    assert (seen.measured - seen.clean).mean().abs() < 0.01
+    assert held.measured.mean() < held.clean.mean() / 5  # a score takes nothing from the target
     said = command(capsys, "evaluate", "--data", "long", "--inputs", "short")[1]
     assert "over 6 images" in said
     assert float(said.split("mean PSNR")[1].split()[0]) > 27

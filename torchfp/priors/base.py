@@ -145,6 +145,10 @@ class Prior(nn.Module):
         """ε in (1 − ε)·D + ε·(the first guess), which gives an inverse problem one answer."""
         return 0.0
 
+    def _head_start(self) -> float | None:
+        """The multiple of its level at which an inverse problem is roughly solved first."""
+        return None
+
     def _rough_denoising(self, y: Tensor, level: Tensor) -> Tensor:
         """Where a denoising solve starts. Nothing that is proved depends on it."""
         return y

@@ -130,6 +130,10 @@ class ConvexDenoiser(LearnedDenoiser):
             return self.tol
         return min(max(3e-4 * self.softness, 3e-6), 1e-5)  # every force grows with the softness
 
+    def _head_start(self) -> float | None:
+        """What the data leave open moves only by the Huber functions' force, which is small."""
+        return _FIRST_WIDTH if is_ours(type(self)) else None
+
     def _rough_denoising(self, y: Tensor, level: Tensor) -> Tensor:
         """Heavy-ball steps on Huber functions that start wide, and narrow to the true ones.
 

@@ -54,6 +54,12 @@ def test_every_size(model, shape):
         assert x.shape[2:] == tuple(n * getattr(operator, "scale", 1) for n in shape)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_convex_prior_does_not_crawl_to_values_that_lie_far_from_the_first_guess(seed):
+    y = torch.rand(1, 1, 3, 2, generator=torch.Generator().manual_seed(seed))
+    assert fp.restore(y, physics.Mosaic(), model="convex").converged
+
+
 def test_an_open_boundary_costs_little_and_wrapping_a_photograph_costs_much():
     scene, blur = photo(128), physics.Blur(SHAKE, "open")
     circular = physics.Blur(SHAKE)(scene) + 0.01 * torch.randn_like(scene)

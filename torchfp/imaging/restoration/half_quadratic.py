@@ -126,9 +126,23 @@ class HalfQuadratic(Operator):
             few = self._anchored(few, problem.start[rows])
             return functools.partial(step.apply, denoise=on_rows(few.apply, rows))
 
+        def start(x0: Tensor) -> Tensor:
+            times = self.prior._head_start()
+            if times and problem.reads and not (problem.noisy or problem.unrolled):
+                rough = bind_step(times * self.levels[-1], guide, problem.task)
+                tol = times * self.prior.tolerance(problem.task)
+                x0 = warm_start(
+                    _Step(self, problem, problem.bound, self._anchored(rough, problem.start)).apply,
+                    x0,
+                    hull=Anderson(period=1),
+                    relaxation=self.prior.relaxation() or 1.0,
+                    stop=lambda trial: trial.size <= tol * trial.scale,
+                )
+            return step.warmed(x0 if guide is None else guide)
+
         return Bound(
             apply=step.apply,
-            start=lambda x0: step.warmed(x0 if guide is None else guide),
+            start=start,
             answer=step.denoised if self.prior.single_pass or guide is not None else None,
             linearize=step.linearize if denoise.linearize is not None else None,
             distance=step.distance if self.modulus is not None else None,
