@@ -67,6 +67,32 @@ def test_an_untrained_normalised_network_converges_with_a_falling_objective():
     assert "stationary point" in certificate.reason
 
 
+@pytest.mark.parametrize(("gain", "weight"), [(1, 1e4), (1, 1e-3), (30, 0.1), (1, 1.0)])
+@pytest.mark.filterwarnings("ignore::torchfp.ConvergenceWarning")
+def test_terms_of_unlike_stiffness_are_not_called_converged_far_from_their_balance(gain, weight):
+    physics = fp.physics.Tomography(torch.arange(0, 180, 45), 6, pixel_size=float(gain))
+    y = physics(x := torch.rand(2, 1, 6, 6))
+
+    def rough(x):
+        return torch.cat([x.diff().flatten(1), x.diff(dim=2).flatten(1)], 1)
+
+    found = Variational(rough, weight, max_iter=300).solve(y, physics)
+    a, w = dense(physics, x[:1]).double(), rough(torch.eye(36).view(-1, 1, 6, 6)).T.double()
+    best = torch.linalg.solve(a.T @ a + weight * w.T @ w, a.T @ y.flatten(1).T.double()).T
+    near = (found.x.flatten(1) - best).norm(dim=1) < 0.02 * best.norm(dim=1)
+    assert (near | ~found.converged).all()
+    assert found.converged.all() or weight != 1
+
+
+@pytest.mark.parametrize("kind", [Variational, fp.networks.ProximalGradient])
+def test_a_network_that_couples_its_batch_is_solved_as_one_sample(kind):
+    net = nn.BatchNorm2d(1, eps=4.0)
+    with pytest.warns(fp.ConvergenceWarning, match="couple"):
+        found = kind(net).solve(torch.rand(3, 1, 4, 4))
+    assert found.converged.tolist() == [True] * 3
+    assert not found.certificate.guaranteed
+
+
 def test_each_sample_gets_what_it_gets_alone(double):
     model, y = Variational(normalised(), 0.3), torch.rand(3, 1, 8, 8)
     y = y * torch.tensor([0.1, 1, 20]).view(-1, 1, 1, 1)
@@ -177,6 +203,11 @@ def test_random_networks_give_no_false_claim():
     assert not any(count[name] for count in counts for name in search["FAULTS"])
 
 
+def hooked(module):
+    module.register_full_backward_hook(lambda module, given, got: (0 * given[0],))
+    return module
+
+
 class Through(nn.Module):
     def __init__(self, function):
         super().__init__()
@@ -202,6 +233,8 @@ class Through(nn.Module):
         (lambda x: x * (x > 0), "gt"),
         (lambda x: x * x.detach(), "autograd"),
         (lambda x: x * torch.no_grad()(torch.sin)(x), "autograd"),
+        (hooked(nn.Tanh()), "hook"),
+        (lambda x: x.bfloat16().float(), "not known to be smooth"),
         (lambda x: x if x.sum() > 0 else -x, "another path"),
     ],
 )
@@ -217,6 +250,7 @@ def test_what_is_not_smooth_is_named(function, reason):
     [
         nn.Sequential(nn.GELU(), nn.InstanceNorm2d(4), nn.ELU(), nn.Upsample(scale_factor=2)),
         nn.BatchNorm2d(4).eval(),
+        lambda x: F.rms_norm(x, x.shape[-1:]),
         lambda x: x * (x.square().mean(1, keepdim=True) + 1e-3).rsqrt(),
         lambda x: (x.softmax(1), x.relu().square(), torch.fft.fft2(x).abs().square().log1p()),
     ],
@@ -236,6 +270,7 @@ def test_a_relu_that_keeps_a_solve_from_converging_is_named_in_the_warning():
         (lambda: Variational(torch.sin, relaxation=0.5), "line search"),
         (lambda: Variational(torch.sin, precision="mixed"), "line search"),
         (lambda: fp.export(Variational(nn.Tanh()), torch.rand(2, 1, 4, 4), "no.pt2"), "backward"),
+        (lambda: Variational(torch.sin)(torch.rand(2, 1, 4, 4), start=torch.rand(2, 1)), "start"),
         (lambda: Variational(torch.sin, -1.0), "weight"),
         (lambda: Variational(torch.sin, data=torch.sin), "Smooth"),
         (lambda: Variational(fp.load("averaged-gray")), "ProximalGradient"),

@@ -102,6 +102,8 @@ class Run:
         return x if self.void is None else self._voided(x, self.void)
 
     def _voided(self, x: Tensor, void: Tensor) -> Tensor:
+        void = void.any()[None] if self.one_sample else void
+
         def hidden(values: Tensor, value: float = math.nan) -> Tensor:
             return values.masked_fill(_state.per_sample(void, values), value)
 

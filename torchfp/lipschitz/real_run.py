@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 from torchfp._support import _internals, _state
@@ -87,9 +88,16 @@ class _Python(TorchFunctionMode):
             if isinstance(item, Tensor) and self.run.read(item) is not None:
                 self.run.escape(item, name)
         result = func(*args, **(kwargs or {}))
-        if self.run.differentiable and isinstance(result, Tensor) and not result.requires_grad:
-            self.run.hide(result, name)
+        if self.run.differentiable:
+            self._note_cuts(name, args, result)
         return result
+
+    def _note_cuts(self, name: str, args: Any, result: Any) -> None:
+        if isinstance(result, Tensor) and not result.requires_grad:
+            self.run.hide(result, name)
+        for item in (item for item in args if isinstance(item, Tensor)):
+            if name == "register_hook" or isinstance(item.grad_fn, BackwardCFunction):
+                self.run.hide(item, "a hook or a backward of its own")
 
 
 class RealRun(_internals.DispatchMode):  # type: ignore[misc]
@@ -99,7 +107,8 @@ class RealRun(_internals.DispatchMode):  # type: ignore[misc]
         outputs: those that depend on x.
         branches: the layers in which a truth value or a whole number that depends on x was read.
         leaks: the same for real numbers, which could come back in any way.
-        hidden: if it is `differentiable`, where a real value that depends on x left autograd.
+        hidden: if it is `differentiable`, where a real value that depends on x left autograd, or
+            met a derivative that is not autograd's.
     """
 
     def __init__(

@@ -91,6 +91,13 @@ class Network(nn.Module):
         vars(solver)["_stands_for"] = self
         return solver
 
+    def _check_start(self, start: Tensor, blank: Tensor) -> None:
+        if (start.shape, start.dtype) != (blank.shape, blank.dtype):
+            raise ValueError(
+                f"start must be {blank.dtype} {tuple(blank.shape)}, like the physics' images, got "
+                f"{start.dtype} {tuple(start.shape)}"
+            )
+
     def _problem(
         self, y: Any, physics: Any, start: Tensor | None
     ) -> tuple[AffineHullIteration, Tensor, Tensor]:
@@ -109,6 +116,8 @@ class Network(nn.Module):
         elif not isinstance(start, Tensor) or start.shape[:1] != y.shape[:1]:
             shown = tuple(start.shape) if isinstance(start, Tensor) else type(start).__name__
             raise ValueError(f"start must be a tensor of {len(y)} images, got {shown}")
+        else:
+            self._check_start(start, physics.blank(y))
         solver = self._solver(Scan(physics, start))
         solver._void = broken
         return solver, y, start

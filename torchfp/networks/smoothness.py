@@ -83,8 +83,9 @@ class _Reading:
     def __init__(self, run: RealRun):
         self.steps, self.signs = run.steps, {-1: _Sign.ANY}
         for place, step in enumerate(run.steps):
-            overwrites = step.operation.overloadpacket.__name__.endswith("_")
-            plain = step.is_main and step.value.is_floating_point() and not overwrites
+            whole = step.beside is None and isinstance(step.given.get("self"), Read)
+            in_part = step.operation.overloadpacket.__name__.endswith("_") and not whole
+            plain = step.is_main and step.value.is_floating_point() and not in_part
             self.signs[place] = self._sign_after(step) if plain else _Sign.ANY
 
     def _sign(self, item: Any) -> _Sign:
@@ -121,7 +122,7 @@ class _Reading:
             return True
         if step.value.is_complex() and name in ("tanh", "sigmoid", "atan", "asinh", "logsumexp"):
             return False
-        if not (step.value.is_floating_point() or step.value.is_complex()):
+        if step.value.dtype.to_real() not in (torch.float32, torch.float64):  # a staircase
             return False
         if name in _NORMS:
             return given["eps" if "eps" in given else "epsilon"] > 0
@@ -190,8 +191,11 @@ def read(network: Any, x: Tensor) -> Smoothness:
         if found is None and (escapes := run.branches + run.leaks):
             found = f"a value leaves torch at {escapes[0]}, so another input may take another path"
         if found is None and run.hidden:
-            found = f"autograd does not see {run.hidden[0]}, so it may not give the true gradient"
+            found = f"autograd is cut or altered at {run.hidden[0]}, so its gradient may be false"
         if found is None and _couples(network, x):
-            found = "it couples the samples of a batch; use nn.GroupNorm in place of batch norm"
+            found = (
+                "it couples the samples of a batch, as batch norm does and nn.GroupNorm does not, "
+                "or gives another result each time"
+            )
     signs = [reading.signs[output.source] for output in run.outputs]
     return Smoothness(found, [output.shape for output in run.outputs], all(signs))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -115,15 +116,16 @@ class _Objective(Descending):
             return _state.add(misfit(x), prior(x))
 
         with _state.full_precision(start):
-            if self.data is not None:
-                step = 4 / curvature(lambda x: measure(x)[1], start, _PROBES)
-                return Landscape(measure, step, lambda v: v).bound()
-            # The step inverts the data's Hessian plus the energy's largest curvature at the start.
-            step = 4 / curvature(lambda x: prior(x)[1], start, _PROBES)
-        self.scan._inspect(data[0])
-        step = step.minimum(_state.unit_of(LARGEST_DATA_WEIGHT / physics.norm.flatten().square()))
-        inverse = (physics.precondition or physics.inverse)(_state.per_sample(step, start))
-        return Landscape(measure, step, inverse).bound()
+            curved = prior if self.data is None else measure
+            step = 4 / curvature(lambda x: curved(x)[1], start, _PROBES)
+        landscape = Landscape(measure, step, lambda v: v)
+        if self.data is None:  # its step inverts AᵀA plus the energy's curvature at the start
+            self.scan._inspect(data[0])
+            most = _state.unit_of(LARGEST_DATA_WEIGHT / physics.norm.flatten().square())
+            step = step.minimum(most)
+            inverse = (physics.precondition or physics.inverse)(_state.per_sample(step, start))
+            landscape = Landscape(measure, step, inverse)
+        return replace(landscape.bound(), is_optimal=partial(landscape.balances, misfit))
 
     def _of_the_energy(self) -> Facts:
         if self.level is not None:
@@ -174,7 +176,7 @@ class Variational(Network):
             sample, of shape (B,), that is the energy itself, and must be bounded below. An
             `EnergyDenoiser` gives its own energy, at a learned noise level.
         weight: a number or a `Learnable`. By default it is learned, from 0.1.
-        data: `Smooth(loss)` puts loss(Ax, y) in the place of ½‖Ax − y‖².
+        data: `Smooth(loss)` puts loss(Ax, y), bounded below, in the place of ½‖Ax − y‖².
         anchor: ε in a further term ½ε‖x − start‖². Where A measures nothing, an energy may fall for
             ever, as with `GroupNorm`. Any ε above 0 keeps the iterates bounded.
         mode: "equilibrium", by default to `tol` = 1e-4 within 2,000 steps; or "unrolled", by
@@ -216,6 +218,10 @@ class Variational(Network):
         self.anchor = _parameters.at_least_zero(anchor, "anchor")
         options.setdefault("max_iter", UNROLLED_STEPS if mode == "unrolled" else _MOST_STEPS)
         self._keep_settings(options | {"mode": mode, "hull": options.get("hull") or QuasiNewton()})
+
+    def _check_start(self, start: Tensor, blank: Tensor) -> None:
+        if self.data is None:  # a loss of its own may compare x with a y of any kind
+            super()._check_start(start, blank)
 
     def _operator(self, scan: Scan) -> Operator:
         return _Objective(self, scan)

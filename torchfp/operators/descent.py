@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
+import torch
 from torch import Tensor
 
 from torchfp._support import _state
@@ -55,6 +56,15 @@ class Landscape:
 
     def bound(self) -> Bound:
         return Bound(lambda x, n: x + self.slope(x).residual, landscape=self)
+
+    @torch.no_grad()
+    def balances(self, term: Measure, x: Tensor, residual: Tensor, n: int, tol: float) -> Tensor:
+        """Whether the residual is small against the step on one `term` of F alone.
+
+        Where one term is far stiffer than the rest, it is small against x long before that.
+        """
+        pull = _state.norm(replace(self, measure=term).slope(x).residual)
+        return _state.norm(residual) <= tol**0.5 * pull + torch.finfo(x.dtype).eps * _state.norm(x)
 
     def as_one_sample(self) -> "Landscape":
         def measure(x: Tensor) -> tuple[Tensor, Tensor]:
