@@ -88,7 +88,7 @@ def test_terms_of_unlike_stiffness_are_not_called_converged_far_from_their_balan
 def test_a_network_that_couples_its_batch_is_solved_as_one_sample(kind):
     net = nn.BatchNorm2d(1, eps=4.0)
     with pytest.warns(fp.ConvergenceWarning, match="couple"):
-        found = kind(net).solve(torch.rand(3, 1, 4, 4))
+        found = kind(net).solve(torch.rand(3, 1, 4, 4), BLUR)
     assert found.converged.tolist() == [True] * 3
     assert not found.certificate.guaranteed
 

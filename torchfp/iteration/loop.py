@@ -41,13 +41,11 @@ class _Checks:
         if tally.kept is not None:
             codes = codes + (codes & ~tally.kept.is_finite())
         first, self.seen, self.staggered = self.seen is None, tally.running, any(self.codes)
-        if not (first and unit is not None):
+        if not first or (unit is None and alarm is None):
             self.codes = _transforms.read_least(codes)
             return carry
-        flags = (
-            (unit == 1).all(),
-            ~alarm if alarm is not None else unit.new_ones((), dtype=torch.bool),
-        )
+        yes = codes.new_ones((), dtype=torch.bool)
+        flags = yes if unit is None else (unit == 1).all(), yes if alarm is None else ~alarm
         *self.codes, ordinary, calm = _transforms.read_least(torch.cat([codes, torch.stack(flags)]))
         self.alarmed = not calm
         return carry._replace(latest=carry.latest._replace(unit=None)) if ordinary else carry
