@@ -55,7 +55,7 @@ def _without_labels(table: Table) -> Table:
     header = None
     while table and is_text(table[0][1], len(table[-1][1])) and not _is_named_row(table):
         header, table = table[0][1], table[1:]
-    if len(table) > 1 and _is_numbering(table[0][1], table[1][1]):
+    if len(table) > 1 and _is_numbering(table):
         header, table = table[0][1], table[1:]
     if not table or min(len(cells) for _, cells in table) < 2:
         return table
@@ -84,11 +84,31 @@ def _is_far_above_the_rest(table: Table) -> bool:
     return all(abs(_number(cell) or 0) <= 1 for _, cells in table for cell in cells[1:])
 
 
-def _is_numbering(header: list[str], first: list[str]) -> bool:
-    """Whether `header` holds the column numbers that pandas or a spreadsheet writes."""
+def _is_numbering(table: Table) -> bool:
+    """Whether the first row holds the column numbers that pandas or a spreadsheet writes.
+
+    Only a tiny table of whole numbers could begin so by itself.
+    """
+    (_, header), (_, first) = table[:2]
     labelled = header[0].lower() in _INDEX_NAMES
-    fractions = any(not cell.isdigit() for cell in first)
-    return _counts(header[labelled:]) and (labelled or (fractions and len(header) >= 3))
+    tiny = len(header) < 3 or (len(header) == 3 >= len(table) and all(map(str.isdigit, first)))
+    return _counts(header[labelled:]) and (labelled or not tiny)
+
+
+def _without_grouping(table: Table) -> Table:
+    """A mark groups thousands if it always stands where it would, as in 3,000 beside 497.
+
+    A point does so only beside a whole number of three digits, since 3.000 is usually 3.
+    """
+    cells = [cell for _, row in table for cell in row if re.fullmatch(r"-?[\d.,]+", cell)]
+    hundreds = any(re.fullmatch(r"-?\d{3}(,\d*)?", cell) for cell in cells)
+    for mark, other in ((",", "."), (".", ","))[: 1 + hundreds]:
+        grouped = rf"-?[1-9]\d?\d?([{mark}]\d{{3}})+([{other}]\d*)?"
+        marked = {cell for cell in cells if mark in cell}
+        if marked and all(re.fullmatch(grouped, cell) for cell in marked):
+            plain = {cell: cell.replace(mark, "") for cell in marked}
+            return [(n, [plain.get(cell, cell) for cell in row]) for n, row in table]
+    return table
 
 
 def _is_named_row(table: Table) -> bool:
@@ -116,7 +136,7 @@ def parse_table(text: str) -> NDArray[np.float64]:
     ]
     separator = _separator(lines)
     table = [(n, cells) for n, line in enumerate(lines, 1) if (cells := _cells(line, separator))]
-    if not (table := _without_labels(table)):
+    if not (table := _without_labels(_without_grouping(table))):
         raise ValueError("no table of numbers was found")
     while all(cells[0] == "" for _, cells in table):
         table = [(n, cells[1:]) for n, cells in table]
