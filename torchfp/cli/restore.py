@@ -19,7 +19,7 @@ from torchfp.imaging.jobs.report import Report
 from torchfp.imaging.jobs.settings import job_from
 from torchfp.iteration.solution import Step
 from torchfp.monitoring import ProgressBar, TensorBoard
-from torchfp.storage.atomic import check_writable, remove_leftovers
+from torchfp.storage.atomic import check_writable, remove_leftovers_of
 
 
 @dataclass(kw_only=True)
@@ -105,8 +105,7 @@ def _restore_share(arguments: argparse.Namespace) -> int:
         check_request(job, *pairs[0])
     if arguments.skip_existing:
         waiting = [pair for pair in pairs if not pair[1].are_done(pair[0])]
-        for path in (path for _, outputs in set(pairs) - set(waiting) for path in outputs.paths()):
-            remove_leftovers(path.parent, of=path)
+        remove_leftovers_of(path for _, done in set(pairs) - set(waiting) for path in done.paths())
         destinations.skip("already restored", len(pairs) - len(waiting))
         if page is not None and page.exists() and 0 < len(waiting) < len(pairs):
             names = (page.with_stem(f"{page.stem}.{n}") for n in itertools.count(2))
@@ -117,7 +116,7 @@ def _restore_share(arguments: argparse.Namespace) -> int:
         check_writable(Path(arguments.out) / "image")
     if page is not None:
         check_writable(page)
-        remove_leftovers(page.parent, of=page)
+        remove_leftovers_of([page])
     for note in job.notes:
         say(f"note: {note}")
     logdir = arguments.logdir and arguments.logdir / (f"process-{rank}" if processes > 1 else "")
@@ -125,8 +124,9 @@ def _restore_share(arguments: argparse.Namespace) -> int:
     with board_for(logdir) as board:
         console = _Console(job=job, board=board, report=report, quiet=arguments.quiet)
         for source, outputs in pairs:
-            outcomes[source] = console.restore(source, outputs).restored
-            if outcomes[source] is not None:
+            try:
+                outcomes[source] = console.restore(source, outputs).restored
+            finally:  # an interrupt may come after the writing
                 destinations.note_result(outputs)
     if report is not None and pairs:
         report.write(page)

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 
@@ -25,10 +25,19 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def remove_leftovers(folder: Path, of: Path | None = None) -> None:
-    """Delete what a killed process left half-written: all of it, or that `of` one file."""
-    for path in folder.glob(hidden_beside(of, "-*.partial").name if of else ".torchfp-*.partial"):
+def remove_leftovers(folder: Path) -> None:
+    """Delete what a killed process left half-written."""
+    for path in folder.glob(".torchfp-*.partial"):
         _remove(path)
+
+
+def remove_leftovers_of(paths: Iterable[Path]) -> None:
+    """The same for these files alone. Each folder is listed once."""
+    stems = {hidden_beside(path, "") for path in paths}
+    for folder in {stem.parent for stem in stems}:
+        for path in folder.glob(".torchfp-*.partial"):
+            if path.with_name("-".join(path.name.split("-")[:2])) in stems:
+                _remove(path)
 
 
 @contextlib.contextmanager

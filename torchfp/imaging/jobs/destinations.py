@@ -68,8 +68,9 @@ class Destinations:
             self.skipped[reason] = self.skipped.get(reason, 0) + count
 
     def note_result(self, outputs: Outputs) -> None:
+        written = [path.resolve() for path in outputs.paths() if path.exists()]
         for record in self.records:
-            inside = [p.resolve() for p in outputs.paths() if p.resolve().is_relative_to(record)]
+            inside = [path for path in written if path.is_relative_to(record)]
             if not inside:
                 continue
             with (record / _RECORD).open("a", encoding="ascii") as file:
@@ -127,9 +128,9 @@ def _folder_images(
             continue
         found.records.append(home)
         record = home / _RECORD
-        earlier = record.read_text("ascii", "replace").splitlines() if record.is_file() else []
+        earlier = set(record.read_text("ascii", "replace").splitlines() if record.is_file() else ())
         inside = [path for path in images if path.parent.resolve().is_relative_to(home)]
-        images = [path for path in images if path not in inside]
+        images = sorted(set(images) - set(inside))
         kept = [p for p in inside if _entry(p.parent.resolve() / p.name, home) not in earlier]
         found.skip("inside the output folder", len(kept))
         protected += kept

@@ -21,7 +21,7 @@ from torchfp.imaging.jobs.results import Results
 from torchfp.imaging.jobs.rounding import settled
 from torchfp.imaging.jobs.source import Source
 from torchfp.imaging.jobs.time_series import MergedSeries
-from torchfp.storage.atomic import check_writable, remove_leftovers
+from torchfp.storage.atomic import check_writable, remove_leftovers_of
 
 
 def described(done: Done, job: Job, seconds: float | None = None) -> list[str]:
@@ -116,6 +116,11 @@ def _write(
     if outputs.uncertainty is not None:
         images.write(outputs.uncertainty, [results.uncertainty(how) for results, how in stored])
     images.write(outputs.result, [results.restored(how) for results, how in stored])
+    if kind.name == "TIFF" and ".ome." in outputs.result.name.lower():
+        from torchfp.imaging.files.tiff.ome import is_ome
+
+        plain = "it is a plain TIFF, since OME cannot describe its axes, channels or type"
+        notes += [] if is_ome(outputs.result) else [plain]
     return changes + ["missing values were written as 0"] * any(r.zeroed for r, _ in stored)
 
 
@@ -131,7 +136,7 @@ def restore_one(job: Job, source: Input, outputs: Outputs, watchers: Watchers) -
             check_kernel_name(outputs.kernel, flat=contents[0].count == 1)
         for path in outputs.paths():
             check_writable(path, replaces_folder=path.suffix.lower() == ".zarr" and is_zarr(path))
-            remove_leftovers(path.parent, of=path)
+        remove_leftovers_of(outputs.paths())
         work = _FileWork(
             job=job, source=source, target=target, watchers=watchers, resources=resources
         )

@@ -5,6 +5,7 @@ or a size of 0, drops attributes that it does not know, and adds 0.7 s to a run.
 """
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -17,6 +18,11 @@ from torchfp.imaging.files.optics import Channel, Optics, microns, refractive_in
 _DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>'
 TYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64")
 _OME_TYPES = {"float32": "float", "float64": "double"}
+
+
+def is_ome(path: Path) -> bool:
+    with tifffile.TiffFile(path) as file:
+        return bool(file.is_ome)
 
 
 def _length(element: ElementTree.Element, name: str, unit: str) -> float | None:
