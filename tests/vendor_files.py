@@ -23,7 +23,7 @@ def _variant(name, value):
     )
 
 
-def write_nd2(path, values):
+def write_nd2(path, values, loop=None):
     """(Z, C, H, W) uint16, in voxels of 0.5 × 0.1 × 0.1 µm under a 1.4 oil objective."""
     depth, channels, height, width = values.shape
     attributes = {"uiWidth": width, "uiHeight": height, "uiComp": channels, "uiBpcInMemory": 16}
@@ -44,7 +44,7 @@ def write_nd2(path, values):
         "dRefractIndex1": 1.515,
     }
     picture["sPicturePlanes"] = {"uiCount": channels, "sPlaneNew": planes}
-    loop = {"eType": 4, "uLoopPars": {"uiCount": depth, "dZStep": 0.5}}
+    loop = loop or {"eType": 4, "uLoopPars": {"uiCount": depth, "dZStep": 0.5}}
     chunks = {
         b"ImageAttributesLV!": _variant("SLxImageAttributes", attributes),
         b"ImageMetadataSeqLV|0!": _variant("SLxPictureMetadata", picture),
@@ -67,8 +67,8 @@ def write_nd2(path, values):
     Path(path).write_bytes(content + chunk(b"ND2 FILEMAP SIGNATURE NAME 0001!", listed, 32))
 
 
-def write_lif(path, values):
-    """The same, with the channels of each slice one after another."""
+def write_lif(path, values, rows=2, slices=3):
+    """The same, with the channels of each slice one after another. Leica's Y is 2 and its Z 3."""
     depth, channels, height, width = values.shape
     plane = 2 * height * width
     described = "".join(
@@ -77,7 +77,11 @@ def write_lif(path, values):
         f'BytesInc="{n * plane}" BitInc="0"/>'
         for n in range(channels)
     )
-    axes = (1, width, 1e-7, 2), (2, height, 1e-7, 2 * width), (3, depth, 5e-7, channels * plane)
+    axes = (
+        (1, width, 1e-7, 2),
+        (rows, height, 1e-7, 2 * width),
+        (slices, depth, 5e-7, channels * plane),
+    )
     dimensions = "".join(
         f'<DimensionDescription DimID="{n}" NumberOfElements="{size}" Origin="0" Unit="m" '
         f'Length="{side * (size - 1)}" BytesInc="{stride}" BitInc="0"/>'

@@ -52,7 +52,7 @@ _MICROSCOPY = "microscopy"
 _SCIENTIFIC = (
     Format(
         name="DICOM",
-        suffixes=(".dcm", ".dicom", ".ima"),
+        suffixes=(".dcm", ".dcm.gz", ".dicom", ".ima"),
         marks=((128, b"DICM"),),
         extra="medical",
         library="pydicom",
@@ -68,7 +68,7 @@ _SCIENTIFIC = (
     ),
     Format(
         name="MRC",
-        suffixes=(".mrc", ".mrcs", ".rec", ".st", ".ali"),
+        suffixes=(".mrc", ".mrc.gz", ".mrcs", ".map", ".map.gz", ".rec", ".st", ".ali"),
         marks=((208, b"MAP "),),
         types="int8 uint8 int16 uint16 float16 float32",
         extra=_MICROSCOPY,
@@ -246,6 +246,8 @@ def detect(path: Path) -> Format:
         raise ValueError(RAW_ADVICE)
     if not start:
         raise ValueError("the file is empty")
+    if named is BY_NAME["ND2"] and _is_marked(BY_NAME["JPEG2000"], start):  # as the oldest are
+        return named
     for kind in _ALL if named is None else (_ALL[0], named, *_ALL):
         if _is_marked(kind, start):
             return kind

@@ -11,6 +11,7 @@ import numpy as np
 
 from torchfp._support import _warnings
 from torchfp.imaging.files import Metadata, Picture, Request, Series
+from torchfp.imaging.files.packing import packing, unpacked
 from torchfp.imaging.files.storage import OPTIONAL, keeps_table
 from torchfp.imaging.formats import Format, check_installed, detect, output_format
 from torchfp.storage.atomic import atomic_path
@@ -20,6 +21,7 @@ _CODECS = {"PNG": "png", "TIFF": "tiff", "NPY": "arrays"} | dict.fromkeys(
 )
 _CODECS |= {"AVIF": "avif", "Zarr": "science.ome_zarr"}
 _CONTAINERS = ("HDF5", "Zarr", "FITS")
+_PACKED = ("FITS", "MRC", "NIfTI")
 
 
 def _codec(kind: Format) -> Any:
@@ -67,7 +69,9 @@ def opened(path: Path, **request: Any) -> Iterator[list[Series]]:
                     f"--array is for {', '.join(_CONTAINERS)}, but this is {kind.name}"
                 )
             if kind.is_general or kind.extra:
-                contents = _codec(kind).read(path, asked, resources)
+                packs = kind.name in _PACKED
+                plain = resources.enter_context(unpacked(path)) if packs else path
+                contents = _codec(kind).read(plain, asked, resources)
             else:
                 contents = _codec(kind).read(path, kind)
         yield [_named(series, path) for series in contents]
@@ -121,7 +125,8 @@ def write(path: Path, contents: Sequence[Series]) -> None:
     with naming(path), atomic_path(path) as temporary:
         adapted = [_adapted(series, kind) for series in contents]
         if kind.is_general:
-            _codec(kind).write(temporary, adapted, path.name.lower())
+            with packing(temporary, path.name.lower()) as plain:
+                _codec(kind).write(plain, adapted, path.name.lower())
         else:
             content = _codec(kind).encode(adapted[0].plane(0), adapted[0].metadata, kind)
             temporary.write_bytes(content)

@@ -1,11 +1,8 @@
 """Arrays that are stored in chunks, read and written a plane at a time."""
 
-import contextlib
-import gzip
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -119,14 +116,3 @@ def split(
 
         label = " ".join([name or "", *(f"{axis}{fixed[axis] + 1}" for axis in others)]).strip()
         yield Series(plane=plane, axes=axes, shape=shape, metadata=metadata, name=label or None)
-
-
-@contextlib.contextmanager
-def new_file(path: Path, name: str) -> Iterator[Any]:
-    """`path` open for writing, and compressed if the `name` that it will get ends in .gz."""
-    with path.open("xb") as file:
-        if not name.endswith(".gz"):
-            yield file
-            return
-        with gzip.GzipFile("", "wb", 4, file, mtime=0) as packed:
-            yield packed

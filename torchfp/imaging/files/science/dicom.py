@@ -1,5 +1,7 @@
 """DICOM files and series, through pydicom. Only their pixels and geometry are taken."""
 
+import gzip
+import io
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -13,8 +15,10 @@ from numpy.typing import NDArray
 
 from torchfp.imaging.files import Metadata, Picture, Request, Series, check_size, native
 from torchfp.imaging.files.optics import Optics, microns
+from torchfp.imaging.files.packing import is_packed
 
 _UNEVEN = 0.02  # of the step between slices
+_SIDES = "PixelSpacing", "ImagerPixelSpacing", "NominalScannedPixelSpacing"
 _GROUPS = {
     "ImagePositionPatient": "PlanePositionSequence",
     "ImageOrientationPatient": "PlaneOrientationSequence",
@@ -25,8 +29,12 @@ _GROUPS = {
 }
 
 
+def _source(path: Path) -> Any:
+    return io.BytesIO(gzip.decompress(path.read_bytes())) if is_packed(path) else path
+
+
 def _header(path: Path) -> Any:
-    header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+    header = pydicom.dcmread(_source(path), stop_before_pixels=True, force=True)
     if not header.get("Rows") or not header.get("Columns"):
         raise ValueError("this DICOM file holds no image")
     return header
@@ -83,7 +91,8 @@ class _Frame:
         """In real units, such as Hounsfield's, if they are `scaled`. Padding becomes `marker`."""
         try:
             several = int(self.header.get("NumberOfFrames") or 1) > 1
-            source = self.path if several else pydicom.dcmread(self.path, force=True)
+            source = _source(self.path)
+            source = source if several else pydicom.dcmread(source, force=True)
             values = pydicom.pixels.pixel_array(source, index=self.index)
         except (RuntimeError, NotImplementedError, AttributeError, ValueError) as error:
             cause = " ".join(str(error).split())
@@ -173,7 +182,10 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
         raise ValueError("this DICOM file is truncated")
     frames = [_Frame(m, header, i) for m, header in headers.items() for i in range(counts[m])]
     frames, sizes, positions = _arranged(frames)
-    sides, affine, warnings = frames[0].numbers("PixelSpacing"), None, list[str]()
+    if "MOSAIC" in (headers[path].get("ImageType") or ()):
+        raise ValueError("it is a mosaic of slices; make a volume of it first, as with dcm2niix")
+    sides = next((found for key in _SIDES if (found := frames[0].numbers(key)) is not None), None)
+    affine, warnings = None, list[str]()
     if positions is not None and sides is not None:
         affine, steps = (
             _affine(frames[0], positions, sides),

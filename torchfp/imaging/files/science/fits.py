@@ -1,5 +1,6 @@
 """FITS, through astropy. A result keeps every header, and every extension that is not restored."""
 
+import io
 import math
 import re
 from collections.abc import Sequence
@@ -13,15 +14,18 @@ from astropy.io import fits
 
 from torchfp import __version__
 from torchfp.imaging.files import Metadata, Picture, Request, Series, check_size, native, unravel
+from torchfp.imaging.files.packing import check_length
 from torchfp.imaging.files.science import chunks
-from torchfp.imaging.files.science.chunks import new_file
 
 _BLOCK = 2880  # bytes
+_MARKS, _MOST_AXES = (b"SIMPLE  ", b"XTENSION"), 999
 # Extensions that describe an image's quality, and are no pictures of the sky.
 _AUXILIARY = re.compile(
     "ERR|VAR|WHT|WEIGHT|MASK|DQ|FLAG|QUAL|UNCERT|RMS|SIGMA|CTX|CON$|EXP|SAMP|TIME|AREA|"
-    "NOISE|COV|BPM|BAD|STAT|SEG|WAVE|PSF|WCSDVARR|D2IMARR"
+    "NOISE|COV|BPM|BAD|STAT|SEG|WAVE|PSF|WCSDVARR|D2IM|DIST|^D[XY]$"
 )
+# Keys of SIP, of a photographic plate's solution, and of look-up tables. All count in pixels.
+_DISTORTIONS = re.compile(r"A_ORDER|AMD[XY]1|(CPDIS|CQDIS|D2IMDIS)\d")
 _STALE = ("BSCALE", "BZERO", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
 
 
@@ -40,7 +44,6 @@ class _Own:
 
 def _series(path: Path, index: int, unit: Any) -> Series:
     header, shape = unit.header.copy(), tuple(unit.shape[:-2])
-    check_size(math.prod(unit.shape[-2:]), math.prod(shape))
 
     def plane(index: int) -> Picture:
         try:
@@ -63,8 +66,27 @@ def _series(path: Path, index: int, unit: Any) -> Series:
     )
 
 
+def _stated_length(path: Path) -> int:
+    """astropy passes over a header that is cut short, and trusts each one's sizes."""
+    end = 0
+    with path.open("rb") as file:
+        while (mark := file.peek(8)[:8]) and any(m.startswith(mark) for m in _MARKS):
+            try:
+                header = fits.Header.fromfile(file)
+            except (OSError, ValueError, EOFError):
+                raise ValueError(
+                    "the file is truncated, or one of its headers is damaged"
+                ) from None
+            if not 0 <= header.get("NAXIS", 0) <= _MOST_AXES:
+                raise ValueError(f"the file is damaged: its NAXIS is {header['NAXIS']}")
+            end = file.tell() + header.data_size
+            file.seek(max(header.data_size_padded, 0), io.SEEK_CUR)
+    return end
+
+
 def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     """The extensions named SCI, or else the primary image, or else all that describe no other."""
+    length = _stated_length(path)
     units = resources.enter_context(fits.open(path.resolve(), memmap=False))
     images = {
         i: u for i, u in enumerate(units) if u.is_image and len(u.shape) >= 2 and min(u.shape)
@@ -75,6 +97,9 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     else:
         wanted = [i for i, unit in images.items() if unit.name == "SCI"] or [0] * (0 in images)
         wanted = wanted or [i for i, unit in images.items() if not _AUXILIARY.search(unit.name)]
+    for shape in (images[index].shape for index in wanted or images):
+        check_size(math.prod(shape[-2:]), math.prod(shape[:-2]))
+    check_length(path, length)
     found = [_series(path, index, images[index]) for index in wanted or images]
     if left := [unit.name or str(i) for i, unit in images.items() if i not in (wanted or images)]:
         note = f"any change to {', '.join(dict.fromkeys(left))}, which is copied as it was"
@@ -84,7 +109,7 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
 
 
 def _in_smaller_pixels(header: Any, scale: int) -> None:
-    if "A_ORDER" in header:
+    if any(map(_DISTORTIONS.fullmatch, header)):
         raise ValueError("its distortion coefficients cannot be enlarged; write a .tif file")
     for key in [key for key in header if re.fullmatch("CRPIX[12][A-Z]?", key)]:
         if not any(re.fullmatch(rf"CD\d_\d{key[6:]}", other) for other in header):
@@ -141,7 +166,7 @@ def _copy(file: IO[bytes], place: dict[str, Any]) -> None:
 
 
 def write(path: Path, contents: Sequence[Series], name: str) -> None:
-    with new_file(path, name) as file, ExitStack() as resources:
+    with path.open("xb") as file, ExitStack() as resources:
         if (own := contents[0].metadata.own) is None:
             _write_image(file, contents[0], is_first=True)
             return

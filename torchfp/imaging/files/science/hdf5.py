@@ -1,5 +1,6 @@
 """HDF5, through h5py. A result is a copy of the file with one array replaced."""
 
+import io
 import json
 import shutil
 from collections.abc import Sequence
@@ -103,6 +104,8 @@ def _remade(file: Any, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) 
     layout = {
         key: getattr(old, key) for key in ("chunks", "compression", "compression_opts", "shuffle")
     }
+    if old.chunks:
+        layout["maxshape"] = [m and max(m, n) for m, n in zip(old.maxshape, shape, strict=True)]
     del file[name]
     new = file.create_dataset(name, shape, dtype, **layout)
     for key, value in old.attrs.items():
@@ -115,6 +118,33 @@ def _remade(file: Any, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) 
     return new
 
 
+class _Patient(io.FileIO):
+    """It keeps a write's failure for its closing. HDF5 itself can crash on one."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = whole = memoryview(content).cast("B")
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return 0
+
+    def __exit__(self, *details: object) -> None:
+        self.close()
+        if self.failure is not None:
+            raise self.failure
+
+
 def write(path: Path, contents: Sequence[Series], name: str) -> None:
     (series,) = contents
     own, first = series.metadata.own, series.plane(0).pixels
@@ -122,7 +152,8 @@ def write(path: Path, contents: Sequence[Series], name: str) -> None:
     copied = own is not None and not own.alone
     if copied:
         shutil.copyfile(own.path, path)
-    with h5py.File(path, "r+" if copied else "x", locking=False) as file:
+    mode = "r+" if copied else "x"
+    with _Patient(path, "r+" if copied else "x+") as raw, h5py.File(raw, mode) as file:
         if copied:
             array = file[own.name]
             shape = (*shape, 1) if len(shape) < array.ndim else shape

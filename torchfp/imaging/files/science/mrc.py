@@ -11,7 +11,9 @@ import numpy as np
 
 from torchfp.imaging.files import Metadata, Picture, Request, Series, check_size, native, unravel
 from torchfp.imaging.files.optics import Optics, microns
+from torchfp.imaging.files.packing import check_length
 
+_HEADER = 1024  # bytes, before an extended one whose length is at byte 92
 _IMOD = 1146047817  # its stamp. Unless the first of its flags is set, its bytes are unsigned
 _IMOD_WORDS = slice(38, 40)
 _LAYOUT = ("nx", "ny", "nz", "mode", "machst", "nsymbt", "map")
@@ -24,12 +26,19 @@ def _axes(header: np.recarray) -> str:
 
 
 def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
+    with path.open("rb") as raw:
+        start = raw.read(_HEADER)
+    order: Any = "big" if start[212:213] == b"\x11" else "little"
+    extent = _HEADER + int.from_bytes(start[92:96], order)
+    check_length(path, extent)
     with mrcfile.open(path, header_only=True, permissive=True) as file:
         header, extended = file.header.copy(), file.extended_header
         width, height, count = (int(header[key]) for key in ("nx", "ny", "nz"))
         if min(width, height, count) < 1 or extended is None:
             raise ValueError("not an MRC file, or a damaged one")
         check_size(width * height, count)
+        size = mrcfile.utils.data_dtype_from_header(header).itemsize
+        check_length(path, extent + size * width * height * count)
         shape = tuple(map(int, mrcfile.utils.data_shape_from_header(header)[:-2]))
         is_volume = int(header.ispg) != 0 and path.suffix.lower() not in (".mrcs", ".st", ".ali")
         z, y, x = (microns(file.voxel_size[axis], "angstrom") for axis in _axes(header))
@@ -38,8 +47,6 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
 
     def plane(index: int) -> Picture:
         with mrcfile.mmap(path, permissive=True) as file:
-            if file.data is None:
-                raise ValueError("the MRC file is truncated")
             values = native(np.array(file.data[unravel(index, shape)]))
         return Picture(values.view(np.uint8) if unsigned else values)
 

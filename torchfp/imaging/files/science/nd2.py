@@ -13,6 +13,16 @@ from torchfp.imaging.files.optics import Channel, Optics, microns
 from torchfp.imaging.files.science import chunks
 
 
+def _interval(file: Any) -> float | None:
+    """As measured, or else as asked for. A series of phases at unlike rates has none."""
+    loops = [loop.parameters for loop in file.experiment]
+    phases = [phase for loop in loops for phase in getattr(loop, "periods", [loop])]
+    timed = [phase for phase in phases if hasattr(phase, "periodMs")]
+    if len({phase.periodMs for phase in timed}) != 1:
+        return None
+    return (timed[0].periodDiff.avg or timed[0].periodMs) / 1e3 or None
+
+
 def _optics(file: Any) -> Optics:
     try:
         channels = file.metadata.channels
@@ -23,10 +33,9 @@ def _optics(file: Any) -> Optics:
     volume, lens = channels[0].volume, channels[0].microscope
     sides = zip(volume.axesCalibration, volume.axesCalibrated, strict=True)
     x, y, z = (microns(side, "um") if known else None for side, known in sides)
-    periods = [getattr(loop.parameters, "periodMs", 0) for loop in file.experiment]
     return Optics(
         voxel=(z, y, x),
-        interval=max(periods, default=0) / 1e3 or None,
+        interval=_interval(file),
         na=lens.objectiveNumericalAperture,
         immersion=lens.immersionRefractiveIndex,
         channels=tuple(

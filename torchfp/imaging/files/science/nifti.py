@@ -1,35 +1,22 @@
 """NIfTI, through nibabel. Its first axis runs along a row, so planes are transposed."""
 
-import gzip
 import math
-import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import nibabel
 import numpy as np
 
 from torchfp.imaging.files import Metadata, Picture, Request, Series, check_size, native, unravel
 from torchfp.imaging.files.optics import Optics, microns, seconds
+from torchfp.imaging.files.packing import check_length
 from torchfp.imaging.files.science import chunks
-from torchfp.imaging.files.science.chunks import new_file
-
-
-def _unpacked(file: IO[bytes], size: int, resources: ExitStack) -> IO[bytes]:
-    """A gzip stream would be decoded from its start for each step back."""
-    copy = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    file.seek(0)
-    while size > 0 and (block := file.read(min(size, 1 << 24))):
-        size -= copy.write(block)
-    return copy
 
 
 def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     file: Any = resources.enter_context(path.open("rb"))
-    if packed := file.peek(2).startswith(b"\x1f\x8b"):
-        file = resources.enter_context(gzip.GzipFile(fileobj=file))
     start = file.read(540)
     kinds = [k for k in (nibabel.Nifti1Header, nibabel.Nifti2Header) if k.may_contain_header(start)]
     if not kinds:
@@ -41,9 +28,7 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
         raise ValueError(f"it holds no real image, but {dtype} values of shape {sizes}")
     shape = sizes[:1:-1]
     check_size(sizes[0] * sizes[1], math.prod(shape))
-    if packed:
-        end = header.get_data_offset() + math.prod(sizes) * dtype.itemsize
-        file = _unpacked(file, end, resources)
+    check_length(path, header.get_data_offset() + math.prod(sizes) * dtype.itemsize)
     array = nibabel.arrayproxy.ArrayProxy(file, header, mmap=False)
 
     def plane(index: int) -> Picture:
@@ -70,10 +55,11 @@ def _new_header(series: Series, sizes: tuple[int, ...]) -> Any:
     header = (nibabel.Nifti1Header if max(sizes) < 2**15 else nibabel.Nifti2Header)()
     optics, affine = series.metadata.optics, series.metadata.affine
     header.set_data_shape(sizes)
+    frame = "unknown" if affine is None else "scanner"
     if affine is None:
         affine = np.diag([*((side or 1e3) / 1e3 for side in optics.voxel[::-1]), 1])
-    header.set_qform(affine, "scanner")
-    header.set_sform(affine, "scanner")
+    header.set_qform(affine, frame)
+    header.set_sform(affine, frame)
     if not np.allclose(header.get_qform(), affine, atol=1e-3 * np.abs(affine[:3, :3]).max()):
         header["qform_code"] = 0  # it cannot hold the shear of a tilted gantry
     header.set_xyzt_units("mm" if any(optics.voxel) else None, optics.interval and "sec")
@@ -102,13 +88,15 @@ def write(path: Path, contents: Sequence[Series], name: str) -> None:
     no_depth = [1] * ("T" in axes and "Z" not in axes)
     sizes = (*first.shape[1::-1], *no_depth, *(series.shape[i] for i in order))
     header = _new_header(series, sizes) if own is None else own.copy()
+    sides = header["pixdim"].copy()  # a slice has a thickness, though it has no third axis
     header.set_data_shape(sizes)
+    header["pixdim"] = sides
     header.set_data_dtype(first.dtype)
     header.set_slope_inter(1, 0)
     header.set_data_offset(0)
     if series.scale > 1:
         _in_smaller_pixels(header, series.scale)
-    with new_file(path, name) as file:
+    with path.open("xb") as file:
         header.write_to(file)
         file.write(bytes(header.get_data_offset() - file.tell()))
         for place in np.ndindex(*(series.shape[i] for i in reversed(order))):

@@ -1,9 +1,12 @@
 """OME-Zarr and plain Zarr. A result is a copy of the store with one image replaced."""
 
+import base64
 import functools
 import json
 import os
+import re
 import shutil
+import struct
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -81,8 +84,15 @@ def _plain_axes(array: Any, request: Request) -> list[str]:
     return names[: array.ndim - chunks.has_colours(array.shape, request)]
 
 
+def _is_encoded(array: Any) -> bool:
+    """In Zarr 3, xarray stores a float's marker as eight bytes in base64."""
+    return bool(re.fullmatch(r"[\w+/]{11}=", str(array.attrs.get("_FillValue"))))
+
+
 def _no_data(array: Any) -> float | None:
     """A fill value of 0 is only the default, unless xarray wrote it."""
+    if _is_encoded(array):
+        return struct.unpack("<d", base64.b64decode(array.attrs["_FillValue"]))[0]
     if isinstance(stated := array.attrs.get("_FillValue"), int | float):
         return float(stated)
     meant = array.fill_value or "_ARRAY_DIMENSIONS" in array.attrs
@@ -202,9 +212,11 @@ def write(path: Path, contents: Sequence[Series], name: str) -> None:
         shape, rows = list(old.shape), len(series.shape)
         shape[rows : rows + 2] = (series.scale * size for size in shape[rows : rows + 2])
         marker, attributes = series.metadata.no_data, old.attrs.asdict()
-        if isinstance(attributes.get("_FillValue"), int | float):
-            attributes["_FillValue"] = marker
         is_v2, dtype = old.metadata.zarr_format == 2, series.plane(0).pixels.dtype
+        if _is_encoded(old) and dtype.kind == "f":
+            attributes["_FillValue"] = base64.b64encode(struct.pack("<d", marker)).decode()
+        elif _is_encoded(old) or isinstance(attributes.get("_FillValue"), int | float):
+            attributes["_FillValue"] = marker
         new = zarr.create_array(
             path / level,
             shape=shape,
