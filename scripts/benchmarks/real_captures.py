@@ -154,7 +154,7 @@ def scanner(folder: Path | None) -> None:
         fp.interop.from_deepinv_physics(theirs, (1, 160, 160)),
     )
     y = y + sigma * torch.randn_like(y)
-    for model in ("guided", "tv"):
+    for model in ("guided", "energy", "tv"):
         start, x = time.perf_counter(), fp.restore(y, ours, sigma, model=model).x
         print(f"CT, {model}: {score(x, scene):.2f} dB in {time.perf_counter() - start:.1f} s")
 

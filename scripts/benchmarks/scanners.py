@@ -36,7 +36,7 @@ def magnitude_psnr(x: Tensor, truth: Tensor) -> float:
 def brain(path: Path) -> None:
     y, physics, truth = brain_at_4x(path)
     print(f"zero filling: {magnitude_psnr(physics.adjoint(y), truth):.2f} dB")
-    for model in ("tv", "guided"):
+    for model in ("tv", "guided", "energy"):
         found = fp.restore(y, physics, model=model)
         print(f"{model}: {magnitude_psnr(found.x, truth):.2f} dB, {found.certificate.evidence}")
 

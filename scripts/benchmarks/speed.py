@@ -109,6 +109,14 @@ def stable() -> None:
         report(medians(runs, arguments.repeats))
 
 
+def energy() -> None:
+    """Deblurring 256² grey pixels, against `guided`."""
+    for boundary in ("circular", "open"):
+        run = deblurring_run(256, 1, boundary)
+        runs = {f"{m}, {boundary}": functools.partial(run, model=m) for m in ("guided", "energy")}
+        report(medians(runs, 3))
+
+
 def sizes() -> None:
     """Time per megapixel at awkward sizes, against the nearest friendly ones."""
     makers = {"denoising": lambda n: denoising_run(n, n, 1, "guided")}
@@ -154,7 +162,7 @@ def large() -> None:
 
 if __name__ == "__main__":
     usual = denoising, stable, deblurring, sizes, start
-    checks = {check.__name__: check for check in (*usual, convex, large)}
+    checks = {check.__name__: check for check in (*usual, convex, energy, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checks", nargs="*", metavar="CHECK", help=", ".join(checks))
     parser.add_argument("--device", default="cpu", help="cpu or cuda")

@@ -9,7 +9,7 @@ from torchfp._support import _parameters, _state
 from torchfp.priors.base import Prior
 
 TASKS = ("denoise", "deblur", "inpaint", "upscale", "demosaic")
-FAMILIES = ("averaged", "convex", "guided", "stable")
+FAMILIES = ("averaged", "convex", "energy", "guided", "stable")
 SHIPPED = tuple(f"{family}-{colour}" for family in FAMILIES for colour in ("color", "gray"))
 SIGMA_RANGE = 1 / 255, 50 / 255
 
