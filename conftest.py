@@ -1,6 +1,7 @@
 """Shared by the tests and by the examples in docstrings."""
 
 import contextlib
+import gc
 import os
 
 import pytest
@@ -38,6 +39,12 @@ def device(request):
     if name != "cpu" and not torch.cuda.is_available():
         pytest.skip("needs a CUDA GPU")
     return name
+
+
+def pytest_collection_finish():
+    """Or the collector walks the millions of objects of the imported libraries again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_addoption(parser):
