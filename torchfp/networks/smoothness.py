@@ -14,6 +14,7 @@ from torchfp._support import _random, _state
 from torchfp._support._steady import buffers_kept
 from torchfp._support._transpose import outside_inference
 from torchfp.iteration.coupling import samples_interact
+from torchfp.lipschitz.any_network import name_of, reads_of
 from torchfp.lipschitz.real_run import Read, RealRun, Step
 
 
@@ -61,19 +62,9 @@ class _Sign(enum.IntEnum):
     ANY, NEVER_NEGATIVE, POSITIVE = range(3)
 
 
-def _name(step: Step) -> str:
-    return step.operation.overloadpacket.__name__.removesuffix("_")
-
-
-def _reads(step: Step) -> list[Read]:
-    found: list[Any] = []
-    _state.map_leaves(found.append, list(step.given.values()))
-    return [item for item in found if isinstance(item, Read)]
-
-
 def _exponent(step: Step) -> float | None:
     """Of a power whose base alone varies."""
-    power = step.given.get("exponent") if _name(step) == "pow" else None
+    power = step.given.get("exponent") if name_of(step) == "pow" else None
     return power if isinstance(power, int | float) else None
 
 
@@ -97,7 +88,7 @@ class _Reading:
         return _Sign.POSITIVE if (value > 0).all() else _Sign.NEVER_NEGATIVE
 
     def _sign_after(self, step: Step) -> _Sign:
-        name, given, power = _name(step), step.given, _exponent(step)
+        name, given, power = name_of(step), step.given, _exponent(step)
         if name in _POSITIVE:
             return _Sign.POSITIVE if given.get("beta", 1) > 0 else _Sign.ANY
         if name in _KEEP_SIGN | {"sqrt", "rsqrt", "reciprocal", "log1p"} or power is not None:
@@ -110,14 +101,14 @@ class _Reading:
 
     def _needs_positive(self, step: Step) -> Any:
         """The argument that must stay above 0, if any."""
-        name, given, power = _name(step), step.given, _exponent(step)
+        name, given, power = name_of(step), step.given, _exponent(step)
         if name == "div" and isinstance(given["other"], Read):
             return given["other"]
         fractional = name == "pow" and not (power is not None and power >= 0 and power % 1 == 0)
         return given["self"] if name in _NEED_POSITIVE or fractional else None
 
     def _is_smooth(self, step: Step) -> bool:
-        name, given = _name(step), step.given
+        name, given = name_of(step), step.given
         if not step.value.numel():
             return True
         if step.value.is_complex() and name in ("tanh", "sigmoid", "atan", "asinh", "logsumexp"):
@@ -138,7 +129,7 @@ class _Reading:
         return name in others and given.get("rounding_mode") is None
 
     def _only_squared(self, step: Step, users: list[Step | None]) -> bool:
-        name = _name(step)
+        name = name_of(step)
         euclidean = name == "linalg_vector_norm" and step.given["ord"] == 2
         squares = [user is not None and _exponent(user) == 2 for user in users]
         return (name in _SMOOTH_SQUARES or euclidean) and all(squares)
@@ -150,11 +141,11 @@ class _Reading:
         for place, step in reversed(list(enumerate(self.steps))):
             if place not in users:
                 continue
-            for source in _reads(step):
+            for source in reads_of(step):
                 users.setdefault(source.source, []).append(step)
             if step.beside is not None:
                 users.setdefault(step.beside, []).append(None)
-            where = f"{_name(step)} in {step.layer}" if step.layer else _name(step)
+            where = f"{name_of(step)} in {step.layer}" if step.layer else name_of(step)
             base = self._needs_positive(step)
             if base is not None and self._sign(base) != _Sign.POSITIVE:
                 found = (
@@ -162,7 +153,7 @@ class _Reading:
                     "as by square(), plus a positive constant"
                 )
             elif not (self._is_smooth(step) or self._only_squared(step, users[place])):
-                found = f"{where} is not known to be smooth{_advice(_name(step))}"
+                found = f"{where} is not known to be smooth{_advice(name_of(step))}"
         return found
 
 
