@@ -1,7 +1,6 @@
 """DICOM files and series, through pydicom. Only their pixels and geometry are taken."""
 
 import gzip
-import io
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -29,12 +28,13 @@ _GROUPS = {
 }
 
 
-def _source(path: Path) -> Any:
-    return io.BytesIO(gzip.decompress(path.read_bytes())) if is_packed(path) else path
+def _open(path: Path) -> Any:
+    return gzip.open(path) if is_packed(path) else path.open("rb")
 
 
 def _header(path: Path) -> Any:
-    header = pydicom.dcmread(_source(path), stop_before_pixels=True, force=True)
+    with _open(path) as file:
+        header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
     if not header.get("Rows") or not header.get("Columns"):
         raise ValueError("this DICOM file holds no image")
     return header
@@ -91,9 +91,9 @@ class _Frame:
         """In real units, such as Hounsfield's, if they are `scaled`. Padding becomes `marker`."""
         try:
             several = int(self.header.get("NumberOfFrames") or 1) > 1
-            source = _source(self.path)
-            source = source if several else pydicom.dcmread(source, force=True)
-            values = pydicom.pixels.pixel_array(source, index=self.index)
+            with _open(self.path) as file:
+                source = file if several else pydicom.dcmread(file, force=True)
+                values = pydicom.pixels.pixel_array(source, index=self.index)
         except (RuntimeError, NotImplementedError, AttributeError, ValueError) as error:
             cause = " ".join(str(error).split())
             raise ValueError(
