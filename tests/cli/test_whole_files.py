@@ -1,5 +1,6 @@
 """What the next program needs survives `torchfp restore`."""
 
+import re
 from pathlib import Path
 
 import imagecodecs
@@ -253,3 +254,19 @@ def test_a_3d_kernel_deconvolves_each_channel_and_tiles_agree(restore):
     assert np.linalg.norm(tiled - whole) < 0.25 * np.linalg.norm(whole - truth)
     Image.fromarray(pixels()).save("flat.png")
     assert "no Z axis" in restore("flat.png", "--out", "o.png", "--kernel", "psf.tif", code=1)
+
+
+def test_a_streamed_volume_in_tiles_keeps_the_error_that_was_asked(restore):
+    y = RNG.normal(0.5, 0.1, (2, 140, 140)).astype("f4")
+    tifffile.imwrite("in.tif", y, imagej=True, metadata={"axes": "ZYX"})
+    words = "--sigma 0.1 --tile 128 --max-error 1/255"
+    line = restore("in.tif", "--out", "out.tif", *words.split())
+    assert float(re.search(r"within ([\d.]+)/255", line)[1]) <= 1
+
+
+def test_a_streamed_volume_in_tiles_prints_the_sensitivity_of_all_tiles(restore):
+    y = RNG.normal(0.5, 0.1, (3, 12, 200)).astype("f4")
+    tifffile.imwrite("in.tif", y, imagej=True, metadata={"axes": "ZYX"})
+    line = fp.restore_file("in.tif", "out.tif", model="stable", sigma=0.1, tile=128).lines[0]
+    printed = re.search(r"sensitivity ([\d.]+) at this noise and range", line)[1]
+    assert float(printed) == pytest.approx(2 * 2**0.5, rel=0.01)  # two tiles share a pixel

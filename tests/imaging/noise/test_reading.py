@@ -167,7 +167,21 @@ def test_a_clean_code_of_cells_is_not_removed_without_a_word(channels, cell, cor
     y = code.clone()
     y[..., 0, 0] += corner
     kept = fp.psnr(fp.restore(y).x, code) > 25
-    assert kept or any("exactly flat" in str(said.message) for said in recwarn)
+    assert kept or any("own pattern" in str(said.message) for said in recwarn)
+
+
+@pytest.mark.parametrize("cell", [1, 2, 3])
+def test_a_photographed_code_is_not_removed_without_a_word(cell, recwarn):
+    cells = 0.15 + 0.7 * torch.rand(1, 1, 96 // cell, 96 // cell).round()
+    code = cells.repeat_interleave(cell, 2).repeat_interleave(cell, 3)
+    code = fp.physics.Blur(fp.physics.gaussian_kernel(0.15 * cell), "circular")(code)
+    kept = fp.psnr(fp.restore(noisy(code, 0.02)).x, code) > 31
+    assert kept or any("own pattern" in str(said.message) for said in recwarn)
+
+
+def test_uniform_noise_is_not_called_a_pattern(recwarn):
+    fp.restore(0.5 + 0.3 * torch.rand(1, 1, 96, 96))
+    assert not any("own pattern" in str(said.message) for said in recwarn)
 
 
 @pytest.mark.parametrize("share", [0.1, 0.3])
@@ -175,9 +189,9 @@ def test_missing_values_neither_hide_nor_feign_a_flat_pattern(share, recwarn):
     code = torch.rand(1, 1, 24, 24).round().repeat_interleave(4, 2).repeat_interleave(4, 3)
     missing = torch.rand_like(code) < share
     fp.restore(noisy(photo(96), 0.1).masked_fill(missing, torch.nan))
-    assert not any("exactly flat" in str(said.message) for said in recwarn)
+    assert not any("own pattern" in str(said.message) for said in recwarn)
     kept = fp.psnr(fp.restore(code.masked_fill(missing, torch.nan)).x, code) > 25
-    assert kept or any("exactly flat" in str(said.message) for said in recwarn)
+    assert kept or any("own pattern" in str(said.message) for said in recwarn)
 
 
 @pytest.mark.parametrize("shape", [(1, 2), (2, 1)])

@@ -31,13 +31,12 @@ def described(done: Done, job: Job, seconds: float | None = None) -> list[str]:
     if result.ignored is not None:
         parts.append(f"{int(result.ignored.sum())} pixels not taken as data")
     if job.kernels is not None and job.kernels.is_estimated:
-        sharp = done.kernel is not None and float(done.kernel.max()) == 1
-        parts.append("no blur was found" if sharp else "the kernel was estimated")
+        parts.append("no blur was found" if done.kernel is None else "the kernel was estimated")
     if seconds is not None:
         parts.append(f"{seconds:.1f} s on {job.device.type}")
-    parts.append(summary.what_is_proved(result, done.values))
+    parts.append(summary.what_is_proved(result, done.values, ", before rounding"))
     if done.expected_error is not None:
-        parts.append(summary.expected_error(done.expected_error, done.units))
+        parts.append(summary.expected_error(done.expected_error, done.units, done.kernel))
     if job.verbose:
         residual = float(result.residual.max())
         parts.append(f"iterations {int(result.iterations.max())}, residual {residual:.1e}")

@@ -29,13 +29,6 @@ class Solved:
     physics: Physics
     result: Restoration
 
-    def layers(self) -> Tensor:
-        """The result, and then any uncertainty, along the batch."""
-        x, uncertainty = self.result.x, self.result.uncertainty
-        if not x.isfinite().all():
-            raise ValueError("the solve produced NaN or infinite values")
-        return x if uncertainty is None else torch.cat([x, uncertainty])
-
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
@@ -145,7 +138,7 @@ class Job:
         limit = self.max_error and self.max_error * math.sqrt(
             physics.frame(physics.blank(y)).numel()
         )
-        return restore(
+        result = restore(
             y,
             physics,
             noise.sigma if told and isinstance(noise, Gaussian) else None,
@@ -159,6 +152,9 @@ class Job:
             uncertainty=self.uncertainty,
             **options,
         )
+        if not result.x.isfinite().all():
+            raise ValueError("the solve produced NaN or infinite values")
+        return result
 
     @torch.no_grad()
     def solve(

@@ -18,7 +18,7 @@ from torchfp.imaging.jobs.kernels import SeriesKernels
 from torchfp.imaging.jobs.results import Results
 from torchfp.imaging.jobs.source import Source
 from torchfp.imaging.jobs.volumes import restore_volume
-from torchfp.imaging.restoration.result import Restoration
+from torchfp.imaging.restoration.result import Restoration, layers
 from torchfp.iteration.solution import Step
 
 _SAMPLED_PLANES = 8
@@ -76,7 +76,7 @@ class SeriesWork:
     """Restores a series into `results`.
 
     Attributes:
-        finish: changes `Solved.layers` given their plane, first row and units.
+        finish: changes a result's `layers` given their plane, first row and units.
         rescaled: the result's type has another range, which must then cover every value.
         folder: for scratch space.
     """
@@ -96,7 +96,10 @@ class SeriesWork:
     def _with_kernel(self, index: int, y: Tensor | None = None) -> Job:
         if self.kernels is None:
             return self.job
-        return replace(self.job, kernel=self.kernels.at(index, y), is_volumetric=y is None)
+        kernel = self.kernels.at(index, y)
+        if self.kernels.choice.is_estimated and kernel.max() == 1:
+            return replace(self.job, task="denoise")
+        return replace(self.job, kernel=kernel, is_volumetric=y is None)
 
     def _units(self, planes: list[NDArray[Any]], indices: list[int]) -> Units | None:
         """None if nothing in the planes is known, which then stay as they are."""
@@ -125,9 +128,9 @@ class SeriesWork:
         result = job.solve(
             y, physics, noise, callback=watchers.callback, progress=watchers.progress
         )
-        layers = self.finish(Solved(y, physics, result).layers(), index, 0, units)
-        self.results.write(index, 0, layers, units)
-        result = replace(result, x=layers[:1], uncertainty=layers[1:] if job.uncertainty else None)
+        both = self.finish(layers(result), index, 0, units)
+        self.results.write(index, 0, both, units)
+        result = replace(result, x=both[:1], uncertainty=both[1:] if job.uncertainty else None)
         if pixels is not original and y.shape[1] == original.shape[2]:
             y = self.source.tensor(original, units).to(y)
         return Done.of_plane(

@@ -45,13 +45,14 @@ def noise_found(result: Restoration, units: Units, nominal: float, estimated: bo
     return ", ".join(parts) + found.caveat()
 
 
-def what_is_proved(solution: Solution, values: int) -> str:
-    """`values` is how many the result has, over which its error bound is spread."""
+def what_is_proved(solution: Solution, values: int, when: str = "") -> str:
+    """The error bound is spread over the result's `values`. `when` is said of each bound."""
     certificate, steps = solution.certificate, int(solution.iterations.max())
     if not certificate.iterated:
         kind = "a network of proved constant"
         if certificate.sensitivity is not None:
             kind = f"a network of proved sensitivity {rounded_up(certificate.sensitivity)}"
+            kind += f" at this noise and range{when}"
         kind = kind if certificate.guaranteed else "an unconstrained network"
         return f"one pass of {kind}, so nothing needs to converge"
     if not solution.converged.all():
@@ -63,13 +64,14 @@ def what_is_proved(solution: Solution, values: int) -> str:
         ceiling = math.ceil(100 * error) / 100
         return (
             f"converged in {steps} iterations, proved within {ceiling:.2f}/255 "
-            "per pixel of its limit"
+            f"per pixel of its limit{when}"
         )
     proof = "as guaranteed" if certificate.guaranteed else "without a guarantee"
     return f"converged in {steps} iterations, {proof}"
 
 
-def expected_error(error: float, units: Units) -> str:
+def expected_error(error: float, units: Units, kernel: Tensor | None = None) -> str:
     """`error` is a share of the range."""
     text = f"measured, not proved: expected RMS error against the scene {255 * error:.1f}/255"
-    return text if units.span in (1, 255) else f"{text}, or {error * units.span:.3g} in its units"
+    text += "" if units.span in (1, 255) else f", or {error * units.span:.3g} in its units"
+    return text if kernel is None else f"{text}, if the kernel is right"

@@ -1,6 +1,6 @@
 """A volume of any size, restored tile by tile while only one band of rows is in memory."""
 
-import itertools
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfp.imaging.jobs.job import Job, Solved
 from torchfp.imaging.noise.measured import Measured
 from torchfp.imaging.restoration import tiles
-from torchfp.imaging.restoration.result import Restoration
+from torchfp.imaging.restoration.result import Restoration, layers
 from torchfp.iteration.solution import Step
 from torchfp.noise import Noise, estimate
 
@@ -57,7 +57,7 @@ def restore_volume(
 
     Args:
         read: the given rows of every plane.
-        write: takes the index of a first row, and the finished rows of `Solved.layers`.
+        write: takes the index of a first row, and the finished rows of the result's `layers`.
         sample: some whole planes, by which all tiles get the same noise.
     """
 
@@ -70,35 +70,30 @@ def restore_volume(
     if not side or side >= max(shape[3:]) or tiling is None:
         _check_size(job, shape)
         whole = solve(read(np.arange(shape[3])), job, noise)
-        write(0, whole.layers())
+        write(0, layers(whole.result))
         return whole.result, whole
 
     layout = tiles.layout(shape[3:], tiling, side)
-    widest = [
-        max(span.stop - span.start for span in spans)
-        for spans in zip(*((t.rows, t.columns) for t in layout), strict=True)
-    ]
+    sizes = [(t.rows.stop - t.rows.start, t.columns.stop - t.columns.start) for t in layout]
+    # Each tile stops at an error per pixel, and their errors add up where they overlap.
+    share = math.sqrt(shape[3] * shape[4] / sum(map(math.prod, sizes)))
     job = replace(job, boundary="open", white=job.white or 1.0)
-    _check_size(job, (*shape[:3], *widest))
-    noise, report, shown, done = noise or _shared_noise(sample), None, None, 0
-    carried = torch.zeros(1 + job.uncertainty, *shape[1:3], 0, shape[4])
-    for rows, group in itertools.groupby(layout, lambda tile: tile.rows):
-        band = read(np.arange(rows.start, rows.stop) % shape[3])
-        canvas = torch.zeros(*carried.shape[:3], rows.keep_stop - rows.keep_start, shape[4])
-        canvas[..., : carried.shape[3], :] = carried
-        for tile in group:
-            y = tile.cut_columns(band)
-            if y.isfinite().any():
-                piece = solve(y, job, noise)
-                canvas[..., tile.place[1]] += tile.faded(piece.layers().cpu())
-                report = tiles.merged(report, piece.result)
-                shown = piece if shown is None or done <= len(layout) // 2 else shown
-            done += 1
-            if progress is not None:
-                progress(done, len(layout))
-        finished = canvas.shape[3] - rows.overlap_after
-        write(rows.keep_start, canvas[..., :finished, :])
-        carried = canvas[..., finished:, :].clone()
-    assert report is not None
-    assert shown is not None
-    return report, shown
+    job = replace(job, max_error=job.max_error and share * job.max_error)
+    _check_size(job, (*shape[:3], *max(sizes, key=math.prod)))
+    noise, shown = noise or _shared_noise(sample), list[Solved]()
+
+    @functools.lru_cache(1)
+    def band(rows: tiles.Span) -> Tensor:
+        return read(np.arange(rows.start, rows.stop) % shape[3])
+
+    def solve_tile(tile: tiles.Tile) -> Restoration | None:
+        if not (y := tile.columns.cut(band(tile.rows), -1)).isfinite().any():
+            return None
+        piece = solve(y, job, noise)
+        if not shown or layout.index(tile) <= len(layout) // 2:
+            shown[:] = [piece]
+        return piece.result
+
+    empty = torch.zeros(1 + job.uncertainty, *shape[1:3], 0, shape[4])
+    report = tiles.restore_in_tiles(solve_tile, layout, empty=empty, write=write, progress=progress)
+    return report, shown[0]

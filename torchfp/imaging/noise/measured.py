@@ -209,10 +209,8 @@ class Measured(Noise):
 
     def caveat(self) -> str:
         """What to add to `words` where the level is in doubt, or nothing."""
-        doubtful = (self.doubt > _DOUBTFUL).any()
-        return "; fine texture cannot be told from it, so what may be texture is kept" * bool(
-            doubtful
-        )
+        text = "; fine texture cannot be told from it, so some noise may stay, or some texture go"
+        return text if (self.doubt > _DOUBTFUL).any() else ""
 
     def __str__(self) -> str:
         return (

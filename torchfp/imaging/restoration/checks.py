@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfp._support import _state, _warnings
-from torchfp._support._neighbourhoods import planes, wide_mean
+from torchfp._support._neighbourhoods import box_mean, planes, wide_mean
 from torchfp.imaging.noise.measured import Measured
 from torchfp.imaging.restoration.result import Restoration
 from torchfp.imaging.restoration.units import spread
@@ -21,6 +21,7 @@ _CHECKED_SIDE = 48
 _LEVEL_MISMATCH = 2.5  # times the stated level
 _FAR_FROM_UNIT = 5.0
 _MOSTLY, _MUCH = 0.95, 0.1  # shares of the norm: of all that was removed, and of the picture
+_LEAST_KURTOSIS, _WINDOW = 1.6, 15  # no noise with one peak is below the uniform's 1.8
 _OVERSHOOT = 0.2  # of the range
 
 
@@ -109,11 +110,11 @@ def about_reading(found: Measured, physics: Physics, prior: Prior) -> list[str]:
     return [text for trait, text in advice.items() if found.has(trait).any()]
 
 
-def about_flat_parts(y: Tensor, x: Tensor) -> list[str]:
-    """Noise makes neighbours differ, so what `x` removed from exactly flat parts was none.
+def about_patterns(y: Tensor, x: Tensor) -> list[str]:
+    """To the reader, the cells of a QR code look like noise that is correlated over a few pixels.
 
-    To the reader, the cells of a QR code look like noise that is correlated over a few pixels.
-    Pixels beside a missing value are not judged.
+    But noise leaves no neighbours equal, and takes more than two values. Pixels beside a missing
+    value are not judged.
     """
     flat, judged = torch.ones_like(y, dtype=torch.bool), y.isfinite()
     for dim in (-2, -1):
@@ -121,13 +122,18 @@ def about_flat_parts(y: Tensor, x: Tensor) -> list[str]:
         flat &= same | same.roll(-1, dim)
         judged &= (y.roll(1, dim) + y.roll(-1, dim)).isfinite()
     filled = torch.where(y.isfinite(), y, x)
-    removed, contrast = (filled - x) * judged, _state.norm(_state.centred(filled) * judged)
-    whole, there = _state.norm(removed), _state.norm(removed * flat)
-    if not ((there > _MOSTLY * whole) & (there > _MUCH * contrast)).any():
+    contrast = _state.norm(_state.centred(filled) * judged).clamp_min(torch.finfo(x.dtype).tiny)
+    removed = (filled - x) * judged / _state.per_sample(contrast, x)
+    whole, squares = _state.norm(removed), planes(removed).square()
+    if not (whole > _MUCH).any():
+        return []
+    local = box_mean(squares, _WINDOW) / box_mean(planes(judged.to(x)), _WINDOW).clamp_min(1e-6)
+    two_valued = _state.total(squares * (squares - _LEAST_KURTOSIS * local)) < 0
+    if not ((whole > _MUCH) & (two_valued | (_state.norm(removed * flat) > _MOSTLY * whole))).any():
         return []
     return [
-        "the picture was changed a lot where it is exactly flat, so its own pattern was probably "
-        "taken for noise; to keep it, give sigma"
+        "what was removed is made of flat cells or of two values, so the picture's own pattern was "
+        "probably taken for noise; to keep it, give sigma"
     ]
 
 

@@ -76,7 +76,7 @@ class Pipeline:
             checks.warn(self.physics.doubts(measurement.y))
             checks.warn(self._about_noise(y, noise, found, measurement))
             if self.noise is None and found is not None and self._replaces_impulses(y):
-                checks.warn(checks.about_flat_parts(y, result.x))
+                checks.warn(checks.about_patterns(y, result.x))
             misfit = checks.about_misfit(result) if self.options.strength <= 1 else []
             checks.warn(misfit or checks.about_ringing(result, guess, physics))
         return (
@@ -233,8 +233,16 @@ class Pipeline:
                 len(layout) ** -0.5
             )
 
-        canvas = torch.zeros_like(self.physics.frame(blank))
-        return tiles.restore_in_tiles(solve, layout, canvas, self.options.progress)
+        canvas = torch.cat([self.physics.frame(blank)] * (1 + self.options.uncertainty))
+        report = tiles.restore_in_tiles(
+            solve,
+            layout,
+            empty=canvas[..., :0, :].clone(),
+            write=lambda top, rows: canvas.narrow(-2, top, rows.shape[-2]).copy_(rows),
+            progress=self.options.progress,
+        )
+        x, deviation = canvas[: len(blank)], canvas[len(blank) :].real.detach()
+        return replace(report, x=x, state=x, uncertainty=deviation if len(deviation) else None)
 
     def _about_noise(
         self, y: Tensor, noise: Noise | None, found: Measured | None, measurement: Measurement

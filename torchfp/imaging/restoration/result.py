@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from torchfp.imaging.noise.measured import Measured
@@ -27,3 +28,8 @@ class Restoration(Solution):
     misfit: Tensor | None = None
     found: Measured | None = field(default=None, repr=False)
     uncertainty: Tensor | None = field(default=None, repr=False)
+
+
+def layers(result: Restoration) -> Tensor:
+    """Its `x`, and then any uncertainty, along the batch."""
+    return result.x if result.uncertainty is None else torch.cat([result.x, result.uncertainty])

@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp.imaging.restoration.certificates import weaker
-from torchfp.imaging.restoration.result import Restoration
+from torchfp.imaging.restoration.result import Restoration, layers
 from torchfp.physics.base import Tiling
 
 _LARGE = 2_500_000  # restored pixels per sample from which tiles are used
@@ -33,10 +34,8 @@ class Span:
     keep_stop: int
     length: int
 
-    @property
-    def overlap_after(self) -> int:
-        """How many of the used pixels the next span uses too."""
-        return 2 * _BLEND if self.keep_stop < self.length else 0
+    def kept(self, scale: int, origin: int = 0) -> slice:
+        return slice((self.keep_start - origin) * scale, (self.keep_stop - origin) * scale)
 
     def cut(self, image: Tensor, dim: int) -> Tensor:
         index = torch.arange(self.start, self.stop, device=image.device) % image.shape[dim]
@@ -58,30 +57,14 @@ class Tile:
     columns: Span
     scale: int
 
-    def cut_columns(self, image: Tensor) -> Tensor:
-        return self.columns.cut(image, -1)
-
     def cut(self, image: Tensor) -> Tensor:
-        return self.cut_columns(self.rows.cut(image, -2))
-
-    def _slices(self, inside: bool) -> tuple[slice, slice]:
-        rows, columns = (
-            slice(
-                (s.keep_start - s.start * inside) * self.scale,
-                (s.keep_stop - s.start * inside) * self.scale,
-            )
-            for s in (self.rows, self.columns)
-        )
-        return rows, columns
-
-    @property
-    def place(self) -> tuple[slice, slice]:
-        """Where in the whole result `faded` is to be added."""
-        return self._slices(False)
+        return self.columns.cut(self.rows.cut(image, -2), -1)
 
     def faded(self, x: Tensor) -> Tensor:
+        """What this tile's result `x` adds to the rows and columns that it keeps."""
         down, across = (span.fade(self.scale, x.device) for span in (self.rows, self.columns))
-        return x[(..., *self._slices(True))] * (down[:, None] * across).to(x.real.dtype)
+        inside = (span.kept(self.scale, span.start) for span in (self.rows, self.columns))
+        return x[(..., *inside)] * (down[:, None] * across).to(x.real.dtype)
 
 
 def default_side(blank: Tensor) -> int:
@@ -113,7 +96,7 @@ def layout(shape: Sequence[int], tiling: Tiling, side: int) -> list[Tile]:
     return [Tile(*spans, tiling.scale) for spans in itertools.product(rows, columns)]
 
 
-def merged(first: Restoration | None, second: Restoration) -> Restoration:
+def _merged(first: Restoration | None, second: Restoration) -> Restoration:
     """The report on two tiles: the worse of each figure. It holds neither's pixels."""
     nothing = second.x.new_empty(0)
     if first is None:
@@ -141,25 +124,37 @@ def _deepest(spans: set[Span]) -> int:
 
 
 def restore_in_tiles(
-    solve: Callable[[Tile], Restoration],
+    solve: Callable[[Tile], Restoration | None],
     tiles: Sequence[Tile],
-    canvas: Tensor,
+    *,
+    empty: Tensor,
+    write: Callable[[int, Tensor], object],
     progress: Callable[[int, int], object] | None,
 ) -> Restoration:
-    """Blend the tiles into `canvas`, which starts as zeros."""
-    report, uncertainty = None, None
-    for done, tile in enumerate(tiles, 1):
-        result = solve(tile)
-        canvas[(..., *tile.place)] += tile.faded(result.x)
-        if result.uncertainty is not None:
-            uncertainty = torch.zeros_like(canvas.real) if uncertainty is None else uncertainty
-            uncertainty[(..., *tile.place)] += tile.faded(result.uncertainty)
-        report = merged(report, result)
-        if progress is not None:
-            progress(done, len(tiles))
+    """Blend the tiles band by band, and report on all of them.
+
+    Args:
+        solve: gives None for a tile without data.
+        empty: like the `layers` of the whole result, but with no rows.
+        write: takes the index of a first row, and finished rows of those layers.
+    """
+    report, carried, done = None, empty, 0
+    for (rows, scale), group in itertools.groupby(tiles, lambda tile: (tile.rows, tile.scale)):
+        kept = rows.kept(scale)
+        band = F.pad(carried, (0, 0, 0, kept.stop - kept.start - carried.shape[-2]))
+        for tile in group:
+            if (result := solve(tile)) is not None:
+                band[..., tile.columns.kept(scale)] += tile.faded(layers(result)).to(band)
+                report = _merged(report, result)
+            done += 1
+            if progress is not None:
+                progress(done, len(tiles))
+        finished = band.shape[-2] - 2 * _BLEND * scale * (rows.keep_stop < rows.length)
+        write(kept.start, band[..., :finished, :])
+        carried = band[..., finished:, :].clone()
     assert report is not None
     certificate = report.certificate
     if certificate.sensitivity is not None:  # a measured pixel moves every tile that it is in
         overlap = _deepest({t.rows for t in tiles}) * _deepest({t.columns for t in tiles})
         certificate = replace(certificate, sensitivity=certificate.sensitivity * math.sqrt(overlap))
-    return replace(report, x=canvas, state=canvas, certificate=certificate, uncertainty=uncertainty)
+    return replace(report, certificate=certificate)
