@@ -94,7 +94,12 @@ class EnergyDenoiser(LearnedPrior):
         self, sigma: float | Tensor, guide: Tensor | None = None, task: str = "denoise"
     ) -> Bound:
         energy = self.bind_energy(sigma, task)
-        return Bound(lambda x, n: x - energy(x)[1])
+
+        def denoise(x: Tensor, n: int) -> Tensor:
+            with _precision.fast_arithmetic(x):
+                return x - energy(x)[1]
+
+        return Bound(denoise)
 
     def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `y`."""

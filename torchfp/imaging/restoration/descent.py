@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchfp.imaging.restoration import volumes
@@ -17,12 +16,15 @@ from torchfp.priors import EnergyDenoiser
 
 TOL = 1e-4
 LAST_STEP = "the last step. The result is D(z) = z − ∇R(z), one step beyond the stationary point z"
-_ANCHORING = 1e-3  # R ignores offsets. This keeps the iterates bounded where the data do too
-_HORIZON = 20.0  # plain steps that a quasi-Newton step is worth, where much is unmeasured
+START = (
+    "the start. Passes of the network at falling noise make it, and the objective pulls towards it"
+)
+# Where the data say little, R alone can move an edge far, for a tiny fall. R curves by about 1.
+_ANCHORING = 0.05
 
 
 class EnergyDescent(Descending):
-    """F(z) = ½γ‖Az − y‖² + R(z) + ½ε‖z − the first guess‖². Rounds at falling noise start it."""
+    """F(z) = ½γ‖Az − y‖² + R(z) + ½ε‖z − z₀‖². Rounds at falling noise make the start z₀."""
 
     def __init__(self, problem: Problem, prior: EnergyDenoiser):
         super().__init__()
@@ -41,13 +43,12 @@ class EnergyDescent(Descending):
         if problem.start.dim() == 5:
             prior = volumes.along_three_axes(self.prior, problem)
             energy = prior.bind_energy(problem.start, levels[-1], task)
-        with torch.set_grad_enabled(problem.unrolled and torch.is_grad_enabled()):
-            start, _ = make_guide(problem, prior, prior.binder(problem.start), levels, gain)
+        start, _ = make_guide(problem, prior, prior.binder(problem.start), levels, gain)
         y, physics = with_clipping_undone(problem, start).y, problem.bound
         gamma = problem.data_weight(levels[-1], gain)
 
         def measure(z: Tensor) -> tuple[Tensor, Tensor]:
-            value, gradient = anchored(energy(z), z - problem.start, _ANCHORING)
+            value, gradient = anchored(energy(z), z - start, _ANCHORING)
             miss = physics.forward(z) - y
             value = value + gamma.flatten() * half_squares(miss)
             return value, gradient + gamma * physics.adjoint(miss)
@@ -57,5 +58,5 @@ class EnergyDescent(Descending):
             Landscape(measure, gamma.new_ones(()), precondition).bound(),
             start=lambda _: start,
             answer=lambda z, n: z - energy(z)[1],
-            settled=lambda z, residual, n: problem.is_still(residual, _HORIZON),
+            settled=lambda z, residual, n: problem.is_still(residual, 1 / _ANCHORING),
         )

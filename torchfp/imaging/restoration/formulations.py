@@ -80,7 +80,7 @@ class Formulations:
             operator=descent.EnergyDescent(self.problem, prior),
             tol=descent.TOL,
             hull=QuasiNewton(),
-            not_covered=(descent.LAST_STEP,),
+            not_covered=(descent.START, descent.LAST_STEP),
         )
 
     def primal_dual(self, prior: TotalVariation) -> Method:
