@@ -148,6 +148,20 @@ class Measured(Noise):
         """Per sample, how much more the noise varies over 2×2 blocks than white noise would."""
         return self.reading.grains[:, 0].exp().masked_fill(self._independent, 1)
 
+    def margin_for_blur(self, y: Tensor) -> Tensor:
+        """`margin`, for undoing a blur. `y` is the measurement without its impulses.
+
+        That amplifies fine detail, where coarse grain is weak. But a JPEG keeps no fine colour: its
+        noise lies in the brightness alone, and there is √3 times what one channel shows. A colour
+        prior takes such noise for detail more readily than white noise, so it is counted twice.
+        """
+        margin = (self.margin / self.coarseness).clamp_min(1)
+        if y.dim() != 4 or y.shape[1] != 3 or y.is_complex() or min(y.shape[2:]) < 2:
+            return margin
+        finest = y.diff(dim=2).diff(dim=3) / _state.per_sample(2 * self._relative[0], y)
+        noise = finest.square().mean((1, 2, 3)).clamp(1e-12, 1)  # any more is the scene's
+        return margin * (2 - finest.var(1).mean((1, 2)) / noise).clamp_min(1)
+
     def gaussian(self) -> Gaussian:
         return Gaussian(self._white_level)
 

@@ -140,9 +140,7 @@ class Pipeline:
         known = known_entries(y, valid, physics)
         level = noise_levels(y, known, noise)
         if isinstance(noise, Measured) and physics.task != "denoise":
-            margin = noise.margin
-            if physics.smooths:  # undoing it amplifies fine detail, where coarse grain is weak
-                margin = (margin / noise.coarseness).clamp_min(1)
+            margin = noise.margin_for_blur(y) if physics.smooths else noise.margin
             level = level * _state.per_sample(margin, y)
         if self.noise is None and noise is not None:  # an estimate leaves out the physics' error
             level = level.maximum(_state.per_sample(physics.model_error(y), y))
