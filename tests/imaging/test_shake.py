@@ -2,10 +2,12 @@
 
 import random
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from helpers import noisy, photo, script
+from PIL import Image
 from skimage import data
 
 import torchfp as fp
@@ -94,3 +96,48 @@ def test_a_scenes_own_lines_do_not_ruin_it_without_a_word(turned):
 def test_a_sharp_texture_gets_no_blur(name):
     x = torch.from_numpy(getattr(data, name)()[:220, :220] / 255).float()[None, None]
     assert estimate_kernel(x).max() == 1
+
+
+def test_a_shake_longer_than_the_kernel_draws_a_warning():
+    y = noisy(Blur(motion_kernel(35, 60), "open")(photo(240)), 0.003)
+    with pytest.warns(fp.MismatchWarning, match="larger kernel size"):
+        estimate_kernel(y, 17)
+
+
+def test_a_sharp_subject_on_a_soft_background_draws_a_warning():
+    scene = photo(220)
+    y = Blur(fp.physics.disk_kernel(4))(scene)
+    y[..., 70:140, 70:140] = scene[..., 70:140, 70:140]
+    with pytest.warns(fp.MismatchWarning, match="no single kernel"):
+        estimate_kernel(noisy(y, 0.004)[..., 5:-5, 5:-5], 17)
+
+
+def test_the_softness_of_a_lens_in_focus_is_no_blur():
+    y = noisy(Blur(fp.physics.gaussian_kernel(0.7), "open")(photo(160)), 0.004)
+    assert estimate_kernel(y, 15).max() == 1
+
+
+def deblurred_file(y, name, folder):
+    pixels = (255 * y[0].clamp(0, 1)).round().byte().permute(1, 2, 0).numpy()
+    Image.fromarray(pixels).save(folder / name, quality=92)
+    (line,) = fp.restore_file(folder / name, folder / "x.png", kernel="motion:11:30").lines
+    return torch.from_numpy(np.array(Image.open(folder / "x.png"))).permute(2, 0, 1)[
+        None
+    ] / 255, line
+
+
+@pytest.mark.parametrize("gamma", [1, 2.2])
+def test_a_blur_is_undone_in_the_values_in_which_it_happened(gamma, tmp_path):
+    scene, blur = photo(130, True), Blur(motion_kernel(11, 30), "open")
+    y, truth = noisy(blur(scene**gamma).clamp_min(0) ** (1 / gamma), 0.004), blur.frame(scene)
+    x, line = deblurred_file(y, "y.png", tmp_path)
+    assert ("linear light" in line) == (gamma > 1)
+    assert fp.psnr(x, truth) > fp.psnr(fp.restore(y, blur).x, truth) + (2 if gamma > 1 else -0.3)
+
+
+def test_deblurring_a_jpeg_does_not_amplify_its_grain(tmp_path):
+    scene = photo(130, True)
+    scene[..., 70:] = 0.6
+    y = noisy(Blur(motion_kernel(11, 30), "open")(scene), 0.02)
+    x, _ = deblurred_file(y, "y.jpg", tmp_path)
+    assert x[..., 10:-10, 85:-10].std() < 0.005

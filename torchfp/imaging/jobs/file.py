@@ -32,6 +32,7 @@ def described(done: Done, job: Job, seconds: float | None = None) -> list[str]:
         parts.append(f"{int(result.ignored.sum())} pixels not taken as data")
     if job.kernels is not None and job.kernels.is_estimated:
         parts.append("no blur was found" if done.kernel is None else "the kernel was estimated")
+    parts += ["the blur was undone in linear light"] * done.in_light
     if seconds is not None:
         parts.append(f"{seconds:.1f} s on {job.device.type}")
     parts.append(summary.what_is_proved(result, done.values, ", before rounding"))

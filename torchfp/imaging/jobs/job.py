@@ -7,6 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from torchfp._support import _warnings
 from torchfp.imaging.choice import Model
 from torchfp.imaging.files.units import Units
 from torchfp.imaging.jobs.kernels import KernelChoice
@@ -15,6 +16,7 @@ from torchfp.imaging.noise.estimation import as_kind
 from torchfp.imaging.noise.measuring import measure
 from torchfp.imaging.restoration.restore import restore
 from torchfp.imaging.restoration.result import Restoration
+from torchfp.imaging.shake import light
 from torchfp.noise import Camera, Gaussian, Noise, PoissonGaussian
 from torchfp.physics import Blur, Blur3d, Downsample, Identity, Inpainting, Mosaic, Physics
 
@@ -130,6 +132,16 @@ class Job:
             black = -units.black / units.span if black is None else black
             return PoissonGaussian(self.gain / units.span, sigma or 0.0, black)
         return measure(y, physics).photon(black)
+
+    @torch.no_grad()
+    def as_plain_blur(self, y: Tensor, physics: Physics) -> Tensor:
+        """`y` itself, unless it shows that light was blurred, and then stored as sRGB."""
+        kernel = self.kernel if (self.task, self.boundary) == ("deblur", "open") else None
+        if kernel is None or kernel.dim() != 2:
+            return y
+        trial = replace(self, uncertainty=False, tol=None, max_error=None, strength=1.0)
+        with _warnings.ignored():  # the solve that counts gives its own
+            return light.as_plain_blur(y, kernel.to(y), lambda v: trial.solve(v, physics, None).x)
 
     def _restore(
         self, y: Tensor, physics: Physics, noise: Noise | None, **options: Any

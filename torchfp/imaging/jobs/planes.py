@@ -34,6 +34,7 @@ class Done:
         values: how many its result has.
         expected_error: the RMS of the uncertainty, if that was asked for.
         place: its index among the planes or volumes of its series, and their number.
+        in_light: the blur was taken to act on the light, before sRGB's curve.
         spacing: of a volume's voxels.
     """
 
@@ -46,6 +47,7 @@ class Done:
     expected_error: float | None
     place: tuple[int, int] = (0, 1)
     kernel: Tensor | None
+    in_light: bool = False
     spacing: tuple[float, ...] | None = None
 
     @staticmethod
@@ -124,10 +126,13 @@ class SeriesWork:
         physics, nominal = job.physics(y.isfinite()), full_scale(original.dtype)
         if job.task == "demosaic" and y.shape[1] != 1:  # grey saved as RGB, or one colour per pixel
             y = physics(y)
-        noise = job.chosen_noise(y, physics, units, nominal)
+        may_be_srgb = original.dtype.kind == "u" and units == Units(0.0, nominal)
+        plain = job.as_plain_blur(y, physics) if may_be_srgb else y
+        noise = job.chosen_noise(plain, physics, units, nominal)
         result = job.solve(
-            y, physics, noise, callback=watchers.callback, progress=watchers.progress
+            plain, physics, noise, callback=watchers.callback, progress=watchers.progress
         )
+        in_light = plain is not y
         both = self.finish(layers(result), index, 0, units)
         self.results.write(index, 0, both, units)
         result = replace(result, x=both[:1], uncertainty=both[1:] if job.uncertainty else None)
@@ -138,6 +143,7 @@ class SeriesWork:
             units,
             nominal=nominal,
             kernel=job.kernel,
+            in_light=in_light,
             label=self.source.label(index),
             place=(index, self.series.count),
         )

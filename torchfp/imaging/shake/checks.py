@@ -1,4 +1,7 @@
-"""Whether an estimated kernel can be believed. The limits were set on simulated photographs."""
+"""Whether an estimated kernel can be believed.
+
+The limits were set on simulated photographs, and on two scenes of Köhler et al. (2012).
+"""
 
 from typing import NamedTuple
 
@@ -7,17 +10,23 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp._support._neighbourhoods import tent
+from torchfp.imaging.pixels import dilate
 from torchfp.imaging.shake import pyramid
 from torchfp.imaging.shake.network import KernelNetwork, cartoon, gradient, roughness
+from torchfp.imaging.shake.wiener import deconvolved
 from torchfp.physics.fourier_filters import from_spectrum, spectrum, wrapped
 
 _EDGE_COST = 2e-3
 _MOST_COST = 2.5  # times the cost without any blur. True kernels reach 2 under noise of 2%
 _RINGING_CONTRAST, _RINGING_COST = 1.6, 1.2  # likewise. No true kernel tried was above both
 _SHARP_PEAK = 0.4  # of a kernel's light. Under a blur of three pixels it stays below 0.37
-_LEAST_LIKENESS = 0.72  # two halves under one shake mostly agree above 0.9, and under two below 0.7
+_SHARP_SHARE = 0.7  # of a kernel's light, within three pixels: a lens in focus spreads as much
+_MOST_BEYOND = 0.05  # of the light, outside the kernel. A shake that fits leaves under 0.02
+_MOST_MISFIT = 3.5  # in one window, over the median. Under one shake it is mostly below 3
+_LEAST_LIKENESS = 2 / 3  # two halves under one shake mostly agree above 0.9
 _LEAST_EDGE_SHARE = 0.05  # the share of the edges below which a half says nothing
-_ROUNDS_FOR_A_HALF = (3, 4)
+_ROUNDS = (3, 4)
+_WINDOW = 64
 
 
 class Fit(NamedTuple):
@@ -61,15 +70,59 @@ def fit(y: Tensor, clipped: Tensor, kernel: Tensor) -> Fit:
     return Fit(cost, (x * patches.inside).norm() / patches.inside.sum().sqrt())
 
 
-def is_sharp(y: Tensor, clipped: Tensor, network: KernelNetwork) -> bool:
-    """By a search of the finest scale alone, which coarse patterns in the scene cannot mislead."""
+def _share_within(kernel: Tensor, side: int) -> Tensor:
+    """The most light that a square of `side` holds."""
+    side = min(side, len(kernel))
+    return F.avg_pool2d(kernel[None], side, 1).max() * side**2 / kernel.sum()
+
+
+def _reduced_kernel(
+    y: Tensor, clipped: Tensor, times: int, side: int, network: KernelNetwork
+) -> Tensor:
+    y, clipped = (pyramid.reduced(v, 1 / times) for v in (y, clipped))
+    kernel = pyramid.best_kernel(y, (clipped > 0.1).to(y), side, network, _ROUNDS)
+    return kernel * (kernel > 0.02 * kernel.max())
+
+
+def at_half_scale(y: Tensor, clipped: Tensor, side: int, network: KernelNetwork) -> Tensor:
+    """The kernel of the halved picture. If there is room, it reaches twice as far as `side`."""
+    roomy = min(y.shape[2:]) >= 6 * side
+    return _reduced_kernel(y, clipped, 2, side if roomy else side // 2 | 1, network)
+
+
+def is_sharp(
+    y: Tensor, clipped: Tensor, kernel: Tensor, halved: Tensor, network: KernelNetwork
+) -> bool:
+    """Fine patterns in the scene cannot mislead the half scale, nor coarse ones the finest alone."""
+    if _share_within(kernel, 3) > _SHARP_SHARE or _share_within(halved, 1) > _SHARP_SHARE:
+        return True
     return bool(pyramid.best_kernel(y, clipped, 7, network, (0, 3)).max() > _SHARP_PEAK)
+
+
+def is_too_short(
+    y: Tensor, clipped: Tensor, kernel: Tensor, halved: Tensor, network: KernelNetwork
+) -> bool:
+    """Whether the blur reaches beyond `kernel`, or undoing that leaves a blurred picture."""
+    if _share_within(halved, len(kernel) // 2 + 2) < 1 - _MOST_BEYOND:
+        return True
+    if min(y.shape[2:]) < 4 * len(kernel):
+        return False
+    left = _reduced_kernel(deconvolved(y, kernel)[0], clipped, 3, len(kernel) // 2 | 1, network)
+    return bool(_share_within(left, 1) < _SHARP_SHARE)
+
+
+def misses_a_part(y: Tensor, clipped: Tensor, kernel: Tensor) -> bool:
+    """Whether some window has detail that `kernel` would have wiped out, as a sharp subject has."""
+    misfit = F.pad(deconvolved(y, kernel)[1] * (1 - dilate(clipped, 4)), (-len(kernel) // 2,) * 4)
+    window = max(1, min(_WINDOW, min(misfit.shape[2:]) // 2))
+    energy = F.avg_pool2d(misfit.square(), window, -(-window // 4))
+    return bool(energy.max() > _MOST_MISFIT * energy.median())
 
 
 def _likeness(first: Tensor, second: Tensor) -> Tensor:
     """The cosine between two kernels, at their best shift."""
     first, second = (tent(kernel[None, None]) for kernel in (first, second))
-    products = F.conv2d(first, second, padding=first.shape[-1] // 4)
+    products = F.conv2d(first, second, padding=first.shape[-1] // 2)
     return products.max() / (first.norm() * second.norm())
 
 
@@ -95,10 +148,7 @@ def halves_disagree(
             or strengths.min() < _LEAST_EDGE_SHARE * strengths.sum()
         ):
             continue
-        found = [
-            pyramid.best_kernel(h[:, :1], h[:, 1:], side, network, _ROUNDS_FOR_A_HALF)
-            for h in halves
-        ]
+        found = [pyramid.best_kernel(h[:, :1], h[:, 1:], side, network, _ROUNDS) for h in halves]
         if _likeness(*found) < _LEAST_LIKENESS:
             return True
     return False

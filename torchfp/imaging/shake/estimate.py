@@ -14,7 +14,6 @@ from torchfp.physics.base import MismatchWarning
 from torchfp.physics.blur import mark_estimated
 
 _LARGEST_SIZE = 127
-_SHARP = 0.7  # the share of the light in one pixel from which there is no blur to speak of
 _PATCH, _LEAST_PATCH = 8, 6  # kernel sides. The networks saw pictures of three to eight
 _FAINT = 0.004  # of the peak. Fainter taps are errors of the network
 
@@ -43,43 +42,48 @@ def _grey(y: Tensor) -> tuple[Tensor, Tensor]:
     return grey.float(), ((at_top & solid) | ~known).any(1, keepdim=True).float()
 
 
-def _checked_kernel(grey: Tensor, clipped: Tensor, corners: Tensor, size: int) -> Tensor:
+def _checked_kernel(
+    grey: Tensor, clipped: Tensor, corners: Tensor, size: int
+) -> tuple[Tensor, str | None]:
+    """The kernel, and what speaks against it."""
     network = shipped.by_name("shake", grey, KernelNetwork)
     sharp = F.pad(grey.new_ones(1, 1), (size // 2,) * 4)
     if not grey.any():
-        return sharp
+        return sharp, None
     kernel = pyramid.best_kernel(grey, clipped, size, network, pyramid.THOROUGH)
     found, unblurred = (checks.fit(grey, clipped, k) for k in (kernel, sharp))
     if not kernel.isfinite().all() or found.is_refuted_by(unblurred):
-        _warnings.warn(
+        return sharp, (
             "no single kernel explains the picture, so it is not deblurred: it is sharp at least "
-            "in parts, or too noisy or too plain to tell",
-            MismatchWarning,
+            "in parts, or too noisy or too plain to tell"
         )
-        return sharp
     if found.rings(unblurred):
-        _warnings.warn(
+        return sharp, (
             "the kernel that was found would make the picture ring, so it is not deblurred: its "
-            "own lines may pass for the blur; try a smaller kernel size",
-            MismatchWarning,
-        )
-        return sharp
-    if checks.halves_disagree(grey, clipped, corners, size, network):
-        _warnings.warn(
-            "no single kernel explains the picture: its parts are blurred differently, so some may "
-            "ring or stay blurred; crop it to the part that matters, or try a larger kernel size",
-            MismatchWarning,
+            "own lines may pass for the blur; try a smaller kernel size"
         )
     kernel = kernel * (kernel > _FAINT * kernel.max())
-    if kernel.max() > _SHARP * kernel.sum() or checks.is_sharp(grey, clipped, network):
-        return sharp
+    kernel, halved = kernel / kernel.sum(), checks.at_half_scale(grey, clipped, size, network)
+    if checks.is_sharp(grey, clipped, kernel, halved, network):
+        return sharp, None
     if grey.numel() < (_LEAST_PATCH * size) ** 2:
-        _warnings.warn(
+        return kernel, (
             f"the picture is small for a kernel of {size} pixels, so the estimate may be far off "
-            "and the result worse than the input; look at both, or choose a smaller kernel size",
-            MismatchWarning,
+            "and the result worse than the input; look at both, or choose a smaller kernel size"
         )
-    return kernel / kernel.sum()
+    if checks.is_too_short(grey, clipped, kernel, halved, network):
+        return kernel, (
+            f"the blur seems longer than the kernel's {size} pixels, or the scene is soft in "
+            "itself, so the result may be no better than the input; try a larger kernel size"
+        )
+    if checks.misses_a_part(grey, clipped, kernel) or checks.halves_disagree(
+        grey, clipped, corners, size, network
+    ):
+        return kernel, (
+            "no single kernel explains the picture: its parts are blurred differently, so some may "
+            "ring or stay blurred; crop it to the part that matters"
+        )
+    return kernel, None
 
 
 @torch.no_grad()
@@ -107,5 +111,7 @@ def estimate_kernel(y: Tensor, size: int = 31) -> Tensor:
     grey, clipped = (torch.cat([v[..., *window] for window in windows]) for v in (grey, clipped))
     corners = torch.tensor([[part.start or 0 for part in window] for window in windows])
     with _precision.no_tf32(grey):
-        kernel = _checked_kernel(grey, clipped, corners.to(grey.device), size)
+        kernel, doubt = _checked_kernel(grey, clipped, corners.to(grey.device), size)
+    if doubt is not None:
+        _warnings.warn(doubt, MismatchWarning)
     return mark_estimated(kernel.to(torch.promote_types(y.dtype, torch.float32)))
