@@ -105,9 +105,9 @@ def test_a_shake_longer_than_the_kernel_draws_a_warning():
 
 
 def test_a_sharp_subject_on_a_soft_background_draws_a_warning():
-    scene = photo(220)
+    scene = torch.from_numpy(data.coffee().mean(2)[80:320, 180:420] / 255).float()[None, None]
     y = Blur(fp.physics.disk_kernel(4))(scene)
-    y[..., 70:140, 70:140] = scene[..., 70:140, 70:140]
+    y[..., 85:155, 85:155] = scene[..., 85:155, 85:155]
     with pytest.warns(fp.MismatchWarning, match="no single kernel"):
         estimate_kernel(noisy(y, 0.004)[..., 5:-5, 5:-5], 17)
 
