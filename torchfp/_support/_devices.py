@@ -1,6 +1,9 @@
-"""Which device a process works on."""
+"""Which device a process works on, and its place among those that torchrun has started."""
 
+import contextlib
 import os
+import time
+from collections.abc import Iterator
 
 import torch
 
@@ -33,3 +36,28 @@ def place_in_launch(device: torch.device) -> tuple[int, int, torch.device]:
     """This process's rank, the number of processes, and its own GPU, as torchrun has set them."""
     rank, size = (int(os.environ.get(key, low)) for key, low in (("RANK", 0), ("WORLD_SIZE", 1)))
     return (rank, size, own_device(device)) if size > 1 else (0, size, device)
+
+
+@contextlib.contextmanager
+def leaving_together() -> Iterator[None]:
+    """Under torchrun, wait for the other processes. It would end them all at one's exit code."""
+    if "TORCHELASTIC_RUN_ID" not in os.environ or os.environ.get("WORLD_SIZE", "1") == "1":
+        yield
+        return
+    from torch.distributed.rendezvous import rendezvous
+
+    store, _, processes = next(rendezvous("env://"))
+
+    def wait() -> None:
+        # The store may be the first process's own, and is then gone once that has left.
+        with contextlib.suppress(torch.distributed.DistError):
+            store.add("finished", 1)
+            while store.add("finished", 0) < processes:
+                time.sleep(0.2)
+
+    try:
+        yield
+    except Exception:
+        wait()
+        raise
+    wait()

@@ -12,8 +12,7 @@ from torchfp.imaging.jobs.outcome import RestoredFile
 from torchfp.imaging.jobs.planes import Done, Watchers
 from torchfp.imaging.jobs.report import Report
 from torchfp.imaging.jobs.summary import expected_error, what_is_proved
-from torchfp.iteration.solution import Step
-from torchfp.monitoring import TensorBoard
+from torchfp.monitoring import History, TensorBoard
 from torchfp.monitoring.metrics import psnr
 from torchfp.noise import Gaussian
 from torchfp.storage.atomic import check_writable, write_atomically
@@ -39,15 +38,10 @@ def run(arguments: argparse.Namespace) -> int:
     y, truth = noise.simulate(blur(scene), torch.Generator().manual_seed(0)), blur.frame(scene)
     print("Deblurring a shaken, noisy photograph with guided-color ...", flush=True)
 
-    residuals, report = [], Report(arguments.line, job)
+    history, report = History(), Report(arguments.line, job)
     with TensorBoard(logs) as board:
-
-        def watch(step: Step) -> None:
-            residuals.append(float(step.residual))
-            board(step)
-
-        watchers = report.watching(Watchers(callback=watch))
-        result = job.solve(y, blur, noise, callback=watchers.callback)
+        watchers = report.watching(Watchers(steps=(board, history)))
+        result = job.solve(y, blur, noise, callback=watchers.steps)
         board.log_solution(result)
         board.log_image("input", y)
         board.log_image("result", result.x)
@@ -55,8 +49,8 @@ def run(arguments: argparse.Namespace) -> int:
     before, after = float(psnr(y, truth)), float(psnr(result.x, truth))
     panels = {f"before: {before:.1f} dB": y, f"after: {after:.1f} dB": result.x}
     write_atomically(pictures, figures.side_by_side(panels))
-    write_atomically(plot, figures.convergence_plot(residuals, _TOL))
-    done = Done.of_plane(Solved(y, blur, result), _UNITS, nominal=_UNITS.span, kernel=kernel)
+    write_atomically(plot, figures.convergence_plot([*map(float, history.residuals)], _TOL))
+    done = Done.of_plane(Solved(y, blur, result), units=_UNITS, nominal=_UNITS.span, kernel=kernel)
     report.show(done)
     converged = bool(result.converged.all())
     report.add("a shaken photograph", RestoredFile(path=pictures, converged=converged), [])

@@ -2,32 +2,33 @@
 
 import contextlib
 import importlib.util
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Format:
     """One format.
 
     Attributes:
-        marks: the bytes that its files start with, each with their offset.
+        suffixes, types, holds: words, with spaces between.
+        marks: the bytes that its files may start with, each with their offset.
         deep: it is for pictures, and stores 16 bits.
         types: those that it stores, if it is for measurements of several planes.
-        extra: the optional part of torchfp that reads it, with the module `library`.
+        library: the module that reads it, if that comes only with an extra of torchfp.
         becomes: the suffix of a result, if this format is only read.
         holds: which of alpha, cmyk, profile, exif, xmp, dpi and table it keeps.
     """
 
     name: str
-    suffixes: tuple[str, ...]
-    marks: tuple[tuple[int, bytes], ...] = ()
-    deep: bool = False
+    suffixes: str
+    marks: dict[bytes, int]
     holds: str = ""
+    _: KW_ONLY
+    deep: bool = False
     longest_side: int = 2**31
     lossy: bool = False
     types: str = ""
-    extra: str | None = None
     library: str | None = None
     becomes: str | None = None
 
@@ -40,171 +41,69 @@ class Format:
         return what in self.holds.split()
 
 
-def _at_start(*marks: bytes) -> tuple[tuple[int, bytes], ...]:
-    return tuple((0, mark) for mark in marks)
-
-
 _WHOLE = "uint8 int16 uint16 int32 uint32 int64 uint64 float32 float64 int8"
-_ANY = f"{_WHOLE} float16"
-_MICROSCOPY = "microscopy"
+_ANY, _OF_MRC = f"{_WHOLE} float16", "int8 uint8 int16 uint16 float16 float32"
+_PHOTO, _OME = "profile exif xmp", ".ome.tif"
+_EXTRAS = {"pydicom": "medical", "nibabel": "medical", "astropy": "astronomy"}  # or microscopy
+_HDF = {b"\x89HDF": 0, b"\x89HDF\r": 512}
 
 # Those whose mark lies behind a header that could be anything come first.
 _SCIENTIFIC = (
     Format(
-        name="DICOM",
-        suffixes=(".dcm", ".dcm.gz", ".dicom", ".ima"),
-        marks=((128, b"DICM"),),
-        extra="medical",
-        library="pydicom",
-        becomes=".nii.gz",
+        "DICOM", ".dcm .dcm.gz .dicom .ima", {b"DICM": 128}, library="pydicom", becomes=".nii.gz"
     ),
+    Format("NIfTI", ".nii .nii.gz", {b"n+1\0": 344, b"n+2\0": 4}, types=_WHOLE, library="nibabel"),
     Format(
-        name="NIfTI",
-        suffixes=(".nii", ".nii.gz"),
-        marks=((344, b"n+1\0"), (4, b"n+2\0")),
-        types=_WHOLE,
-        extra="medical",
-        library="nibabel",
-    ),
-    Format(
-        name="MRC",
-        suffixes=(".mrc", ".mrc.gz", ".mrcs", ".map", ".map.gz", ".rec", ".st", ".ali"),
-        marks=((208, b"MAP "),),
-        types="int8 uint8 int16 uint16 float16 float32",
-        extra=_MICROSCOPY,
+        "MRC",
+        ".mrc .mrc.gz .mrcs .map .map.gz .rec .st .ali",
+        {b"MAP ": 208},
+        types=_OF_MRC,
         library="mrcfile",
     ),
     Format(
-        name="FITS",
-        suffixes=(".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"),
-        marks=_at_start(b"SIMPLE  ="),
+        "FITS",
+        ".fits .fit .fts .fits.gz .fits.fz",
+        {b"SIMPLE  =": 0},
         types=_WHOLE,
-        extra="astronomy",
         library="astropy",
     ),
-    Format(
-        name="HDF5",
-        suffixes=(".h5", ".hdf5", ".he5", ".nxs"),
-        marks=((0, b"\x89HDF"), (512, b"\x89HDF")),
-        types=_ANY,
-        extra=_MICROSCOPY,
-        library="h5py",
-    ),
-    Format(name="Zarr", suffixes=(".zarr",), types=_ANY, extra=_MICROSCOPY, library="zarr"),
-    Format(
-        name="CZI",
-        suffixes=(".czi",),
-        marks=_at_start(b"ZISRAWFILE"),
-        extra=_MICROSCOPY,
-        library="pylibCZIrw",
-        becomes=".ome.tif",
-    ),
-    Format(
-        name="ND2",
-        suffixes=(".nd2",),
-        marks=_at_start(b"\xda\xce\xbe\x0a"),
-        extra=_MICROSCOPY,
-        library="nd2",
-        becomes=".ome.tif",
-    ),
-    Format(
-        name="LIF",
-        suffixes=(".lif",),
-        marks=_at_start(b"p\0\0\0"),
-        extra=_MICROSCOPY,
-        library="liffile",
-        becomes=".ome.tif",
-    ),
+    Format("HDF5", ".h5 .hdf5 .he5 .nxs", _HDF, types=_ANY, library="h5py"),
+    Format("Zarr", ".zarr", {}, types=_ANY, library="zarr"),
+    Format("CZI", ".czi", {b"ZISRAWFILE": 0}, library="pylibCZIrw", becomes=_OME),
+    Format("ND2", ".nd2", {b"\xda\xce\xbe\x0a": 0}, library="nd2", becomes=_OME),
+    Format("LIF", ".lif", {b"p\0\0\0": 0}, library="liffile", becomes=_OME),
 )
 _COMMON = (
+    Format("PNG", ".png", {b"\x89PNG": 0}, f"alpha {_PHOTO} dpi table", deep=True),
     Format(
-        name="PNG",
-        suffixes=(".png",),
-        marks=_at_start(b"\x89PNG"),
-        deep=True,
-        holds="alpha profile exif xmp dpi table",
-    ),
-    Format(
-        name="JPEG",
-        suffixes=(".jpg", ".jpeg"),
-        marks=_at_start(b"\xff\xd8\xff"),
-        holds="cmyk profile exif xmp dpi",
+        "JPEG",
+        ".jpg .jpeg",
+        {b"\xff\xd8\xff": 0},
+        f"cmyk {_PHOTO} dpi",
         longest_side=65500,
         lossy=True,
     ),
     Format(
-        name="TIFF",
-        suffixes=(".tif", ".tiff", ".btf", ".lsm"),
-        types=_ANY,
-        marks=_at_start(b"II", b"MM"),
-        holds="alpha cmyk profile exif xmp dpi table",
-    ),
-    Format(name="BMP", suffixes=(".bmp",), marks=_at_start(b"BM"), holds="alpha dpi"),
-    Format(
-        name="WEBP",
-        suffixes=(".webp",),
-        marks=_at_start(b"RIFF"),
-        holds="alpha profile exif xmp",
-        longest_side=16383,
-        lossy=True,
-    ),
-    Format(
-        name="NPY",
-        suffixes=(".npy",),
-        marks=_at_start(b"\x93NUMPY"),
-        holds="alpha cmyk",
+        "TIFF",
+        ".tif .tiff .btf .lsm",
+        {b"II": 0, b"MM": 0},
+        f"alpha cmyk {_PHOTO} dpi table",
         types=_ANY,
     ),
-    Format(
-        name="AVIF",
-        suffixes=(".avif",),
-        marks=((4, b"ftypavi"),),
-        holds="alpha profile exif xmp",
-        longest_side=32768,
-        lossy=True,
-    ),
-    Format(
-        name="JPEG2000",
-        suffixes=(".jp2", ".j2k"),
-        marks=((4, b"jP  "), (0, b"\xff\x4f\xff\x51")),
-        deep=True,
-        holds="alpha",
-        lossy=True,
-    ),
-    Format(
-        name="JPEGXL",
-        suffixes=(".jxl",),
-        marks=((4, b"JXL "), (0, b"\xff\x0a")),
-        deep=True,
-        holds="alpha",
-        lossy=True,
-    ),
-    Format(
-        name="PPM",
-        suffixes=(".pgm", ".ppm", ".pnm", ".pbm"),
-        marks=_at_start(*(b"P%d" % n for n in range(1, 7))),
-        deep=True,
-    ),
-    Format(name="GIF", suffixes=(".gif",), marks=_at_start(b"GIF8"), becomes=".png"),
-    Format(name="TGA", suffixes=(".tga",), holds="alpha", longest_side=65535),
+    Format("BMP", ".bmp", {b"BM": 0}, "alpha dpi"),
+    Format("WEBP", ".webp", {b"RIFF": 0}, f"alpha {_PHOTO}", longest_side=16383, lossy=True),
+    Format("NPY", ".npy", {b"\x93NUMPY": 0}, "alpha cmyk", types=_ANY),
+    Format("AVIF", ".avif", {b"ftypavi": 4}, f"alpha {_PHOTO}", longest_side=32768, lossy=True),
+    Format("JPEG2000", ".jp2 .j2k", {b"jP  ": 4, b"\xffO\xffQ": 0}, "alpha", deep=True, lossy=True),
+    Format("JPEGXL", ".jxl", {b"JXL ": 4, b"\xff\x0a": 0}, "alpha", deep=True, lossy=True),
+    Format("PPM", ".pgm .ppm .pnm .pbm", {b"P%d" % n: 0 for n in range(1, 7)}, deep=True),
+    Format("GIF", ".gif", {b"GIF8": 0}, becomes=".png"),
+    Format("TGA", ".tga", {}, "alpha", longest_side=65535),
 )
 _ALL = (*_SCIENTIFIC, *_COMMON)
 BY_NAME = {kind.name: kind for kind in _ALL}
-FORMATS = {suffix: kind for kind in _ALL for suffix in kind.suffixes}
-_RAW = (
-    ".dng",
-    ".cr2",
-    ".cr3",
-    ".crw",
-    ".nef",
-    ".nrw",
-    ".arw",
-    ".raf",
-    ".orf",
-    ".rw2",
-    ".pef",
-    ".srw",
-)
+FORMATS = {suffix: kind for kind in _ALL for suffix in kind.suffixes.split()}
+_RAW = ".dng .cr2 .cr3 .crw .nef .nrw .arw .raf .orf .rw2 .pef .srw"
 RAW_ADVICE = "this is a camera raw file; develop it to a TIFF first"
 
 
@@ -223,7 +122,7 @@ def _first_bytes(path: Path) -> bytes:
 
 
 def _is_marked(kind: Format, start: bytes) -> bool:
-    return any(start.startswith(mark, offset) for offset, mark in kind.marks)
+    return any(start.startswith(mark, offset) for mark, offset in kind.marks.items())
 
 
 def is_dicom(path: Path) -> bool:
@@ -242,7 +141,7 @@ def detect(path: Path) -> Format:
             return BY_NAME["Zarr"]
         raise ValueError("this is a folder, and no Zarr store")
     start, named = _first_bytes(path), by_suffix(path)
-    if path.suffix.lower() in _RAW:
+    if path.suffix.lower() in _RAW.split():
         raise ValueError(RAW_ADVICE)
     if not start:
         raise ValueError("the file is empty")
@@ -283,7 +182,8 @@ def output_format(path: Path) -> Format:
 
 def check_installed(kind: Format) -> None:
     if kind.library is not None and importlib.util.find_spec(kind.library) is None:
+        extra = _EXTRAS.get(kind.library, "microscopy")
         raise ValueError(
-            f"{kind.name} files need the {kind.extra} extra; in torchfp's folder, run: "
-            f'pip install ".[{kind.extra}]"'
+            f"{kind.name} files need the {extra} extra; in torchfp's folder, run: "
+            f'pip install ".[{extra}]"'
         )

@@ -31,6 +31,11 @@ class Picture:
     def as_contents(self, metadata: "Metadata") -> "list[Series]":
         return [Series(plane=lambda index: self, metadata=metadata)]
 
+    def stored(self) -> NDArray[Any]:
+        """As codecs take it: contiguous, with alpha, and with no axis for a single channel."""
+        array = self.with_alpha()
+        return np.ascontiguousarray(array[..., 0] if array.shape[2] == 1 else array)
+
     def with_alpha(self) -> NDArray[Any]:
         return self.pixels if self.alpha is None else np.dstack([self.pixels, self.alpha])
 
@@ -44,13 +49,14 @@ class Metadata:
         dpi: horizontal and vertical.
         table: (256 or 65536, 3) 16-bit colours, which only say how the values are shown.
         inverted: zero is shown as white.
-        spacing: the sides (z, y, x) of a voxel, in one unit.
+        spacing: the sides (z, y, x) of a voxel, where their unit is unknown.
         affine: from (x, y, z, 1) in voxels to a patient's right, front and top, in mm.
         white: the value of white, if that is not the type's largest.
         premultiplied: the colours are already multiplied by alpha.
         no_data: the value that marks a missing pixel.
         source: the format that `own` is for.
         own: what only that format can carry on.
+        alone: a container is written without its other arrays.
         own_names: what of `own` to mention, if the result is written in another format.
         dropped: what is lost in any case.
         warnings: what about it is worth a warning.
@@ -71,6 +77,7 @@ class Metadata:
     no_data: float | None = None
     source: str = ""
     own: Any = None
+    alone: bool = False
     own_names: tuple[str, ...] = ()
     dropped: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -79,7 +86,7 @@ class Metadata:
         """For a map of other values on the same grid: without what says how values look."""
         own = self.own.geometry() if hasattr(self.own, "geometry") else self.own
         kept = {name: getattr(self, name) for name in ("dpi", "spacing", "optics", "affine")}
-        return Metadata(source=self.source, own=own, **kept)
+        return Metadata(source=self.source, own=own, alone=True, **kept)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,6 +124,12 @@ class Series:
     @property
     def count(self) -> int:
         return math.prod(self.shape)
+
+    def long_axes(self, names: str = "") -> list[int]:
+        """Those of more than one plane, and with one of `names` if any are given."""
+        return [
+            i for i, n in enumerate(self.shape) if n > 1 and self.axes[i] in (names or self.axes)
+        ]
 
 
 def unravel(index: int, shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
-from torchfp.imaging.files import Metadata, Picture, Request, Series, check_size, upright
+from torchfp.imaging.files import Metadata, Picture, Request, Series, check_size, native
 
 _MOST_CHANNELS = 32
 
@@ -52,35 +51,22 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     def plane(index: int) -> Picture:
         mapped = np.load(path, mmap_mode="r", allow_pickle=False)  # anew, so that it leaves memory
         array = np.array(mapped[np.unravel_index(index, leading)] if leading else mapped)
-        array = (
-            array * np.uint8(255)
-            if dtype.kind == "b"
-            else array.astype(dtype.newbyteorder("="), copy=False)
-        )
-        return Picture(upright(np.moveaxis(array, 0, 2) if layout.channels_first else array, None))
+        array = array * np.uint8(255) if dtype.kind == "b" else array
+        return Picture(native(np.moveaxis(array, 0, 2) if layout.channels_first else array))
 
     metadata = Metadata(source="NPY", own=layout)
     return [Series(plane=plane, axes="Q" * len(leading), shape=leading, metadata=metadata)]
 
 
 def write(path: Path, contents: Sequence[Series], name: str) -> None:
-    with path.open("xb") as file:
-        _write_series(file, contents[0])
-
-
-def _write_series(file: IO[bytes], series: Series) -> None:
+    series = contents[0]
     layout = series.metadata.own or Layout()
-    for index in range(series.count):
-        array = series.plane(index).with_alpha()
-        if layout.channels_first:
-            array = np.moveaxis(array, 2, 0)
-        elif array.shape[2] == 1 and not layout.channels_last:
-            array = array[..., 0]
-        if index == 0:
-            header = {
-                "descr": array.dtype.str,
-                "fortran_order": False,
-                "shape": (*series.shape, *array.shape),
-            }
-            np.lib.format.write_array_header_1_0(file, header)
-        file.write(array.tobytes())
+    with path.open("xb") as file:
+        for picture in map(series.plane, range(series.count)):
+            array = picture.with_alpha() if layout != Layout() else picture.stored()
+            array = np.moveaxis(array, 2, 0) if layout.channels_first else array
+            if not file.tell():
+                shape = *series.shape, *array.shape
+                header = {"descr": array.dtype.str, "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(file, header)
+            file.write(array.tobytes())

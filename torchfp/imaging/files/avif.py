@@ -56,8 +56,5 @@ def encode(picture: Picture, metadata: Metadata, kind: Format) -> bytes:
     white = metadata.white or 255
     if picture.alpha is not None and metadata.white:
         picture = replace(picture, alpha=np.rint(picture.alpha * (white / 65535)).astype("u2"))
-    array = np.ascontiguousarray(picture.with_alpha())
     options = {"level": 95, "bitspersample": white.bit_length(), **vars(colours)}
-    return bytes(
-        imagecodecs.avif_encode(array[..., 0] if array.shape[2] == 1 else array, **options)
-    )
+    return bytes(imagecodecs.avif_encode(picture.stored(), **options))

@@ -48,13 +48,11 @@ def read(path: Path, kind: Format) -> list[Series]:
 
 
 def encode(picture: Picture, metadata: Metadata, kind: Format) -> bytes:
-    array = np.ascontiguousarray(picture.with_alpha())
-    height, width, channels = array.shape
+    array = picture.stored()
     if kind.name == "PPM":
         white = metadata.white or np.iinfo(array.dtype).max
-        header = f"P{5 if channels == 1 else 6}\n{width} {height}\n{white}\n"
+        header = f"P{5 if array.ndim == 2 else 6}\n{array.shape[1]} {array.shape[0]}\n{white}\n"
         return header.encode() + array.astype(array.dtype.newbyteorder(">")).tobytes()
-    array = array[..., 0] if channels == 1 else array
     if kind.name == "JPEG2000":
         return bytes(imagecodecs.jpeg2k_encode(array, reversible=True, planar=False))
     return bytes(imagecodecs.jpegxl_encode(array, lossless=True))

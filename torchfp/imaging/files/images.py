@@ -26,7 +26,7 @@ _PACKED = ("FITS", "MRC", "NIfTI")
 
 def _codec(kind: Format) -> Any:
     check_installed(kind)
-    usual = f"science.{kind.name.lower()}" if kind.extra else "pillow_formats"
+    usual = f"science.{kind.name.lower()}" if kind.library else "pillow_formats"
     return importlib.import_module(f"torchfp.imaging.files.{_CODECS.get(kind.name, usual)}")
 
 
@@ -68,7 +68,7 @@ def opened(path: Path, **request: Any) -> Iterator[list[Series]]:
                 raise ValueError(
                     f"--array is for {', '.join(_CONTAINERS)}, but this is {kind.name}"
                 )
-            if kind.is_general or kind.extra:
+            if kind.is_general or kind.library:
                 packs = kind.name in _PACKED
                 plain = resources.enter_context(unpacked(path)) if packs else path
                 contents = _codec(kind).read(plain, asked, resources)

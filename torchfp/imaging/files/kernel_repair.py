@@ -1,6 +1,5 @@
 """A kernel as people really save it, made into the one that they meant. Each change is noted."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,18 +9,7 @@ from numpy.typing import NDArray
 Note = Callable[[str], object]
 Values = NDArray[np.float64]
 
-_COLOUR_MAPS = (
-    "viridis",
-    "magma",
-    "inferno",
-    "plasma",
-    "cividis",
-    "turbo",
-    "jet",
-    "hot",
-    "coolwarm",
-    "bone",
-)
+_COLOUR_MAPS = "viridis magma inferno plasma cividis turbo jet hot coolwarm bone"
 _MOST_COLOURS = 4096
 
 
@@ -33,7 +21,7 @@ def from_colours(pixels: NDArray[Any], note: Note) -> Values:
     if len(colours) <= _MOST_COLOURS:
         from matplotlib import colormaps
 
-        for name in _COLOUR_MAPS:
+        for name in _COLOUR_MAPS.split():
             ramp = colormaps[name](np.arange(256))[:, :3]
             misses = np.abs(colours[:, None] - ramp).max(2)
             if misses.min(1).max() < 3 / 255:
@@ -154,7 +142,5 @@ def repaired(values: Values, note: Note) -> Values:
     if _is_in_corners(values):
         note("the kernel was centred on its corners, as for an FFT, and was moved to the middle")
         values = np.fft.fftshift(values)
-    steps: list[Callable[[Values, Note], Values]] = [_without_background] * (
-        min(values.shape[-2:]) >= 7
-    )
-    return functools.reduce(lambda found, step: step(found, note), [*steps, _centred], values)
+    values = _without_background(values, note) if min(values.shape[-2:]) >= 7 else values
+    return _centred(values, note)

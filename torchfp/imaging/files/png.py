@@ -96,8 +96,7 @@ def read(path: Path, kind: Format) -> list[Series]:
 
 
 def encode(picture: Picture, metadata: Metadata, kind: Format) -> bytes:
-    array = np.ascontiguousarray(picture.with_alpha())
-    array = array[..., 0] if array.shape[2] == 1 else array
+    array = picture.stored()
     if metadata.table is not None:
         image, buffer = Image.fromarray(array), io.BytesIO()
         image.putpalette((metadata.table >> 8).astype(np.uint8).tobytes())

@@ -46,11 +46,9 @@ def depth_axis(series: Series, kernel_is_3d: bool) -> int | None:
 
     Pages are one only if the file or the kernel says so.
     """
-    long = [index for index, size in enumerate(series.shape) if size > 1]
-    named = [index for index in long if series.axes[index] == "Z"]
+    long, named, unnamed = (series.long_axes(names) for names in ("", "Z", "QI"))
     if named or not kernel_is_3d:
         return named[0] if named else None
-    unnamed = [index for index in long if series.axes[index] in "QI"]
     if len(unnamed) == 1 or (len(long) == 1 and series.axes[long[0]] != "T"):
         return (unnamed or long)[0]
     found = f"axes {series.axes}YX of sizes {series.shape}" if long else "a single plane"
@@ -65,22 +63,17 @@ def volumes(series: Series, axis: int) -> list[list[int]]:
 
 def channel_planes(series: Series) -> list[list[int]]:
     """For each channel, the planes of the one stack or picture that `series` must be."""
-    long = [axis for axis, size in zip(series.axes, series.shape, strict=True) if size > 1]
-    if len([axis for axis in long if axis != "C"]) > 1:
+    channels = series.long_axes("C")
+    if len(series.long_axes()) > 1 + len(channels):
         raise ValueError(f"it must be one plane or one stack, but its axes are {series.axes}YX")
-    indices = np.arange(series.count).reshape(series.shape)
-    if "C" not in long:
-        return [indices.ravel().tolist()]
-    indices = np.moveaxis(indices, series.axes.index("C"), 0)
-    return indices.reshape(len(indices), -1).tolist()
+    if not channels:
+        return [list(range(series.count))]
+    return np.array(volumes(series, channels[0])).T.tolist()
 
 
 def time_axis(series: Series, depth: int | None) -> int:
     """The axis named T, or else the only one that has no name and is not the `depth`."""
-    long = [i for i, size in enumerate(series.shape) if size > 1 and i != depth]
-    found = [i for i in long if series.axes[i] == "T"] or [
-        i for i in long if series.axes[i] in "QI"
-    ]
+    found = series.long_axes("T") or [i for i in series.long_axes("QI") if i != depth]
     if len(found) != 1:
         has = f"axes {series.axes}YX of sizes {series.shape}" if series.count > 1 else "one plane"
         raise ValueError(f"--across-time needs a time axis, but the image has {has}")

@@ -79,7 +79,7 @@ def infer_units(pixels: NDArray[Any]) -> Units:
 
 def count_planes(path: Path) -> int:
     """Over all of a file's series. A picture format has one, and is not opened to see that."""
-    if (kind := by_suffix(path)) is not None and not (kind.is_general or kind.extra):
+    if (kind := by_suffix(path)) is not None and not (kind.is_general or kind.library):
         return 1
     with opened(path) as contents:
         return sum(series.count for series in contents)

@@ -44,37 +44,26 @@ def restore_file(
             `max_iter=50`. `model` may also be a prior.
     """
     # These load NumPy and the image codecs, which `import torchfp` should not.
-    from torchfp.imaging.jobs.batch import check_request
-    from torchfp.imaging.jobs.destinations import plan
-    from torchfp.imaging.jobs.file import restore_one
     from torchfp.imaging.jobs.planes import Watchers
-    from torchfp.imaging.jobs.report import Report
-    from torchfp.imaging.jobs.settings import Settings, job_from
-    from torchfp.storage.atomic import check_writable
+    from torchfp.imaging.jobs.run import Run
+    from torchfp.imaging.jobs.settings import Settings
 
-    settings, page = Settings(**options), None if report is None else Path(report)
-    places = {"result": out, "uncertainty": uncertainty, "kernel": save_kernel}
-    given = {key: os.fspath(name) for key, name in places.items() if name is not None}
-    destinations = plan([Path(source)], given, settings.files_read(), page)
-    item, outputs = destinations.pairs[0]
-    if len(destinations.pairs) > 1 or not (item.path == Path(source) or item.members):
-        listed = ", ".join(str(found) for found, _ in destinations.pairs[:3])
+    named = options | {"uncertainty": uncertainty, "report": report, "save_kernel": save_kernel}
+    names = {"result": out, "uncertainty": uncertainty, "kernel": save_kernel}
+    places = {key: None if name is None else os.fspath(name) for key, name in names.items()}
+    page = None if report is None else Path(report)
+    run = Run([Path(source)], Settings(**options), places, page, _call([source, out], named))
+    (item, outputs), *others = run.pairs
+    if others or not (item.path == Path(source) or item.members):
+        listed = ", ".join(str(found) for found, _ in run.pairs[:3]) + ", …" * (len(others) > 2)
         raise IsADirectoryError(
             f"{source}: this is a folder, and no single series; restore its files one by one "
-            f"({listed}{', …' * (len(destinations.pairs) > 3)})"
+            f"({listed})"
         )
-    job = job_from(settings, uncertainty is not None or report is not None)
-    check_request(job, item, outputs)
-    if page is None:
-        restored = restore_one(job, item, outputs, Watchers())
-    else:
-        check_writable(page)
-        named = options | {"uncertainty": uncertainty, "report": report, "save_kernel": save_kernel}
-        sheet = Report(_call([source, out], named), job)
-        with _warnings.noted() as raised:
-            restored = restore_one(job, item, outputs, sheet.watching(Watchers()))
-        sheet.add(str(item), restored, raised)
-        sheet.write(page)
-    for note in (*job.notes, *restored.changes, *restored.notes):
+    with _warnings.noted() as raised:
+        restored = run.restore(item, outputs, Watchers())
+    run.record(item, restored, raised)
+    run.finish()
+    for note in (*run.job.notes, *restored.changes, *restored.notes):
         _warnings.warn(f"{restored.path}: {note}")
     return restored

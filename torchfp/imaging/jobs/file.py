@@ -32,7 +32,7 @@ def described(done: Done, job: Job, seconds: float | None = None) -> list[str]:
         parts.append(f"{int(result.ignored.sum())} pixels not taken as data")
     if job.kernels is not None and job.kernels.is_estimated:
         parts.append("no blur was found" if done.kernel is None else "the kernel was estimated")
-    parts += ["the blur was undone in linear light"] * done.in_light
+    parts += ["the blur was undone in linear light"] * (done.piece.excess is not None)
     if seconds is not None:
         parts.append(f"{seconds:.1f} s on {job.device.type}")
     parts.append(summary.what_is_proved(result, done.values, ", before rounding"))
@@ -94,8 +94,8 @@ class _FileWork:
             parts = "; ".join(described(done, self.job, time.perf_counter() - start))
             self.lines.append(f"{self.source}{label}{done.label} -> {self.target}: {parts}")
             self.converged &= bool(done.result.converged.all())
-            if self.watchers.done is not None:
-                self.watchers.done(done)
+            for watcher in self.watchers.done:
+                watcher(done)
             start = time.perf_counter()
         return work
 

@@ -25,11 +25,12 @@ _RETRY_SIDES = (512, 256, 128)
 
 @dataclass(frozen=True)
 class Solved:
-    """A measurement with its result."""
+    """A measurement with its result, and any `excess` that sRGB's curve had added to its blur."""
 
     y: Tensor
     physics: Physics
     result: Restoration
+    excess: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,7 +138,7 @@ class Job:
     def as_plain_blur(self, y: Tensor, physics: Physics) -> Tensor:
         """`y` itself, unless it shows that light was blurred, and then stored as sRGB."""
         kernel = self.kernel if (self.task, self.boundary) == ("deblur", "open") else None
-        if kernel is None or kernel.dim() != 2:
+        if kernel is None or kernel.dim() != 2 or self.noise == "photon":
             return y
         trial = replace(self, uncertainty=False, tol=None, max_error=None, strength=1.0)
         with _warnings.ignored():  # the solve that counts gives its own

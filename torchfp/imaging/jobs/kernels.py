@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp.imaging.files import Series
+from torchfp.imaging.files import Series, unravel
 from torchfp.imaging.files.kernel_writing import write_kernel
 from torchfp.imaging.files.kernels import LARGEST_SIDE, Kernels, read_kernels
 from torchfp.imaging.files.optics import Channel, Optics
@@ -91,8 +91,7 @@ class SeriesKernels:
         self.choice, self.series, self.optics = choice, series, series.metadata.optics
         self.samples = series.plane(0).pixels.shape[2]
         self.planar = series.shape[series.axes.index("C")] if "C" in series.axes else 1
-        long = {axis for axis, size in zip(series.axes, series.shape, strict=True) if size > 1}
-        is_3d = choice.may_be_3d and (choice.given is not None or bool(long & set("ZQI")))
+        is_3d = choice.may_be_3d and (choice.given is not None or bool(series.long_axes("ZQI")))
         self.depth = depth_axis(series, True) if is_3d else None
         self.used: list[Tensor] = []
         if choice.given is not None:
@@ -154,8 +153,8 @@ class SeriesKernels:
             return self.used[-1]
         if len(self.used) == 1:
             return self.used[0]
-        place = np.unravel_index(index, self.series.shape) if self.series.shape else ()
-        first = self.samples * int(place[self.series.axes.index("C")]) if self.planar > 1 else 0
+        place = unravel(index, self.series.shape)
+        first = self.samples * place[self.series.axes.index("C")] if self.planar > 1 else 0
         own = self.used[first : first + self.samples]
         return own[0] if len(own) == 1 else _stacked(own)[None]
 

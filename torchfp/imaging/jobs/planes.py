@@ -34,7 +34,6 @@ class Done:
         values: how many its result has.
         expected_error: the RMS of the uncertainty, if that was asked for.
         place: its index among the planes or volumes of its series, and their number.
-        in_light: the blur was taken to act on the light, before sRGB's curve.
         spacing: of a volume's voxels.
     """
 
@@ -47,20 +46,14 @@ class Done:
     expected_error: float | None
     place: tuple[int, int] = (0, 1)
     kernel: Tensor | None
-    in_light: bool = False
     spacing: tuple[float, ...] | None = None
 
     @staticmethod
-    def of_plane(piece: Solved, units: Units, **more: Any) -> "Done":
+    def of_plane(piece: Solved, **more: Any) -> "Done":
         result, deviation = piece.result, piece.result.uncertainty
         error = None if deviation is None else float(deviation.square().mean().sqrt())
         return Done(
-            result=result,
-            piece=piece,
-            values=result.x.numel(),
-            units=units,
-            expected_error=error,
-            **more,
+            result=result, piece=piece, values=result.x.numel(), expected_error=error, **more
         )
 
 
@@ -68,9 +61,9 @@ class Done:
 class Watchers:
     """Called after every step, with (tiles done, tiles in all), and after every plane or volume."""
 
-    callback: Callable[[Step], object] | None = None
+    steps: tuple[Callable[[Step], object], ...] = ()
     progress: Callable[[int, int], object] | None = None
-    done: Callable[[Done], object] | None = None
+    done: tuple[Callable[[Done], object], ...] = ()
 
 
 @dataclass(kw_only=True)
@@ -130,20 +123,19 @@ class SeriesWork:
         plain = job.as_plain_blur(y, physics) if may_be_srgb else y
         noise = job.chosen_noise(plain, physics, units, nominal)
         result = job.solve(
-            plain, physics, noise, callback=watchers.callback, progress=watchers.progress
+            plain, physics, noise, callback=watchers.steps, progress=watchers.progress
         )
-        in_light = plain is not y
+        excess = None if plain is y else y - plain
         both = self.finish(layers(result), index, 0, units)
         self.results.write(index, 0, both, units)
         result = replace(result, x=both[:1], uncertainty=both[1:] if job.uncertainty else None)
         if pixels is not original and y.shape[1] == original.shape[2]:
             y = self.source.tensor(original, units).to(y)
         return Done.of_plane(
-            Solved(y, physics, result),
-            units,
+            Solved(y, physics, result, excess),
+            units=units,
             nominal=nominal,
             kernel=job.kernel,
-            in_light=in_light,
             label=self.source.label(index),
             place=(index, self.series.count),
         )
@@ -172,8 +164,8 @@ class SeriesWork:
                     self.results.write(index, top, rows, units)
 
             sample = torch.stack([self.source.tensor(store.read(d), units) for d in sampled], 2)
-            job = self._with_kernel(indices[0])
-            job = replace(job, spacing=job.spacing or self.series.metadata.spacing)
+            job, stated = self._with_kernel(indices[0]), self.series.metadata
+            job = replace(job, spacing=job.spacing or stated.optics.spacing or stated.spacing)
             shape, nominal = (1, first.shape[2], depth, *first.shape[:2]), full_scale(first.dtype)
             result, piece = restore_volume(
                 job,
@@ -182,7 +174,7 @@ class SeriesWork:
                 write=write,
                 sample=sample,
                 noise=job.chosen_noise(sample, job.physics(), units, nominal),
-                callback=self.watchers.callback,
+                callback=self.watchers.steps,
                 progress=self.watchers.progress,
             )
         values = first.size * depth

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchfp.imaging.files import Picture, Series
+from torchfp.imaging.files import Picture, Series, unravel
 from torchfp.imaging.files.units import Units, infer_units
 
 
@@ -67,11 +67,6 @@ class Source:
 
     def label(self, index: int, skipped: int | None = None) -> str:
         """Such as " T2 C1". The axis `skipped` is left out."""
-        series = self.series
-        place = np.unravel_index(index, series.shape) if series.shape else ()
-        named = [
-            (axis, n)
-            for i, (axis, n) in enumerate(zip(series.axes, place, strict=True))
-            if i != skipped and series.shape[i] > 1
-        ]
+        axes, place = self.series.axes, unravel(index, self.series.shape)
+        named = [(axes[i], place[i]) for i in self.series.long_axes() if i != skipped]
         return "".join(f" {'page ' if axis in 'QI' else axis}{n + 1}" for axis, n in named)

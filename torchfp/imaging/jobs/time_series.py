@@ -95,11 +95,9 @@ class MergedSeries:
             values = F.interpolate(values, scale_factor=self.job.scale)
             return values[:, :, top : top + layers.shape[2]]
 
-        (x, *deviation), share, ratio = (
-            layers.split(1),
-            rows(self._share),
-            own_units.span / units.span,
-        )
+        x, *deviation = layers.split(1)
+        share = rows(self._share)
+        ratio = own_units.span / units.span
         if self._is_pilot:
             first = ratio * rows(self._own[0]) + (own_units.black - units.black) / units.span
             others = (share * self.frames - 1) / (self.frames - 1)

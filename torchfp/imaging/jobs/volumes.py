@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -50,7 +50,7 @@ def restore_volume(
     write: Callable[[int, Tensor], None],
     sample: Tensor,
     noise: Noise | None,
-    callback: Callable[[Step], object] | None,
+    callback: Sequence[Callable[[Step], object]],
     progress: Callable[[int, int], object] | None,
 ) -> tuple[Restoration, Solved]:
     """The report on a (1, C, D, H, W) volume, and a tile from its middle.

@@ -1,6 +1,6 @@
 """The certificate of a restoration. The solver's own concerns only the operator that it ran."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from torchfp.imaging.restoration.one_pass import PASS_ROUNDING
 from torchfp.iteration.certificate import Certificate
@@ -24,25 +24,6 @@ _ROUNDING = (
 )
 
 
-@dataclass(frozen=True, kw_only=True)
-class Circumstances:
-    """What was done around the solve.
-
-    Attributes:
-        preparation: a Lipschitz constant of the steps before and after it. There is none for
-            clipped values, or for a result that is matched to the measured light.
-        returned: the share of what the solve removed that was then given back.
-        estimated: the kernel was found from the measurement.
-    """
-
-    stabilised: bool
-    preparation: float | None
-    unrolled: bool
-    held_fixed: tuple[str, ...]
-    returned: float
-    estimated: bool
-
-
 def _of_one_pass(reason: str, method: Method, prior: Prior, stabilised: bool) -> Certificate:
     # A guided step is averaged only for a fixed guide, and here the guide is the measurement.
     facts = prior.facts() if not prior.needs_guide else Facts(None)
@@ -60,21 +41,16 @@ def _of_one_pass(reason: str, method: Method, prior: Prior, stabilised: bool) ->
 
 
 def of_restoration(
-    solved: Certificate, method: Method, prior: Prior, around: Circumstances
+    solved: Certificate, method: Method, prior: Prior, *, stabilised: bool, estimated: bool
 ) -> Certificate:
-    found = solved
+    """With all that the proof leaves out. `estimated` is said of the kernel."""
+    beyond = [*method.not_covered, *[_ESTIMATED] * estimated]
     if method.single_pass:
-        found = _of_one_pass(method.single_pass, method, prior, around.stabilised)
+        solved = _of_one_pass(method.single_pass, method, prior, stabilised)
     elif prior.needs_guide:
         maker = _UNCONSTRAINED if prior._pass_constant() is None else _IN_ROUNDS
-        found = replace(found, not_covered=(_GUIDE.format(maker),))
-    beyond = *method.not_covered, *[_ESTIMATED] * around.estimated
-    found = replace(found, not_covered=(*found.not_covered, *beyond))
-    constant = method.sensitivity and around.preparation and method.sensitivity * around.preparation
-    lost = around.stabilised or (around.unrolled and found.iterated)
-    if lost or constant is None or found.evidence not in ("proved", "declared"):
-        return replace(found, sensitivity=None, held_fixed=())
-    return replace(found, sensitivity=constant + around.returned, held_fixed=around.held_fixed)
+        beyond.insert(0, _GUIDE.format(maker))
+    return replace(solved, not_covered=(*solved.not_covered, *beyond))
 
 
 def weaker(first: Certificate, second: Certificate) -> Certificate:

@@ -39,10 +39,8 @@ def _overexposed(measurement: Measurement, physics: Physics, bound: BoundPhysics
     assert measurement.clipped is not None
     y, guess = measurement.y.detach(), physics.first_guess(measurement.y).detach()
     low, high = (_state.per_sample(f(guess.flatten(1), 1), guess) for f in (torch.amin, torch.amax))
-    span, gamma = (
-        (high - low).clamp_min(1e-30),
-        _DATA_WEIGHT / _state.per_sample(bound.norm, guess) ** 2,
-    )
+    span = (high - low).clamp_min(1e-30)
+    gamma = _DATA_WEIGHT / _state.per_sample(bound.norm, guess) ** 2
     change = conjugate_gradients(
         lambda x: x + gamma * bound.adjoint(bound.forward(x)),
         bound.inverse(gamma),

@@ -20,6 +20,7 @@ from torchfp.imaging.restoration.result import Restoration
 from torchfp.imaging.restoration.strength import Strength
 from torchfp.imaging.restoration.uncertainty import corrections, evidence, network
 from torchfp.imaging.restoration.units import PriorUnits
+from torchfp.iteration.certificate import Certificate
 from torchfp.iteration.gradients import Gradient
 from torchfp.iteration.solution import Callback, Step
 from torchfp.iteration.solver import AffineHullIteration
@@ -95,11 +96,8 @@ class TileSolve:
 
     def _floor(self) -> Tensor | None:
         black = self.context.black_level
-        return (
-            None
-            if black is None
-            else darkest_image(self.guess, self.bound, self.measurement.counts, black)
-        )
+        counts = self.measurement.counts
+        return None if black is None else darkest_image(self.guess, self.bound, counts, black)
 
     def _noisy(self, y: Tensor, task: str, share: float) -> Noisy:
         """`y` is the measurement as a real image, which has two channels for each complex one."""
@@ -220,12 +218,11 @@ class TileSolve:
         if stabiliser is not None:
             error = error * stabiliser.steepest(x.detach() + problem.per_image(span) / 255)
             x = stabiliser.inverse(x)
-        if (floor := self._floor()) is not None:
-            x = keep_flux(
-                x, self.bound, self.measurement.counts, counted=self.known.to(y), floor=floor
-            )
+        counts, floor = self.measurement.counts, self._floor()
+        if floor is not None:
+            x = keep_flux(x, self.bound, counts, counted=self.known.to(y), floor=floor)
         if returned := context.strength.returned:
-            removed = self.known * (self.measurement.counts - self.bound.forward(x))
+            removed = self.known * (counts - self.bound.forward(x))
             x = x + returned * self.bound.adjoint(removed)
             misfit = None if misfit is None else (1 - returned) * misfit
         x = overexposure.keep_white(x, self.saturated, self.physics, self.bound)
@@ -237,9 +234,7 @@ class TileSolve:
             converged=solution.converged & x.flatten(1).isfinite().all(1),
             iterations=solution.iterations,
             residual=solution.residual,
-            certificate=certificates.of_restoration(
-                solution.certificate, method, context.prior, self._circumstances(floor)
-            ),
+            certificate=self._certificate(solution.certificate, method, floor is not None),
             backward=solution.backward,
             error_bound=error + 2 * torch.finfo(x.dtype).eps * _state.norm(x.detach()),
             misfit=misfit,
@@ -264,17 +259,19 @@ class TileSolve:
             return torch.hypot(*deviation.chunk(2, 1))
         return deviation
 
-    def _circumstances(self, floor: Tensor | None) -> certificates.Circumstances:
-        context = self.context
-        edited = floor is not None or self.saturated.clipped is not None
-        return certificates.Circumstances(
-            stabilised=context.stabiliser is not None,
-            preparation=None if edited else context.filling,
-            unrolled=context.options.mode == "unrolled",
-            held_fixed=context.held_fixed,
-            returned=context.strength.returned,
-            estimated=self.physics.estimated,
+    def _certificate(self, solved: Certificate, method: Method, floored: bool) -> Certificate:
+        """Nothing bounds how clipped values, a floor or a stabiliser pass a change on."""
+        context, stabilised = self.context, self.context.stabiliser is not None
+        found = certificates.of_restoration(
+            solved, method, context.prior, stabilised=stabilised, estimated=self.physics.estimated
         )
+        lost = stabilised or floored or self.saturated.clipped is not None
+        lost |= context.options.mode == "unrolled" and found.iterated
+        lost |= found.evidence not in ("proved", "declared")
+        if lost or method.sensitivity is None or context.filling is None:
+            return replace(found, sensitivity=None, held_fixed=())
+        constant = method.sensitivity * context.filling + context.strength.returned
+        return replace(found, sensitivity=constant, held_fixed=context.held_fixed)
 
     @torch.no_grad()
     def _misfit(self, x: Tensor) -> Tensor:

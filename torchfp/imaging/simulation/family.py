@@ -198,10 +198,8 @@ def _shaped(x: Tensor, rng: random.Random) -> Draw:
         noise, outliers = _correlator(rng)(noise), None
     if len(x) > 1 and rng.random() < 0.25:  # shared between the channels, and coarser in colour
         colour = soften(noise - noise.mean(0), rng.uniform(0.2, 2.5))
-        noise, outliers = (
-            noise.mean(0) + rng.uniform(0, 1) ** 0.5 * colour / colour.std() * 0.6,
-            None,
-        )
+        noise = noise.mean(0) + rng.uniform(0, 1) ** 0.5 * colour / colour.std() * 0.6
+        outliers = None
         noise = noise / noise.std()
     level, traits = 0 * x + _level(rng), set[str]()
     if rng.random() < 0.2:

@@ -99,10 +99,8 @@ def filaments(side: int, rng: random.Random) -> Tensor:
 def lattice(side: int, rng: random.Random) -> Tensor:
     """Columns of atoms, gratings and fringes."""
     (rows, columns), period = _grid(side), log_uniform(rng, 3, 18)
-    angle, between = (
-        rng.choice([0, math.pi / 2, rng.uniform(0, math.pi), rng.uniform(0, math.pi)]),
-        rng.choice([math.pi / 2, math.pi / 3, rng.uniform(0.6, 2)]),
-    )
+    angle = rng.choice([0, math.pi / 2, rng.uniform(0, math.pi), rng.uniform(0, math.pi)])
+    between = rng.choice([math.pi / 2, math.pi / 3, rng.uniform(0.6, 2)])
     warp = rng.choice([0, 0, rng.uniform(0, 2)]) * smooth_field((side, side), 3, rng)
     first, second = (
         2 * math.pi / (period * stretch) * (rows * math.sin(a) + columns * math.cos(a)) + warp
@@ -115,10 +113,8 @@ def lattice(side: int, rng: random.Random) -> Tensor:
 
 def shapes(side: int, rng: random.Random) -> Tensor:
     """Phantoms, depth maps and drawings: flat or shaded pieces, with sharp edges."""
-    (rows, columns), layer = (
-        _grid(side),
-        torch.full((1, side, side), rng.choice([0.0, rng.random()])),
-    )
+    rows, columns = _grid(side)
+    layer = torch.full((1, side, side), rng.choice([0.0, rng.random()]))
     edge, shading = rng.choice([1e-3, log_uniform(rng, 0.15, 0.8)]), rng.choice([0, rng.random()])
     for index in range(round(log_uniform(rng, 1, 20))):
         angle, size = rng.choice([0, rng.uniform(0, math.pi)]), side * rng.uniform(0.2, 0.8)

@@ -110,7 +110,6 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
             "its channels differ in type; export them apart" if tiles else "it is empty"
         )
     metadata = Metadata(
-        spacing=optics.spacing,
         optics=optics,
         source="CZI",
         dropped=("the CZI attachments, levels, and settings other than the optics",),

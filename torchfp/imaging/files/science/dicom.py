@@ -187,10 +187,8 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     sides = next((found for key in _SIDES if (found := frames[0].numbers(key)) is not None), None)
     affine, warnings = None, list[str]()
     if positions is not None and sides is not None:
-        affine, steps = (
-            _affine(frames[0], positions, sides),
-            np.linalg.norm(np.diff(positions, axis=0), axis=1),
-        )
+        affine = _affine(frames[0], positions, sides)
+        steps = np.linalg.norm(np.diff(positions, axis=0), axis=1)
         if len(steps) and np.ptp(steps) > _UNEVEN * steps.mean():
             warnings.append("its slices lie at uneven positions, but the result spaces them evenly")
     lengths = [
@@ -204,7 +202,6 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     metadata = Metadata(
         no_data=marker,
         inverted=headers[path].get("PhotometricInterpretation") == "MONOCHROME1",
-        spacing=optics.spacing,
         optics=optics,
         affine=affine,
         source="DICOM",

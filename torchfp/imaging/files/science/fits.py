@@ -26,20 +26,16 @@ _AUXILIARY = re.compile(
 )
 # Keys of SIP, of a photographic plate's solution, and of look-up tables. All count in pixels.
 _DISTORTIONS = re.compile(r"A_ORDER|AMD[XY]1|(CPDIS|CQDIS|D2IMDIS)\d")
-_STALE = ("BSCALE", "BZERO", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
+_STALE = ("BSCALE", "BZERO", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "BLANK")
 
 
 @dataclass(frozen=True)
 class _Own:
-    """`index` is that of the extension. `alone` leaves out those that are not restored."""
+    """`index` is that of the extension."""
 
     path: Path
     index: int
     header: Any
-    alone: bool = False
-
-    def geometry(self) -> "_Own":
-        return replace(self, alone=True)
 
 
 def _series(path: Path, index: int, unit: Any) -> Series:
@@ -126,7 +122,6 @@ def _write_image(file: IO[bytes], series: Series, is_first: bool) -> None:
     header = fits.Header() if own is None else own.header.copy()
     for key in _STALE:
         header.remove(key, ignore_missing=True)
-    header.remove("BLANK", ignore_missing=True)
     marker = series.metadata.no_data
     # astropy sets the type's own keys from a tiny array, whose size is then put right.
     kind = fits.PrimaryHDU if is_first else fits.ImageHDU
@@ -143,9 +138,8 @@ def _write_image(file: IO[bytes], series: Series, is_first: bool) -> None:
         header.update(CDELT1=width, CUNIT1="um", CDELT2=height, CUNIT2="um")
     if series.scale > 1:
         _in_smaller_pixels(header, series.scale)
-    header.add_history(
-        f"{'Uncertainty by' if own and own.alone else 'Restored by'} torchfp {__version__}"
-    )
+    made = "Uncertainty" if series.metadata.alone else "Restored"
+    header.add_history(f"{made} by torchfp {__version__}")
     file.write(header.tostring().encode("ascii", "replace"))
     for index in range(series.count):
         plane = series.plane(index).pixels
@@ -177,5 +171,5 @@ def write(path: Path, contents: Sequence[Series], name: str) -> None:
         for index, unit in enumerate(units):
             if index in restored:
                 _write_image(file, restored[index], is_first=index == 0)
-            elif not own.alone or index == 0:
+            elif not contents[0].metadata.alone or index == 0:
                 _copy(file, unit.fileinfo())

@@ -5,7 +5,6 @@ import json
 import shutil
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +16,6 @@ from torchfp.imaging.files.optics import Optics, microns
 from torchfp.imaging.files.science import chunks
 
 _VOXEL = "element_size_um"  # as ilastik and Fiji write it
-
-
-@dataclass(frozen=True)
-class _Own:
-    """`alone` leaves out everything but the array."""
-
-    path: Path
-    name: str
-    alone: bool = False
-
-    def geometry(self) -> "_Own":
-        return replace(self, alone=True)
 
 
 def _images(file: Any) -> dict[str, Any]:
@@ -69,11 +56,10 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
         axes = axes[:-1] + "Z" if axes and z else axes
     optics, no_data = Optics(voxel=(z, y, x)), np.ravel(array.attrs.get("_FillValue", ()))
     metadata = Metadata(
-        spacing=optics.spacing,
         optics=optics,
         no_data=float(no_data[0]) if len(no_data) else None,
         source="HDF5",
-        own=_Own(path, name),
+        own=(path, name),
         own_names=("the file's attributes and other arrays",),
     )
     return [chunks.series_of(array, axes, metadata)]
@@ -147,23 +133,23 @@ class _Patient(io.FileIO):
 
 def write(path: Path, contents: Sequence[Series], name: str) -> None:
     (series,) = contents
-    own, first = series.metadata.own, series.plane(0).pixels
+    (source, place), first = series.metadata.own or (None, "data"), series.plane(0).pixels
     shape = (*series.shape, *first.shape[: 2 + (first.shape[2] > 1)])
-    copied = own is not None and not own.alone
+    copied = source is not None and not series.metadata.alone
     if copied:
-        shutil.copyfile(own.path, path)
+        shutil.copyfile(source, path)
     mode = "r+" if copied else "x"
     with _Patient(path, "r+" if copied else "x+") as raw, h5py.File(raw, mode) as file:
         if copied:
-            array = file[own.name]
+            array = file[place]
             shape = (*shape, 1) if len(shape) < array.ndim else shape
             if (array.shape, array.dtype.name) != (shape, first.dtype.name):
-                array = _remade(file, own.name, shape, first.dtype)
+                array = _remade(file, place, shape, first.dtype)
         else:
-            array = file.create_dataset("data" if own is None else own.name, shape, first.dtype)
+            array = file.create_dataset(place, shape, first.dtype)
             for dim, label in zip(array.dims, f"{series.axes}YXC".lower(), strict=False):
                 dim.label = label
         z, y, x = series.metadata.optics.voxel
         if y and x and (not copied or series.scale > 1):
             array.attrs[_VOXEL] = [*[z] * bool(z), y / series.scale, x / series.scale]
-        chunks.fill(array, len(series.shape), lambda place: chunks.plane_at(series, place))
+        chunks.fill(array, len(series.shape), lambda at: chunks.plane_at(series, at))

@@ -56,7 +56,6 @@ def _series(image: Any, dropped: tuple[str, ...]) -> Iterator[Series]:
     sizes = {role: image.sizes[axis] for axis, role in roles.items()}
     check_size(image.sizes[rows] * image.sizes["X"], math.prod(sizes.values()))
     metadata = Metadata(
-        spacing=optics.spacing,
         optics=optics,
         source="LIF",
         dropped=dropped,

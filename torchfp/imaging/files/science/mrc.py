@@ -52,7 +52,6 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
 
     optics = Optics(voxel=(z if is_volume else None, y, x))
     metadata = Metadata(
-        spacing=optics.spacing,
         optics=optics,
         source="MRC",
         own=(header, extended.copy()),
@@ -111,11 +110,9 @@ def write(path: Path, contents: Sequence[Series], name: str) -> None:
         figures.append((values.min(), values.max(), values.mean(), values.var()))
     lows, highs, means, variances = np.array(figures).T
     with mrcfile.mmap(path, "r+", permissive=True) as file:
-        file.header.dmin, file.header.dmax, file.header.dmean = (
-            lows.min(),
-            highs.max(),
-            means.mean(),
-        )
+        file.header.dmin = lows.min()
+        file.header.dmax = highs.max()
+        file.header.dmean = means.mean()
         file.header.rms = math.sqrt(variances.mean() + means.var())
         header = _header_bytes(file.header.copy(), order, first.dtype)
     with path.open("r+b") as raw:

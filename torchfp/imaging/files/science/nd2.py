@@ -64,7 +64,6 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
         return np.array(frame[place.get("C", 0), ..., ::-1])  # colours are BGR
 
     metadata = Metadata(
-        spacing=optics.spacing,
         optics=optics,
         source="ND2",
         dropped=(

@@ -40,7 +40,6 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     x, y, z = (microns(side, "mm" if length == "unknown" else length) for side in zooms[:3])
     optics = Optics(voxel=(z, y, x), interval=seconds(zooms[3], time))
     metadata = Metadata(
-        spacing=optics.spacing,
         optics=optics,
         affine=header.get_best_affine(),
         source="NIfTI",

@@ -9,7 +9,7 @@ import shutil
 import struct
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -28,15 +28,11 @@ _KINDS = {"T": "time", "C": "channel"}
 
 @dataclass(frozen=True)
 class _Own:
-    """`levels` are the arrays of the image `name`, finest first. `alone` leaves out all others."""
+    """`levels` are the arrays of the image `name`, finest first."""
 
     path: Path
     name: str
     levels: tuple[str, ...]
-    alone: bool = False
-
-    def geometry(self) -> "_Own":
-        return replace(self, alone=True)
 
 
 def _nodes(path: Path) -> dict[str, Any]:
@@ -102,11 +98,7 @@ def _no_data(array: Any) -> float | None:
 def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     nodes = _nodes(path)
     arrays = {name: node for name, node in nodes.items() if isinstance(node, zarr.Array)}
-    images = [
-        n
-        for n, node in nodes.items()
-        if "multiscales" in _ome(node) and "labels" not in n.split("/")
-    ]
+    images = [n for n in nodes if "multiscales" in _ome(nodes[n]) and "labels" not in n.split("/")]
     plain = [name for name, array in arrays.items() if chunks.is_image(array.shape, array.dtype)]
     name, optics = chunks.chosen(images or plain, request.array), Optics()
     levels = [name]
@@ -126,7 +118,6 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     if not set(names[-2:]).isdisjoint("TZC"):
         raise ValueError(f"its last two axes must be rows and columns, but its axes are {names}")
     metadata = Metadata(
-        spacing=optics.spacing,
         optics=optics,
         no_data=_no_data(arrays[levels[0]]),
         source="Zarr",
@@ -137,14 +128,14 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     return [chunks.series_of(arrays[levels[0]], axes, metadata)]
 
 
-def _copy_others(own: _Own, path: Path) -> None:
+def _copy_others(own: _Own, path: Path, alone: bool) -> None:
     """Consolidated descriptions are left out, since they would describe the old arrays."""
     skipped = {own.path / level for level in own.levels}
     kept = {above for level in skipped for above in level.parents}
 
     def ignored(folder: str, names: list[str]) -> list[str]:
         paths = [Path(folder, name) for name in names]
-        others = [p for p in paths if own.alone and p.is_dir() and p not in kept]
+        others = [p for p in paths if alone and p.is_dir() and p not in kept]
         return [p.name for p in paths if p in skipped or p in others or p.name == ".zmetadata"]
 
     if own.path not in skipped:
@@ -206,7 +197,7 @@ def write(path: Path, contents: Sequence[Series], name: str) -> None:
     if (own := series.metadata.own) is None:
         _write_new(path, series)
         return
-    _copy_others(own, path)
+    _copy_others(own, path, series.metadata.alone)
     for level in own.levels:
         old: Any = zarr.open_array(own.path / level, mode="r")
         shape, rows = list(old.shape), len(series.shape)

@@ -126,7 +126,7 @@ def _metadata(page: Any, series: Any, index: int, is_ome: bool) -> Metadata:
         else None,
         table=table,
         inverted=kind == PHOTOMETRIC.MINISWHITE,
-        spacing=optics.spacing or tags.imagej_sides(own),
+        spacing=tags.imagej_sides(own),
         optics=optics,
         premultiplied=own.extra_samples[-1:] == (EXTRASAMPLE.ASSOCALPHA,),
         no_data=None if no_data is None else float(str(no_data).replace(",", ".")),

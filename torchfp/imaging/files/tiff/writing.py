@@ -1,6 +1,6 @@
 """Writing a TIFF plane by plane, in the flavour that was read."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +25,8 @@ def _colour(series: Series, first: Picture) -> dict[str, Any]:
     if own is not None and own.samples == samples:
         photometric, extra, planar = own.photometric, list(own.extra_samples), own.planar
     else:
-        photometric, planar = (
-            "separated" if metadata.cmyk else "rgb" if channels == 3 else "minisblack",
-            False,
-        )
+        photometric = "separated" if metadata.cmyk else "rgb" if channels == 3 else "minisblack"
+        planar = False
         extra = [EXTRASAMPLE.UNSPECIFIED] * (channels - 1 if photometric == "minisblack" else 0)
         extra += [EXTRASAMPLE.UNASSALPHA] * (first.alpha is not None)
     layout = None if samples == 1 else "separate" if planar else "contig"
@@ -55,17 +53,10 @@ def _write_series(writer: Any, series: Series, flavour: str, description: bytes 
     planar = colour.get("planarconfig") == "separate"
 
     def stored(picture: Picture) -> NDArray[Any]:
-        array = picture.with_alpha()
-        array = (
-            np.moveaxis(array, 2, 0) if planar else array[..., 0] if array.shape[2] == 1 else array
-        )
-        return np.ascontiguousarray(array)
-
-    def planes() -> Iterator[NDArray[Any]]:
-        yield (stored(first))
-        yield from (stored(series.plane(index)) for index in range(1, series.count))
+        return np.moveaxis(picture.stored(), 2, 0).copy() if planar else picture.stored()
 
     own, page = series.metadata.own, stored(first)
+    planes = (stored(series.plane(index)) for index in range(series.count))
     axes = series.axes + ("SYX" if planar else "YXS"[: page.ndim])
     extra = tags.tags_to_write(series.metadata, series.scale)
     software, text = (extra.pop(code, None) for code in (tags.SOFTWARE, tags.DESCRIPTION))
@@ -81,7 +72,7 @@ def _write_series(writer: Any, series: Series, flavour: str, description: bytes 
     if flavour == "plain" and text is not None:
         description = text.value.rstrip(b"\0")
     writer.write(
-        planes() if series.count > 1 else page.reshape(*series.shape, *page.shape),
+        planes if series.count > 1 else page.reshape(*series.shape, *page.shape),
         shape=(*series.shape, *page.shape),
         dtype=page.dtype,
         iccprofile=series.metadata.profile,

@@ -54,10 +54,7 @@ def _display_range(view: View, units: Units) -> tuple[float, float]:
 
 def _figures(view: View, units: Units, budget: float) -> str:
     low, high = _display_range(view, units)
-    reach, most = (
-        drawing.quantile(view.removed.abs(), 0.99),
-        drawing.quantile(view.uncertainty, 0.99),
-    )
+    reach, most = (drawing.quantile(v, 0.99) for v in (view.removed.abs(), view.uncertainty))
     images = {
         "before": drawing.shown(view.before, low, high),
         "after": drawing.shown(view.after, low, high),
@@ -67,10 +64,8 @@ def _figures(view: View, units: Units, budget: float) -> str:
     tags, exact = {}, True
     for name, image in images.items():
         address, lossless = drawing.embedded(image, int(budget * _SHARES[name]))
-        tags[name], exact = (
-            f'<img alt="{name}" draggable="false" src="{address}">',
-            exact & lossless,
-        )
+        tags[name] = f'<img alt="{name}" draggable="false" src="{address}">'
+        exact &= lossless
     height, width = view.after.shape[1:]
     frame = f'<div class="frame" style="--shape:{width / (height * view.stretch):.4f}">'
     shades = " to ".join(f"{units.black + units.span * value:.4g}" for value in (low, high))
@@ -136,17 +131,7 @@ class Report:
         )
 
     def watching(self, others: Watchers) -> Watchers:
-        def callback(step: Step) -> None:
-            self._step(step)
-            if others.callback is not None:
-                others.callback(step)
-
-        def done(part: Done) -> None:
-            self.show(part)
-            if others.done is not None:
-                others.done(part)
-
-        return replace(others, callback=callback, done=done)
+        return replace(others, steps=(self._step, *others.steps), done=(self.show, *others.done))
 
     def add(self, source: str, restored: RestoredFile | None, warnings: list[str]) -> None:
         """A file that failed has no `restored`."""

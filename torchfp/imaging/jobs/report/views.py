@@ -64,13 +64,12 @@ def _continued(x: Tensor, y: Tensor, physics: Physics) -> Tensor:
 def _whole(piece: Solved, title: str) -> View:
     physics, x, known = piece.physics, piece.result.x, piece.y.isfinite()
     assert piece.result.uncertainty is not None
-    y = piece.y if known.all() else filled(piece.y, known)
+    y = piece.y if piece.excess is None else piece.y - piece.excess
+    y = y if known.all() else filled(y, known)
     removed = (y - physics(_continued(x, y, physics))) * known
 
     def like_x(values: Tensor) -> Tensor:
-        return (values if values.shape[2:] == x.shape[2:] else F.interpolate(values, x.shape[2:]))[
-            0
-        ]
+        return F.interpolate(values, x.shape[2:])[0]
 
     return View(
         title=title,
