@@ -45,7 +45,7 @@ _WHOLE = "uint8 int16 uint16 int32 uint32 int64 uint64 float32 float64 int8"
 _ANY, _OF_MRC = f"{_WHOLE} float16", "int8 uint8 int16 uint16 float16 float32"
 _PHOTO, _OME = "profile exif xmp", ".ome.tif"
 _EXTRAS = {"pydicom": "medical", "nibabel": "medical", "astropy": "astronomy"}  # or microscopy
-_HDF = {b"\x89HDF": 0, b"\x89HDF\r": 512}
+_HDF = {b"\x89HDF": 0, b"\x89HDF\r": 512}  # it may follow a block of the user's
 
 # Those whose mark lies behind a header that could be anything come first.
 _SCIENTIFIC = (

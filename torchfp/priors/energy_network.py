@@ -76,7 +76,7 @@ class EnergyNetwork(nn.Module):
         self.noise = nn.Linear(2, sum(widths), bias=False)
         self.task = nn.Parameter(torch.zeros(len(TASKS), sum(widths)))
         self.noise.weight.data.mul_(0.1)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(self, x: Tensor, log_level: Tensor, task: int) -> Tensor:
         bias = self.noise(torch.cat([log_level, log_level.square() / 2], 1)) + self.task[task]

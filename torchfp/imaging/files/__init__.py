@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -125,11 +125,14 @@ class Series:
     def count(self) -> int:
         return math.prod(self.shape)
 
+    def lacking(self, *lost: str) -> "Series":
+        dropped = (*self.metadata.dropped, *lost)
+        return replace(self, metadata=replace(self.metadata, dropped=dropped))
+
     def long_axes(self, names: str = "") -> list[int]:
         """Those of more than one plane, and with one of `names` if any are given."""
-        return [
-            i for i, n in enumerate(self.shape) if n > 1 and self.axes[i] in (names or self.axes)
-        ]
+        wanted = names or self.axes
+        return [i for i, size in enumerate(self.shape) if size > 1 and self.axes[i] in wanted]
 
 
 def unravel(index: int, shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -92,12 +92,8 @@ def losses(kind: Format, series: Series, storage: Storage, chosen: bool) -> list
     notes, metadata, own = [], series.metadata, series.plane(0).pixels.dtype
     if storage.dtype != own and not chosen:
         notes.append(f"{kind.name} cannot hold {own}, so the result is {storage.dtype}")
-    if (
-        own.kind == "u"
-        and storage.dtype != own
-        and kind.is_general
-        and not takes_floats(kind, series)
-    ):
+    recast = own.kind == "u" and storage.dtype != own and kind.is_general
+    if recast and not takes_floats(kind, series):
         white = metadata.white or np.iinfo(own).max
         notes.append(f"the values are not rescaled, so white is still {white} in {storage.dtype}")
     if metadata.cmyk and not kind.keeps("cmyk"):

@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import os
+from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -60,12 +61,11 @@ class Destinations:
     """
 
     pairs: list[tuple[Input, Outputs]] = field(default_factory=list)
-    skipped: dict[str, int] = field(default_factory=dict)
+    skipped: Counter[str] = field(default_factory=Counter)
     records: list[Path] = field(default_factory=list)
 
-    def skip(self, reason: str, count: int = 1) -> None:
-        if count:
-            self.skipped[reason] = self.skipped.get(reason, 0) + count
+    def skip(self, reason: str, count: int) -> None:
+        self.skipped += Counter({reason: count})
 
     def note_result(self, outputs: Outputs) -> None:
         written = [path.resolve() for path in outputs.paths() if path.exists()]

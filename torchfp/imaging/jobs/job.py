@@ -177,10 +177,8 @@ class Job:
         if self._needs_colour and y.shape[1] == 1 and self.task != "demosaic":
             return self._through_colour(y, physics, noise, **options)
         first = options.pop("tile", self.tile)
-        for side in (
-            first,
-            *(side for side in _RETRY_SIDES if side < (first or max(y.shape[-2:]))),
-        ):
+        smaller = [side for side in _RETRY_SIDES if side < (first or max(y.shape[-2:]))]
+        for side in (first, *smaller):
             try:
                 return self._restore(y, physics, noise, tile=side, **options)
             except (MemoryError, RuntimeError) as error:

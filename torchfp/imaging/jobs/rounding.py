@@ -43,13 +43,8 @@ def damage(results: Results, storage: Storage) -> Damage:
             spread < _FEW_LEVELS and _ROUNDING_SHARES[0] < share < _ROUNDING_SHARES[1]
         )
         excess = after - inside
-        sums += (
-            error.sum(),
-            excess.sum(),
-            abs(after).sum(),
-            np.sum((excess / span) ** 2),
-            after.size,
-        )
+        totals = error, excess, abs(after), (excess / span) ** 2
+        sums += [*(float(total.sum()) for total in totals), after.size]
     rounded, cut, light, squares, values = sums
     if clipped and (abs(cut) > _VISIBLE * light or squares > _CLIPPED_RMS**2 * values):
         return Damage(clipped=clipped, harm=f"clips {clipped} values")

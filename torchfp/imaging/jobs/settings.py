@@ -30,6 +30,7 @@ _TASKS_OF = {
     "pattern": ("demosaic",),
     "mask": ("inpaint", "deblur", "upscale", "demosaic", "denoise"),
 }
+_AS_GIVEN = "gain offset across_time boundary tol max_iter tile strength array"
 _CHOICES = {
     "task": TASKS,
     "boundary": ("open", "circular"),
@@ -173,24 +174,16 @@ def job_from(settings: Settings, uncertainty: bool = False) -> Job:
         device=device,
         sigma=None if settings.sigma is None else parse_sigma(settings.sigma),
         noise=_noise(settings),
-        gain=settings.gain,
-        offset=settings.offset,
         kernels=_kernels(settings, task, notes),
-        across_time=settings.across_time,
-        boundary=settings.boundary,
         missing=None if settings.mask is None else read_mask(Path(settings.mask), notes.append),
         mask_name=str(settings.mask),
         scale=(settings.scale or 2) if task == "upscale" else 1,
         pattern=settings.pattern or "RGGB",
         white=settings.range,
         spacing=_optics(settings).spacing,
-        tol=settings.tol,
         max_error=None if settings.max_error is None else parse_sigma(settings.max_error),
-        max_iter=settings.max_iter,
-        tile=settings.tile,
-        strength=settings.strength,
         uncertainty=uncertainty,
         dtype=None if settings.dtype is None else _dtype(settings.dtype),
-        array=settings.array,
         notes=notes,
+        **{name: getattr(settings, name) for name in _AS_GIVEN.split()},
     )

@@ -21,18 +21,16 @@ MOST_VOXELS = 16_000_000
 """In one solve, with its open boundary. That takes about 5 GB."""
 
 
-def _side(job: Job, shape: tuple[int, ...]) -> int:
-    blank = job.physics().blank(torch.empty(shape, device="meta"))
-    return tiles.default_side(blank) if job.tile is None else job.tile
+def _scene(job: Job, shape: tuple[int, ...]) -> Tensor:
+    return job.physics().blank(torch.empty(shape, device="meta"))
 
 
-def _check_size(job: Job, shape: tuple[int, ...]) -> None:
-    scene = job.physics().blank(torch.empty(shape, device="meta")).shape
-    if math.prod(scene) > MOST_VOXELS:
+def _check_size(scene: Tensor) -> None:
+    if scene.numel() > MOST_VOXELS:
         raise ValueError(
-            f"one tile with the kernel's reach is {'×'.join(map(str, scene[2:]))} "
-            "voxels, over the limit "
-            f"of {MOST_VOXELS // 10**6} million; crop the kernel, split the stack, or lower --tile"
+            f"one tile with the kernel's reach is {'×'.join(map(str, scene.shape[2:]))} voxels, "
+            f"over the limit of {MOST_VOXELS // 10**6} million; crop the kernel, split the stack, "
+            "or lower --tile"
         )
 
 
@@ -66,9 +64,10 @@ def restore_volume(
         result = job.solve(y, physics, noise, tile=0, spacing=job.spacing, callback=callback)
         return Solved(y, physics, result)
 
-    side, tiling = _side(job, shape), job.physics().tiling()
+    scene, tiling = _scene(job, shape), job.physics().tiling()
+    side = tiles.default_side(scene) if job.tile is None else job.tile
     if not side or side >= max(shape[3:]) or tiling is None:
-        _check_size(job, shape)
+        _check_size(scene)
         whole = solve(read(np.arange(shape[3])), job, noise)
         write(0, layers(whole.result))
         return whole.result, whole
@@ -79,7 +78,7 @@ def restore_volume(
     share = math.sqrt(shape[3] * shape[4] / sum(map(math.prod, sizes)))
     job = replace(job, boundary="open", white=job.white or 1.0)
     job = replace(job, max_error=job.max_error and share * job.max_error)
-    _check_size(job, (*shape[:3], *max(sizes, key=math.prod)))
+    _check_size(_scene(job, (*shape[:3], *max(sizes, key=math.prod))))
     noise, shown = noise or _shared_noise(sample), list[Solved]()
 
     @functools.lru_cache(1)

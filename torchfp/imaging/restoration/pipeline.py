@@ -79,9 +79,7 @@ class Pipeline:
                 checks.warn(checks.about_patterns(y, result.x))
             misfit = checks.about_misfit(result) if self.options.strength <= 1 else []
             checks.warn(misfit or checks.about_ringing(result, guess, physics))
-        return (
-            replace(result, noise=named(found)) if found is not None and noise is found else result
-        )
+        return replace(result, noise=named(found)) if found and noise is found else result
 
     def _is_constant(self, y: Tensor) -> bool:
         """Whether no gradient can be wanted. Other physics may close over tensors, unseen."""
@@ -147,9 +145,8 @@ class Pipeline:
         own = found is not None and noise is found and found.reader is self.prior._reader()
         reading = found.reading if found is not None and own else None
         weighted = weighed(y, level, known, reads)
-        return replace(
-            weighted, counts=counts, valid=valid, clipped=clipped, reading=reading
-        ), stabiliser
+        weighted = replace(weighted, counts=counts, valid=valid, clipped=clipped, reading=reading)
+        return weighted, stabiliser
 
     def _prepared(self, physics: Physics, y: Tensor) -> Physics:
         probed, physics = not physics.describes_itself(), physics.prepared(y)
@@ -166,6 +163,7 @@ class Pipeline:
         stabiliser: Stabiliser | None,
     ) -> Context:
         y, ones, full_range = measurement.y, torch.ones_like(measurement.typical), None
+        reads, scene = self.options.reads, guess if stabiliser is None else measurement.counts
         if self.full_range is not None and self.prior.needs_noise:
             full_range = self.full_range * ones
         if stabiliser is not None and full_range is not None:
@@ -176,9 +174,7 @@ class Pipeline:
             extent = spread(measurement.counts).clamp_min(torch.finfo(y.dtype).tiny)
             stretch = stabiliser.steepest(guess) * units.span.flatten() / extent
         black_level = None if noise is None else noise.black_level(y)
-        if black_level is not None and not _state.anywhere(
-            black_level.isfinite(), self.options.reads
-        ):
+        if black_level is not None and not _state.anywhere(black_level.isfinite(), reads):
             black_level = None
         white, strength = None, Strength.of(self.options.strength, self.physics.pointwise)
         if isinstance(noise, Measured) and measurement.reading and self.physics.task == "denoise":
@@ -192,9 +188,7 @@ class Pipeline:
             white=white,
             strength=strength,
             stretch=stretch.clamp(1, 4).detach(),
-            extent=spread(guess if stabiliser is None else measurement.counts).detach()
-            if self.options.uncertainty
-            else None,
+            extent=spread(scene).detach() if self.options.uncertainty else None,
             filling=aside_constant(y, measurement.valid, self.physics, self.options.reads),
             held_fixed=self._held_fixed(noise, measurement.valid),
             options=self.options,
@@ -223,13 +217,12 @@ class Pipeline:
         if not side or tiling is None:
             return TileSolve(measurement, physics, context, guess).solve()
         layout = tiles.layout(measurement.y.shape[-2:], tiling, side)
+        share = len(layout) ** -0.5
 
         def solve(tile: tiles.Tile) -> Restoration:
             part = measurement.cut(tile.cut)
             local = self._prepared(tiling.local(tile.cut), part.y)
-            return TileSolve(part, local, context, local.first_guess(part.y)).solve(
-                len(layout) ** -0.5
-            )
+            return TileSolve(part, local, context, local.first_guess(part.y)).solve(share)
 
         canvas = torch.cat([self.physics.frame(blank)] * (1 + self.options.uncertainty))
         report = tiles.restore_in_tiles(

@@ -152,17 +152,11 @@ class AlongThreeAxes(Prior):
 
         def unguided(level: Tensor, guide: Tensor | None, task: str) -> Bound:
             axes = {axis: _Sliced(like, axis, level) for axis in weights}
-            guides = {
-                a: [None] * len(s.levels) if guide is None else s.split(guide)
-                for a, s in axes.items()
-            }
-            steps = {
-                a: [
-                    _at_step_zero(bind(*pair, task))
-                    for pair in zip(s.levels, guides[a], strict=True)
-                ]
-                for a, s in axes.items()
-            }
+            steps = {}
+            for axis, sliced in axes.items():
+                guides = [None] * len(sliced.levels) if guide is None else sliced.split(guide)
+                bound = (bind(*pair, task) for pair in zip(sliced.levels, guides, strict=True))
+                steps[axis] = [_at_step_zero(step) for step in bound]
             return Bound(lambda x, n: mean({a: s.map(steps[a], x) for a, s in axes.items()}))
 
         def guided(level: Tensor, guide: Tensor | None, task: str) -> Bound:

@@ -63,8 +63,8 @@ class Tile:
     def faded(self, x: Tensor) -> Tensor:
         """What this tile's result `x` adds to the rows and columns that it keeps."""
         down, across = (span.fade(self.scale, x.device) for span in (self.rows, self.columns))
-        inside = (span.kept(self.scale, span.start) for span in (self.rows, self.columns))
-        return x[(..., *inside)] * (down[:, None] * across).to(x.real.dtype)
+        rows, columns = (span.kept(self.scale, span.start) for span in (self.rows, self.columns))
+        return x[..., rows, columns] * (down[:, None] * across).to(x.real.dtype)
 
 
 def default_side(blank: Tensor) -> int:

@@ -93,7 +93,7 @@ def at_half_scale(y: Tensor, clipped: Tensor, side: int, network: KernelNetwork)
 def is_sharp(
     y: Tensor, clipped: Tensor, kernel: Tensor, halved: Tensor, network: KernelNetwork
 ) -> bool:
-    """Fine patterns in the scene cannot mislead the half scale, nor coarse ones the finest alone."""
+    """The scene's fine patterns cannot mislead the half scale, nor its coarse ones the finest."""
     if _share_within(kernel, 3) > _SHARP_SHARE or _share_within(halved, 1) > _SHARP_SHARE:
         return True
     return bool(pyramid.best_kernel(y, clipped, 7, network, (0, 3)).max() > _SHARP_PEAK)

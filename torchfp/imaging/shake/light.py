@@ -60,7 +60,7 @@ def _without_excess(y: Tensor, kernel: Tensor, deblur: Callable[[Tensor], Tensor
 
 
 def as_plain_blur(y: Tensor, kernel: Tensor, deblur: Callable[[Tensor], Tensor]) -> Tensor:
-    """`y` less its excess, if its best patch then gives a result that rings less; else `y` itself."""
+    """`y` less its excess, if its best patch then rings less when deblurred; else `y` itself."""
     side, whole = max(kernel.shape), filled(y, y.isfinite())
     if min(y.shape[2:]) < 4 * side:
         return y

@@ -137,13 +137,12 @@ def example(
         mat = torch.zeros(side, side, dtype=torch.bool)
         mat[: rng.randrange(side * 3 // 4)] = mat[:, : rng.randrange(side // 2)] = True
         mat, shade = mat.rot90(rng.randrange(4)), rng.choice([0, 1, rng.random()])
-        draw = family.Draw(
+        draw = replace(
+            draw,
             y=draw.y.masked_fill(mat, shade),
             truth=draw.truth.masked_fill(mat, shade),
             variance=draw.variance.masked_fill(mat, 0),
             outliers=None if draw.outliers is None else draw.outliers & ~mat,
-            kind=draw.kind,
-            traits=draw.traits,
         )
     y, known = draw.y, torch.ones_like(scene, dtype=torch.bool)
     if rng.random() < _GAPS:

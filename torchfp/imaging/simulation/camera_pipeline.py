@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfp._support._padding import mirror
-from torchfp.imaging.simulation.draws import log_uniform, normal, separable, soften
+from torchfp.imaging.simulation.draws import log_uniform, normal, separable, soften, source_of
 from torchfp.layers.bank.cosines import cosines
 
 GRAIN = 4
@@ -134,9 +134,8 @@ def developed(scene: Tensor, gain: float, rng: random.Random) -> Tensor:
 
 def photograph(scene: Tensor, level: float, rng: random.Random) -> Tensor:
     """One (C, H, W) scene in [0, 1] on the CPU, as a random camera with noise `level` takes it."""
-    generator = torch.Generator().manual_seed(rng.getrandbits(63))
     colour = scene.float().expand(3, -1, -1)
-    noise = _finish(_sensor_noise(colour, rng, generator), rng)
+    noise = _finish(_sensor_noise(colour, rng, source_of(rng)), rng)
     if len(scene) == 1:
         noise = _mix(torch.tensor(_TO_YCC[:1]), noise)
     block = min(GRAIN, *scene.shape[1:])

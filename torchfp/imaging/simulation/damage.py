@@ -37,9 +37,8 @@ def random_kernel(rng: random.Random) -> Tensor:
         offset, angle = torch.arange(KERNEL_SIDE) - centre, rng.uniform(0, math.pi)
         long = rng.uniform(0.8, 4)
         u = (offset * math.cos(angle) + offset[:, None] * math.sin(angle)) / long
-        v = (offset[:, None] * math.cos(angle) - offset * math.sin(angle)) / (
-            long * rng.uniform(0.5, 1)
-        )
+        short = long * rng.uniform(0.5, 1)
+        v = (offset[:, None] * math.cos(angle) - offset * math.sin(angle)) / short
         kernel = torch.exp(-((u * u + v * v) ** rng.choice([1, 1, 4])))
     return kernel / kernel.sum()
 

@@ -23,18 +23,7 @@ from torchfp.imaging.simulation.draws import (
     uniform,
 )
 
-# How often each source is drawn for a grey and for a colour scene, then what may follow it.
-SOURCES = {
-    "none": (0.11, 0.08),
-    "white": (0.15, 0.1),
-    "photons": (0.16, 0.09),
-    "pulses": (0.06, 0.02),
-    "speckle": (0.07, 0.03),
-    "rician": (0.11, 0.01),
-    "shaped": (0.28, 0.19),
-    "camera": (0.04, 0.3),
-    "phone": (0.02, 0.18),
-}
+# How often each may follow a source.
 _STRIPES, _IMPULSES, _CLIPPING, _ROUNDING, _JPEG = 0.14, 0.07, 0.1, 0.15, 0.07
 _IMPULSES_ALONE, _RESAMPLING, _TWO_AMPLIFIERS = 0.35, 0.06, 0.4
 
@@ -100,9 +89,8 @@ def _correlator(rng: random.Random) -> Callable[[Tensor], Tensor]:
 
     def apply(noise: Tensor) -> Tensor:
         gains = response(*torch.meshgrid(*map(torch.fft.fftfreq, noise.shape[-2:]), indexing="ij"))
-        return (
-            torch.fft.ifft2(torch.fft.fft2(noise) * gains).real / gains.abs().square().mean().sqrt()
-        )
+        energy = gains.abs().square().mean()
+        return torch.fft.ifft2(torch.fft.fft2(noise) * gains).real / energy.sqrt()
 
     return apply
 
@@ -300,26 +288,28 @@ def _stored(draw: Draw, rng: random.Random) -> Draw:
     return replace(draw, y=y)
 
 
-_DRAWERS = {
-    "none": _none,
-    "white": _white,
-    "photons": _photons,
-    "pulses": _pulses,
-    "speckle": _speckle,
-    "rician": _rician,
-    "shaped": _shaped,
-    "camera": _camera,
-    "phone": _phone,
+# Each source, and how often it is drawn for a grey and for a colour scene.
+SOURCES = {
+    "none": (_none, 0.11, 0.08),
+    "white": (_white, 0.15, 0.1),
+    "photons": (_photons, 0.16, 0.09),
+    "pulses": (_pulses, 0.06, 0.02),
+    "speckle": (_speckle, 0.07, 0.03),
+    "rician": (_rician, 0.11, 0.01),
+    "shaped": (_shaped, 0.28, 0.19),
+    "camera": (_camera, 0.04, 0.3),
+    "phone": (_phone, 0.02, 0.18),
 }
 
 
 def pick_source(channels: int, rng: random.Random) -> str:
-    return rng.choices(list(SOURCES), [shares[channels > 1] for shares in SOURCES.values()])[0]
+    shares = [colour if channels > 1 else grey for _, grey, colour in SOURCES.values()]
+    return rng.choices(list(SOURCES), shares)[0]
 
 
 def simulate(scene: Tensor, source: str, rng: random.Random) -> Draw:
     """A measurement of the nonnegative (C, H, W) `scene`, on the CPU."""
-    draw = _DRAWERS[source](scene, rng)
+    draw = SOURCES[source][0](scene, rng)
     if draw.kind == "camera":
         return replace(draw, y=(draw.y * 255).round() / 255)
     if source == "none" and rng.random() < _IMPULSES_ALONE:

@@ -37,9 +37,8 @@ def field(side: int, rng: random.Random) -> Tensor:
     if rng.random() < 0.55:
         return _unit(smooth_field((side, side), round(log_uniform(rng, 2, side / 5)), rng))
     radius = torch.hypot(torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side))
-    spectrum = torch.fft.rfft2(normal((1, side, side), rng)) / (radius + 0.02) ** rng.uniform(
-        1.3, 3
-    )
+    white = torch.fft.rfft2(normal((1, side, side), rng))
+    spectrum = white / (radius + 0.02) ** rng.uniform(1.3, 3)
     return _unit(torch.fft.irfft2(spectrum, (side, side))) ** rng.uniform(1, 3)
 
 

@@ -109,14 +109,10 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
         raise ValueError(
             "its channels differ in type; export them apart" if tiles else "it is empty"
         )
-    metadata = Metadata(
-        optics=optics,
-        source="CZI",
-        dropped=("the CZI attachments, levels, and settings other than the optics",),
-    )
-    scenes = file.scenes_bounding_rectangle_no_pyramid or {
-        None: file.total_bounding_rectangle_no_pyramid
-    }
+    lost = "the CZI attachments, levels, and settings other than the optics"
+    metadata = Metadata(optics=optics, source="CZI", dropped=(lost,))
+    scenes = file.scenes_bounding_rectangle_no_pyramid
+    scenes = scenes or {None: file.total_bounding_rectangle_no_pyramid}
     found: list[Series] = []
     for scene, area in scenes.items():
         name = f"scene {scene + 1}" if scene is not None and len(scenes) > 1 else None

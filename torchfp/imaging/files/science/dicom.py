@@ -83,9 +83,8 @@ class _Frame:
         return value - 2**16 if signed and value >= 2**15 else value
 
     def scaling(self) -> tuple[float, float]:
-        return self.number("RescaleSlope", 1) * self.number("DoseGridScaling", 1), self.number(
-            "RescaleIntercept", 0
-        )
+        slope = self.number("RescaleSlope", 1) * self.number("DoseGridScaling", 1)
+        return slope, self.number("RescaleIntercept", 0)
 
     def pixels(self, scaled: bool, marker: float | None) -> NDArray[Any]:
         """In real units, such as Hounsfield's, if they are `scaled`. Padding becomes `marker`."""
@@ -105,11 +104,9 @@ class _Frame:
             return native(pydicom.pixels.apply_modality_lut(values, self.header))
         slope, intercept = self.scaling()
         real = (slope * values + intercept).astype(np.float32) if scaled else values
-        return native(
-            real
-            if marker is None
-            else np.where(values == self.padding(), marker, real).astype(real.dtype)
-        )
+        if marker is not None:
+            real = np.where(values == self.padding(), marker, real).astype(real.dtype)
+        return native(real)
 
 
 def _pixel_sides(header: Any) -> tuple[str, ...]:
@@ -169,9 +166,8 @@ def _affine(first: _Frame, positions: NDArray[Any], sides: NDArray[Any]) -> NDAr
     step = np.cross(turn[:3], turn[3:]) * (first.number("SliceThickness", 1) or 1)
     step = (positions[-1] - positions[0]) / (len(positions) - 1) if len(positions) > 1 else step
     columns = np.stack([turn[:3] * sides[1], turn[3:] * sides[0], step, positions[0]], 1)
-    return np.vstack(
-        [columns * [[-1], [-1], [1]], [0, 0, 0, 1]]
-    )  # DICOM counts to the left and back
+    signs = [[-1], [-1], [1]]  # DICOM counts to the left and back
+    return np.vstack([columns * signs, [0, 0, 0, 1]])
 
 
 def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
@@ -191,11 +187,8 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
         steps = np.linalg.norm(np.diff(positions, axis=0), axis=1)
         if len(steps) and np.ptp(steps) > _UNEVEN * steps.mean():
             warnings.append("its slices lie at uneven positions, but the result spaces them evenly")
-    lengths = [
-        None if affine is None else np.linalg.norm(affine[:3, 2]),
-        *((None, None) if sides is None else sides),
-    ]
-    z, y, x = (microns(length, "mm") for length in lengths)
+    depth = None if affine is None else np.linalg.norm(affine[:3, 2])
+    z, y, x = (microns(n, "mm") for n in (depth, *((None, None) if sides is None else sides)))
     optics = Optics(voxel=(z, y, x), interval=frames[0].number("FrameTime", 0) / 1e3 or None)
     (slope, intercept), padding = frames[0].scaling(), frames[0].padding()
     marker = None if padding is None else float(np.float32(slope * padding + intercept))
@@ -214,6 +207,5 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     def plane(index: int) -> Picture:
         return Picture(frames[index].pixels(scaled, marker))
 
-    return [
-        Series(plane=plane, axes="".join(sizes), shape=tuple(sizes.values()), metadata=metadata)
-    ]
+    axes, shape = "".join(sizes), tuple(sizes.values())
+    return [Series(plane=plane, axes=axes, shape=shape, metadata=metadata)]

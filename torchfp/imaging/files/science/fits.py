@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -99,8 +99,7 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     found = [_series(path, index, images[index]) for index in wanted or images]
     if left := [unit.name or str(i) for i, unit in images.items() if i not in (wanted or images)]:
         note = f"any change to {', '.join(dict.fromkeys(left))}, which is copied as it was"
-        dropped = (*found[0].metadata.dropped, note)
-        found[0] = replace(found[0], metadata=replace(found[0].metadata, dropped=dropped))
+        found[0] = found[0].lacking(note)
     return found
 
 

@@ -133,9 +133,9 @@ class _Patient(io.FileIO):
 
 def write(path: Path, contents: Sequence[Series], name: str) -> None:
     (series,) = contents
-    (source, place), first = series.metadata.own or (None, "data"), series.plane(0).pixels
+    (source, place), first = series.metadata.own or ("", "data"), series.plane(0).pixels
     shape = (*series.shape, *first.shape[: 2 + (first.shape[2] > 1)])
-    copied = source is not None and not series.metadata.alone
+    copied = bool(source) and not series.metadata.alone
     if copied:
         shutil.copyfile(source, path)
     mode = "r+" if copied else "x"

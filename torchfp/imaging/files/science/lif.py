@@ -55,12 +55,7 @@ def _series(image: Any, dropped: tuple[str, ...]) -> Iterator[Series]:
         warnings.append("it was scanned as XZ planes, so the result's rows run along Z")
     sizes = {role: image.sizes[axis] for axis, role in roles.items()}
     check_size(image.sizes[rows] * image.sizes["X"], math.prod(sizes.values()))
-    metadata = Metadata(
-        optics=optics,
-        source="LIF",
-        dropped=dropped,
-        warnings=tuple(warnings),
-    )
+    metadata = Metadata(optics=optics, source="LIF", dropped=dropped, warnings=tuple(warnings))
 
     def fetch(place: dict[str, int]) -> Any:
         return image.frame(**{axis: place[role] for axis, role in roles.items()})
@@ -76,7 +71,6 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     if not images:
         raise ValueError("it holds no images with rows and columns")
     dropped = ["the LIF settings other than the optics"]
-    dropped += [f"{len(file.images) - len(images)} lifetime or line scans"] * (
-        len(images) < len(file.images)
-    )
+    if others := len(file.images) - len(images):
+        dropped.append(f"{others} lifetime or line scans")
     return [series for image in images for series in _series(image, tuple(dropped))]

@@ -51,12 +51,8 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
         return Picture(values.view(np.uint8) if unsigned else values)
 
     optics = Optics(voxel=(z if is_volume else None, y, x))
-    metadata = Metadata(
-        optics=optics,
-        source="MRC",
-        own=(header, extended.copy()),
-        own_names=("the MRC header",),
-    )
+    own = header, extended.copy()
+    metadata = Metadata(optics=optics, source="MRC", own=own, own_names=("the MRC header",))
     axes = ("QZ" if is_volume else "QQ")[2 - len(shape) :]
     return [Series(plane=plane, axes=axes, shape=shape, metadata=metadata)]
 
@@ -103,9 +99,8 @@ def write(path: Path, contents: Sequence[Series], name: str) -> None:
     for index in range(series.count):
         plane = series.plane(index).pixels[..., 0]
         with mrcfile.mmap(path, "r+", permissive=True) as file:
-            file.data[unravel(index, series.shape)] = plane.astype(
-                plane.dtype.newbyteorder(order)
-            ).view(stored)
+            ordered = plane.astype(plane.dtype.newbyteorder(order))
+            file.data[unravel(index, series.shape)] = ordered.view(stored)
         values = plane.astype(np.float64)
         figures.append((values.min(), values.max(), values.mean(), values.var()))
     lows, highs, means, variances = np.array(figures).T

@@ -57,18 +57,9 @@ def read(path: Path, request: Request, resources: ExitStack) -> list[Series]:
     loops, optics = {axis: size for axis, size in sizes.items() if axis != "C"}, _optics(file)
 
     def fetch(place: dict[str, int]) -> Any:
-        index = (
-            np.ravel_multi_index([place[a] for a in loops], list(loops.values())) if loops else 0
-        )
+        index = np.ravel_multi_index([0, *(place[a] for a in loops)], [1, *loops.values()])
         frame = file.read_frame(index).reshape(sizes.get("C", 1), height, width, -1)
         return np.array(frame[place.get("C", 0), ..., ::-1])  # colours are BGR
 
-    metadata = Metadata(
-        optics=optics,
-        source="ND2",
-        dropped=(
-            "the ND2 regions, events and settings"
-            + " other than the optics" * (optics != Optics()),
-        ),
-    )
-    return list(chunks.split(sizes, fetch, metadata))
+    lost = "the ND2 regions, events and settings" + " other than the optics" * (optics != Optics())
+    return list(chunks.split(sizes, fetch, Metadata(optics=optics, source="ND2", dropped=(lost,))))

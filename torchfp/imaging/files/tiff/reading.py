@@ -85,34 +85,24 @@ def _metadata(page: Any, series: Any, index: int, is_ome: bool) -> Metadata:
     turned = page.tags.valueof(exif.ORIENTATION) in (5, 6, 7, 8)
     measured = 282 in page.tags and 283 in page.tags and min(page.resolution) > 0
     resolution = page.resolution[:: -1 if turned else 1] if measured else None
-    shaped = (
-        (file.shaped_metadata or ())[index : index + 1]
-        if series and series.kind == "shaped"
-        else ()
-    )
+    flavour = None if series is None else series.kind
+    shaped = (file.shaped_metadata or ())[index : index + 1] if flavour == "shaped" else ()
+    fields = {key: value for found in shaped for key, value in found.items()}
+    grey = kind in (PHOTOMETRIC.CFA, PHOTOMETRIC.PALETTE)
     table, palette = _colours(page)
     own = tags.Own(
         tags=tags.copied_tags(page),
         resolution=resolution,
         unit=page.resolutionunit,
-        photometric=PHOTOMETRIC.MINISBLACK
-        if kind in (PHOTOMETRIC.CFA, PHOTOMETRIC.PALETTE)
-        else kind,
+        photometric=PHOTOMETRIC.MINISBLACK if grey else kind,
         extra_samples=tuple(page.extrasamples),
         samples=page.samplesperpixel,
         planar=page.planarconfig == 2 and page.samplesperpixel > 1,
-        imagej=tags.imagej_fields(file.imagej_metadata)
-        if series and series.kind == "imagej"
-        else None,
+        imagej=tags.imagej_fields(file.imagej_metadata) if flavour == "imagej" else None,
         ome=file.ome_metadata if is_ome else None,
-        shaped={
-            key: value
-            for found in shaped
-            for key, value in found.items()
-            if key not in ("shape", "truncated")
-        },
+        shaped={key: fields[key] for key in fields if key not in ("shape", "truncated")},
     )
-    per_inch, no_data = _PER_INCH.get(page.resolutionunit), page.tags.valueof(tags.NO_DATA)
+    inch, no_data = _PER_INCH.get(page.resolutionunit), page.tags.valueof(tags.NO_DATA)
     optics = _lsm_optics(file.lsm_metadata) if file.is_lsm else tags.optics(own, index)
     dropped = tags.lost_tags(page) + ["the OME metadata"] * (file.is_ome and not is_ome)
     dropped += ["the palette, as its indices are no measurements"] * (palette is not None)
@@ -121,9 +111,7 @@ def _metadata(page: Any, series: Any, index: int, is_ome: bool) -> Metadata:
         cmyk=kind == PHOTOMETRIC.SEPARATED,
         exif=tags.as_exif(own.tags),
         xmp=exif.upright_xmp(page.tags.valueof(tags.XMP)),
-        dpi=(resolution[0] * per_inch, resolution[1] * per_inch)
-        if resolution and per_inch
-        else None,
+        dpi=(resolution[0] * inch, resolution[1] * inch) if resolution and inch else None,
         table=table,
         inverted=kind == PHOTOMETRIC.MINISWHITE,
         spacing=tags.imagej_sides(own),
@@ -166,12 +154,8 @@ def _series(key: Any, series: Any, metadata: Metadata, volumetric: bool) -> Seri
     sizes = list(zip(axes, shape, strict=True))
     pages = 1 if series is None else series.size // key.size
     # tifffile stores a bare stack of three or four planes as one colour page.
-    stacked = (
-        series is not None
-        and series.kind == "shaped"
-        and metadata.own.planar
-        and "axes" not in metadata.own.shaped
-    )
+    own, is_shaped = metadata.own, series is not None and series.kind == "shaped"
+    stacked = is_shaped and own.planar and "axes" not in own.shaped
     stacked = stacked and (key.samplesperpixel == 4 or (volumetric and pages == 1))
     per_page = key.imagedepth * (key.samplesperpixel if stacked else 1)
     leading = [(a, n) for a, n in sizes[: axes.rfind("Y")] if a != "S" or stacked]
@@ -179,14 +163,8 @@ def _series(key: Any, series: Any, metadata: Metadata, volumetric: bool) -> Seri
         leading = [("Z" if key.imagedepth > 1 else "I", pages * per_page)] * (pages * per_page > 1)
     check_size(key.imagelength * key.imagewidth, pages * per_page)
     if stacked:
-        own = replace(
-            metadata.own,
-            photometric=PHOTOMETRIC.MINISBLACK,
-            extra_samples=(),
-            samples=1,
-            planar=False,
-        )
-        metadata = replace(metadata, own=own)
+        own = replace(own, photometric=PHOTOMETRIC.MINISBLACK, extra_samples=())
+        metadata = replace(metadata, own=replace(own, samples=1, planar=False))
     read_page, palette = _page_reader(key, series), _colours(key)[1]
     has_alpha = any(extra != EXTRASAMPLE.UNSPECIFIED for extra in metadata.own.extra_samples[-1:])
     last: dict[int, NDArray[Any]] = {}
@@ -201,21 +179,14 @@ def _series(key: Any, series: Any, metadata: Metadata, volumetric: bool) -> Seri
         block = block.reshape(1, -1, *block.shape[2:]) if stacked else block
         array = np.moveaxis(block[:, part], 0, 2).reshape(*block.shape[2:4], -1)
         if palette is not None:
-            array = np.dstack([palette[array[..., 0].astype(np.intp)], array[..., 1:]]).astype(
-                np.uint8
-            )
+            colours = palette[array[..., 0].astype(np.intp)]
+            array = np.dstack([colours, array[..., 1:]]).astype(np.uint8)
         elif key.bitspersample < 8:
             array = (array * (255 // (2**key.bitspersample - 1))).astype(np.uint8)
         return Picture.of(upright(array, key.tags.valueof(exif.ORIENTATION)), has_alpha)
 
     names = "".join("Q" if axis == "S" else axis for axis, _ in leading)
     return Series(plane=plane, axes=names, shape=tuple(n for _, n in leading), metadata=metadata)
-
-
-def _as_one_stack(pages: list[Series]) -> list[Series]:
-    return [
-        replace(pages[0], plane=lambda index: pages[index].plane(0), axes="I", shape=(len(pages),))
-    ]
 
 
 def _other_pictures(file: Any) -> tuple[str, ...]:
@@ -255,10 +226,9 @@ def read(path: Path, request: Request, resources: contextlib.ExitStack) -> list[
             contents = [
                 _series(page, None, _metadata(page, None, 0, False), False) for page in keys
             ]
-        first_metadata = contents[0].metadata
-        dropped = (*first_metadata.dropped, *_other_pictures(file))
-        contents[0] = replace(contents[0], metadata=replace(first_metadata, dropped=dropped))
-    alike = len({(key.shape, key.dtype) for key in keys}) == 1 and not any(
-        s.shape for s in contents
-    )
-    return _as_one_stack(contents) if volumetric and alike and len(contents) > 1 else contents
+        contents[0] = contents[0].lacking(*_other_pictures(file))
+    alike = len({(key.shape, key.dtype) for key in keys}) == 1
+    if not (volumetric and alike and contents[1:]) or any(series.shape for series in contents):
+        return contents
+    stack = replace(contents[0], axes="I", shape=(len(contents),))
+    return [replace(stack, plane=lambda index: contents[index].plane(0))]

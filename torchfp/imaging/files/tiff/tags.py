@@ -65,12 +65,8 @@ def _copy(tag: Any, handle: Any) -> Tag:
         return Tag(tag.code, tag.dtype, tag.count, tag.value)
     handle.seek(tag.valueoffset)
     content = handle.read(tag.valuebytecount)
-    return Tag(
-        tag.code,
-        DATATYPE.ASCII if tag.dtype == DATATYPE.ASCII else DATATYPE.UNDEFINED,
-        len(content),
-        content,
-    )
+    dtype = DATATYPE.ASCII if tag.dtype == DATATYPE.ASCII else DATATYPE.UNDEFINED
+    return Tag(tag.code, dtype, len(content), content)
 
 
 def copied_tags(page: Any) -> dict[int, Tag]:
@@ -89,12 +85,8 @@ def copied_tags(page: Any) -> dict[int, Tag]:
 
 
 def lost_tags(page: Any) -> list[str]:
-    kept = (*_COPIED, *_REWRITTEN)
-    return [
-        f"the tag {tag.name}"
-        for tag in page.tags
-        if tag.code >= _FIRST_PRIVATE and tag.code not in kept
-    ]
+    private = [tag for tag in page.tags if tag.code >= _FIRST_PRIVATE]
+    return [f"the tag {tag.name}" for tag in private if tag.code not in (*_COPIED, *_REWRITTEN)]
 
 
 def as_exif(tags: dict[int, Tag]) -> bytes | None:

@@ -41,10 +41,8 @@ def _resolution(series: Series) -> dict[str, Any]:
         return {"resolution": per_centimetre, "resolutionunit": "centimeter"}
     if own is None or own.resolution is None:
         return {} if dpi is None else {"resolution": dpi, "resolutionunit": "inch"}
-    return {
-        "resolution": tuple(n * series.scale for n in own.resolution),
-        "resolutionunit": own.unit,
-    }
+    resolution = tuple(n * series.scale for n in own.resolution)
+    return {"resolution": resolution, "resolutionunit": own.unit}
 
 
 def _write_series(writer: Any, series: Series, flavour: str, description: bytes | None) -> None:
