@@ -141,3 +141,12 @@ def test_deblurring_a_jpeg_does_not_amplify_its_grain(tmp_path):
     y = noisy(Blur(motion_kernel(11, 30), "open")(scene), 0.02)
     x, _ = deblurred_file(y, "y.jpg", tmp_path)
     assert x[..., 10:-10, 85:-10].std() < 0.005
+
+
+def test_the_kernel_of_a_shake_in_linear_light_is_found_there(tmp_path):
+    y = noisy(Blur(SHAKE, "open")(photo(200) ** 2.2).clamp_min(0) ** (1 / 2.2), 0.003)
+    Image.fromarray((255 * y[0, 0].clamp(0, 1)).round().byte().numpy()).save(tmp_path / "y.png")
+    options = {"kernel": "auto", "kernel_size": 25, "save_kernel": tmp_path / "k.npy"}
+    done = fp.restore_file(tmp_path / "y.png", tmp_path / "x.png", **options)
+    assert "linear light" in done.lines[0]
+    assert likeness(torch.from_numpy(np.load(tmp_path / "k.npy")), SHAKE) > 0.93

@@ -142,6 +142,16 @@ def test_clipped_lamps_do_not_ring_and_white_paper_stays_sharp():
         assert fp.psnr(fp.restore(y, shake).x, truth) > fp.psnr(y, truth) + 5
 
 
+@pytest.mark.parametrize("exposure", [2.5, 5])
+def test_small_blown_highlights_survive_deblurring(exposure):
+    shake, scene = physics.Blur(physics.motion_kernel(11, 20), "open"), photo(96) / 2
+    scene[..., 30:60, 40:43] = scene[..., 70:73, 20:26] = exposure
+    y, truth = noisy(shake(scene), 0.005).clamp(0, 1), shake.frame(scene).clamp(0, 1)
+    x = fp.restore(y, shake).x
+    assert (x[truth == 1] > 0.5).float().mean() > 0.95
+    assert fp.psnr(x, truth) > fp.psnr(y, truth) + 3
+
+
 def test_a_disagreement_with_the_model_is_said_with_its_cause():
     y = noisy(LENS(photo(80)), 0.05)
     with pytest.warns(fp.MismatchWarning) as said:

@@ -40,8 +40,8 @@ def restore_file(
         uncertainty: a file for each value's standard deviation from the true scene.
         report: a web page that shows the result beside the input.
         save_kernel: a file for the kernel that was used.
-        options: those of `torchfp restore`, as in `kernel="psf.tif"`, `sigma=0.1` or
-            `max_iter=50`. `model` may also be a prior.
+        options: those of `torchfp restore` that shape the result, as in `kernel="psf.tif"`,
+            `sigma=0.1` or `max_iter=50`. `model` may also be a prior.
     """
     # These load NumPy and the image codecs, which `import torchfp` should not.
     from torchfp.imaging.jobs.planes import Watchers

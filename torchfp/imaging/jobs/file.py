@@ -29,7 +29,7 @@ def described(done: Done, job: Job, seconds: float | None = None) -> list[str]:
     result, estimated = done.result, job.sigma is None and job.gain is None
     parts = [summary.noise_found(result, done.units, done.nominal, estimated)]
     if result.ignored is not None:
-        parts.append(f"{int(result.ignored.sum())} pixels not taken as data")
+        parts.append(f"{int(result.ignored.sum())} values not taken as data")
     if job.kernels is not None and job.kernels.is_estimated:
         parts.append("no blur was found" if done.kernel is None else "the kernel was estimated")
     parts += ["the blur was undone in linear light"] * (done.piece.excess is not None)

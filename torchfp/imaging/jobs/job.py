@@ -137,8 +137,7 @@ class Job:
     @torch.no_grad()
     def as_plain_blur(self, y: Tensor, physics: Physics) -> Tensor:
         """`y` itself, unless it shows that light was blurred, and then stored as sRGB."""
-        kernel = self.kernel if (self.task, self.boundary) == ("deblur", "open") else None
-        if kernel is None or kernel.dim() != 2 or self.noise == "photon":
+        if self.task != "deblur" or (kernel := self.kernel) is None or kernel.dim() != 2:
             return y
         trial = replace(self, uncertainty=False, tol=None, max_error=None, strength=1.0)
         with _warnings.ignored():  # the solve that counts gives its own

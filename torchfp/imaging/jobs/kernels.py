@@ -14,7 +14,8 @@ from torchfp.imaging.files.kernel_writing import write_kernel
 from torchfp.imaging.files.kernels import LARGEST_SIDE, Kernels, read_kernels
 from torchfp.imaging.files.optics import Channel, Optics
 from torchfp.imaging.files.stacks import depth_axis
-from torchfp.physics import estimate_kernel, microscope_psf
+from torchfp.imaging.shake.estimate import as_blurred, estimate_kernel
+from torchfp.physics import microscope_psf
 
 MICROSCOPES = ("widefield", "confocal")
 _SAME = 0.02  # the relative difference up to which two voxel sides count as equal
@@ -145,10 +146,11 @@ class SeriesKernels:
             for w, c in zip(wavelengths, channels, strict=True)
         ]
 
-    def at(self, index: int, y: Tensor | None = None) -> Tensor:
+    def at(self, index: int, y: Tensor | None = None, may_be_srgb: bool = False) -> Tensor:
         """For the plane `index`, or the volume that it is in. An estimate needs the plane, `y`."""
         if self.choice.is_estimated:
             assert y is not None
+            y = as_blurred(y, self.choice.side) if may_be_srgb else y
             self.used.append(estimate_kernel(y, self.choice.side))
             return self.used[-1]
         if len(self.used) == 1:

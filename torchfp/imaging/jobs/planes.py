@@ -88,10 +88,10 @@ class SeriesWork:
     def __post_init__(self) -> None:
         self.series = self.source.series
 
-    def _with_kernel(self, index: int, y: Tensor | None = None) -> Job:
+    def _with_kernel(self, index: int, y: Tensor | None = None, may_be_srgb: bool = False) -> Job:
         if self.kernels is None:
             return self.job
-        kernel = self.kernels.at(index, y)
+        kernel = self.kernels.at(index, y, may_be_srgb)
         if self.kernels.choice.is_estimated and kernel.max() == 1:
             return replace(self.job, task="denoise")
         return replace(self.job, kernel=kernel, is_volumetric=y is None)
@@ -115,11 +115,13 @@ class SeriesWork:
             return None
         pixels = original if self.source.values is None else self.source.pixels(index)
         y = self.source.tensor(pixels, units).to(self.job.device)
-        job, watchers = self._with_kernel(index, y), self.watchers
-        physics, nominal = job.physics(y.isfinite()), full_scale(original.dtype)
+        nominal, watchers = full_scale(original.dtype), self.watchers
+        may_be_srgb = original.dtype.kind == "u" and units == Units(0.0, nominal)
+        may_be_srgb &= self.job.noise != "photon" and self.job.boundary == "open"
+        job = self._with_kernel(index, y, may_be_srgb)
+        physics = job.physics(y.isfinite())
         if job.task == "demosaic" and y.shape[1] != 1:  # grey saved as RGB, or one colour per pixel
             y = physics(y)
-        may_be_srgb = original.dtype.kind == "u" and units == Units(0.0, nominal)
         plain = job.as_plain_blur(y, physics) if may_be_srgb else y
         noise = job.chosen_noise(plain, physics, units, nominal)
         result = job.solve(

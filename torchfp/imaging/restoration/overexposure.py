@@ -11,7 +11,9 @@ from torchfp.imaging.restoration.measurement import Measurement, set_aside
 from torchfp.physics import BoundPhysics, Physics
 from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
 
+LAMPS = "the lights far above white, which were left out of the solve and then put back"
 _DATA_WEIGHT = 30.0  # in units of 1/‖A‖², for a crude deconvolution
+_GATHERING_STEPS = 100  # fewer leave some of a lamp's trail, and more break up a broad highlight
 _OVERSHOOT = 0.35  # of the range. An edge that merely reaches white rings by less
 
 
@@ -26,6 +28,8 @@ def clipped(y: Tensor) -> Tensor | None:
 def without_lamps(measurement: Measurement, physics: Physics, bound: BoundPhysics) -> Measurement:
     """With the entries around a light far above white marked as invalid."""
     lamps = _overexposed(measurement, physics, bound)
+    if not lamps.any():
+        return measurement
     missing = torch.zeros_like(lamps) if measurement.valid is None else ~measurement.valid
     data_remain = ~(lamps | missing).flatten(1).all(1)
     bad = missing | (lamps & _state.per_sample(data_remain, lamps))
@@ -51,6 +55,29 @@ def _overexposed(measurement: Measurement, physics: Physics, bound: BoundPhysics
     too_bright = (guess - high) / span + change > _OVERSHOOT
     lit = bound.forward(dilate(too_bright, 2).to(y.dtype)) > 1e-3 * _state.per_sample(bound.norm, y)
     return dilate(measurement.clipped & lit, 2)
+
+
+def with_lamps(
+    x: Tensor, whole: Measurement, solved: Measurement, physics: Physics, bound: BoundPhysics
+) -> Tensor:
+    """`x` with the light, up to white, that it lacks where `solved` left out entries of `whole`.
+
+    Richardson and Lucy's steps gather that light. To a clipped entry, any more is as good.
+    """
+    if whole.clipped is None or solved.valid is None or solved is whole:
+        return x
+    left_out = ~solved.valid if whole.valid is None else whole.valid & ~solved.valid
+    lacking = (whole.y - bound.forward(x)).clamp_min(0) * left_out
+    unit = _state.per_sample(_state.unit_of(lacking.flatten(1).amax(1)), x)
+    lacking, seen = lacking / unit, bound.adjoint(torch.ones_like(lacking))
+    seen = seen.maximum(0.1 * _state.per_sample(seen.flatten(1).amax(1), x))
+    light = (bound.adjoint(lacking) / seen).clamp_min(0)
+    for _ in range(_GATHERING_STEPS):
+        ratio = lacking / bound.forward(light).clamp_min(1e-4)
+        ratio = torch.where(whole.clipped, ratio.clamp_min(1), ratio)
+        light = light * (bound.adjoint(ratio) / seen).clamp_min(0)
+    white = _state.per_sample(physics.first_guess(whole.y).flatten(1).amax(1), x)
+    return x.maximum((x + unit * light).minimum(white))
 
 
 def keep_white(

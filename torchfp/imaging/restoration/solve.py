@@ -225,6 +225,7 @@ class TileSolve:
             removed = self.known * (counts - self.bound.forward(x))
             x = x + returned * self.bound.adjoint(removed)
             misfit = None if misfit is None else (1 - returned) * misfit
+        x = overexposure.with_lamps(x, self.saturated, self.measurement, self.physics, self.bound)
         x = overexposure.keep_white(x, self.saturated, self.physics, self.bound)
         uncertainty = self._uncertainty(x) if context.options.uncertainty else None
         x = self.physics.frame(x)
@@ -265,6 +266,8 @@ class TileSolve:
         found = certificates.of_restoration(
             solved, method, context.prior, stabilised=stabilised, estimated=self.physics.estimated
         )
+        if self.measurement is not self.saturated:
+            found = replace(found, not_covered=(*found.not_covered, overexposure.LAMPS))
         lost = stabilised or floored or self.saturated.clipped is not None
         lost |= context.options.mode == "unrolled" and found.iterated
         lost |= found.evidence not in ("proved", "declared")

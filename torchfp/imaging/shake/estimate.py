@@ -7,7 +7,7 @@ from torch import Tensor
 from torchfp._support import _parameters, _precision, _warnings
 from torchfp.imaging import shipped
 from torchfp.imaging.pixels import box_sum, filled
-from torchfp.imaging.shake import checks, pyramid
+from torchfp.imaging.shake import checks, light, pyramid
 from torchfp.imaging.shake.network import KernelNetwork
 from torchfp.imaging.shake.regions import best_patches
 from torchfp.physics.base import MismatchWarning
@@ -42,12 +42,16 @@ def _grey(y: Tensor) -> tuple[Tensor, Tensor]:
     return grey.float(), ((at_top & solid) | ~known).any(1, keepdim=True).float()
 
 
+def _no_blur(like: Tensor, size: int) -> Tensor:
+    return F.pad(like.new_ones(1, 1), (size // 2,) * 4)
+
+
 def _checked_kernel(
     grey: Tensor, clipped: Tensor, corners: Tensor, size: int
 ) -> tuple[Tensor, str | None]:
     """The kernel, and what speaks against it."""
     network = shipped.by_name("shake", grey, KernelNetwork)
-    sharp = F.pad(grey.new_ones(1, 1), (size // 2,) * 4)
+    sharp = _no_blur(grey, size)
     if not grey.any():
         return sharp, None
     kernel = pyramid.best_kernel(grey, clipped, size, network, pyramid.THOROUGH)
@@ -115,3 +119,21 @@ def estimate_kernel(y: Tensor, size: int = 31) -> Tensor:
     if doubt is not None:
         _warnings.warn(doubt, MismatchWarning)
     return mark_estimated(kernel.to(torch.promote_types(y.dtype, torch.float32)))
+
+
+@torch.no_grad()
+def as_blurred(y: Tensor, size: int) -> Tensor:
+    """A photograph in [0, 1] as stored, or as linear light: whichever a kernel fits better."""
+    if size % 2 == 0 or not 3 <= size <= min(_LARGEST_SIZE, min(y.shape[2:]) // 4):
+        return y
+    forms, network = (y, light.linear(y)), shipped.by_name("shake", y, KernelNetwork)
+    window = ..., *best_patches(*_grey(y), max(_LEAST_PATCH * size, 192))[0]
+
+    def cost(form: Tensor) -> float:
+        grey, clipped = (values[window] for values in _grey(form))
+        kernel = pyramid.best_kernel(grey, clipped, size, network, pyramid.QUICK)
+        found, unblurred = (checks.fit(grey, clipped, k) for k in (kernel, _no_blur(grey, size)))
+        return float(found.cost / unblurred.cost)
+
+    with _precision.no_tf32(y):
+        return min(forms, key=cost)

@@ -20,7 +20,7 @@ _SMOOTHING = 1e-2  # of the scene whose excess is sought. Its noise would add an
 _LEAST_SHARE = 0.25  # of the excess. It only spares most plain blurs the three trial solves
 
 
-def _light(x: Tensor) -> Tensor:
+def linear(x: Tensor) -> Tensor:
     return torch.where(x > 0.04045, ((x.clamp_min(0) + 0.055) / 1.055) ** 2.4, x / 12.92)
 
 
@@ -36,7 +36,7 @@ def _inner(x: Tensor, kernel: Tensor) -> Tensor:
 def _excess(x: Tensor, kernel: Tensor) -> Tensor:
     reach, blur = max(kernel.shape) // 2, Blur(kernel)
     x = F.pad(x.clamp_min(0), (reach,) * 4, mode="replicate")
-    return F.pad(_stored(blur(_light(x))) - blur(x), (-reach,) * 4)
+    return F.pad(_stored(blur(linear(x))) - blur(x), (-reach,) * 4)
 
 
 def _hints_at_excess(y: Tensor, kernel: Tensor) -> bool:
@@ -54,7 +54,7 @@ def _ringing(x: Tensor, kernel: Tensor) -> Tensor:
 
 def _without_excess(y: Tensor, kernel: Tensor, deblur: Callable[[Tensor], Tensor]) -> Tensor:
     """White stays white, since it may be clipped."""
-    x = _stored(deblur(_light(y)))
+    x = _stored(deblur(linear(y)))
     excess = torch.cat([_excess(channel, kernel) for channel in x.split(1, 1)], 1)
     return torch.where(y >= 1, y, y - excess)
 
