@@ -15,6 +15,7 @@ from torchfp.physics.blur import mark_estimated
 
 _LARGEST_SIZE = 127
 _PATCH, _LEAST_PATCH = 8, 6  # kernel sides. The networks saw pictures of three to eight
+_CLEARLY = 0.95  # of the cost. With no blur in linear light, the two differ by a few hundredths
 _FAINT = 0.004  # of the peak. Fainter taps are errors of the network
 
 
@@ -123,17 +124,17 @@ def estimate_kernel(y: Tensor, size: int = 31) -> Tensor:
 
 @torch.no_grad()
 def as_blurred(y: Tensor, size: int) -> Tensor:
-    """A photograph in [0, 1] as stored, or as linear light: whichever a kernel fits better."""
+    """A photograph in [0, 1] as stored, or as linear light if a kernel fits that better."""
     if size % 2 == 0 or not 3 <= size <= min(_LARGEST_SIZE, min(y.shape[2:]) // 4):
         return y
-    forms, network = (y, light.linear(y)), shipped.by_name("shake", y, KernelNetwork)
+    linear, network = light.linear(y), shipped.by_name("shake", y, KernelNetwork)
     window = ..., *best_patches(*_grey(y), max(_LEAST_PATCH * size, 192))[0]
-
-    def cost(form: Tensor) -> float:
-        grey, clipped = (values[window] for values in _grey(form))
-        kernel = pyramid.best_kernel(grey, clipped, size, network, pyramid.QUICK)
-        found, unblurred = (checks.fit(grey, clipped, k) for k in (kernel, _no_blur(grey, size)))
-        return float(found.cost / unblurred.cost)
-
-    with _precision.no_tf32(y):
-        return min(forms, key=cost)
+    patches = [(grey[window], clipped[window]) for grey, clipped in map(_grey, (y, linear))]
+    with _precision.no_tf32(y):  # each form gets both kernels, since either search may go astray
+        kernels = [pyramid.best_kernel(*patch, size, network, pyramid.QUICK) for patch in patches]
+        stored, in_light = (
+            min(checks.fit(*patch, kernel).cost for kernel in kernels)
+            / checks.fit(*patch, _no_blur(y, size)).cost
+            for patch in patches
+        )
+    return linear if in_light < _CLEARLY * stored else y
