@@ -1,7 +1,8 @@
 """Which denoiser to start from: 200 steps of Adam at 3e-3 under `ProximalGradient`, at equilibrium.
 
 Each step deblurs four 32² patches of scikit-image's `camera`, under a Gaussian of width 1.5 and
-noise of 0.01. The score is on 16 patches of another picture.
+noise of 0.01. The score is the mean over all such tiles of another picture; that of 16 random
+ones would move by several dB with the draw.
 """
 
 import argparse
@@ -16,10 +17,13 @@ import torchfp as fp
 BLUR, NOISE = fp.physics.Blur(fp.physics.gaussian_kernel(1.5)), 0.01
 
 
+def measured(x: Tensor) -> tuple[Tensor, Tensor]:
+    return BLUR(x) + NOISE * torch.randn_like(x), x
+
+
 def patches(picture: Tensor, count: int) -> tuple[Tensor, Tensor]:
     corners = torch.randint(min(picture.shape) - 32, (count, 2)).tolist()
-    x = torch.stack([picture[None, i : i + 32, j : j + 32] for i, j in corners])
-    return BLUR(x) + NOISE * torch.randn_like(x), x
+    return measured(torch.stack([picture[None, i : i + 32, j : j + 32] for i, j in corners]))
 
 
 if __name__ == "__main__":
@@ -29,13 +33,14 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     torch.manual_seed(arguments.seed)
     camera = torch.from_numpy(data.camera()) / 255
-    y, truth = patches(torch.tensor(color.rgb2gray(getattr(data, arguments.scored)())).float(), 16)
+    other = torch.tensor(color.rgb2gray(getattr(data, arguments.scored)())).float()
+    y, truth = measured(other.unfold(0, 32, 32).unfold(1, 32, 32).reshape(-1, 1, 32, 32))
     print(f"input: {fp.psnr(y, truth).mean():.2f} dB")
     print(f"tv: {fp.psnr(fp.restore(y, BLUR, NOISE, model='tv').x, truth).mean():.2f} dB")
     model = fp.networks.ProximalGradient(fp.networks.ProvedDenoiser(1))
     optimiser, start = torch.optim.Adam(model.parameters(), 3e-3), time.perf_counter()
     for step in range(201):
-        if step in (0, 80, 200):
+        if step in (0, 200):
             with torch.no_grad():
                 found = model.solve(y, BLUR)
             print(

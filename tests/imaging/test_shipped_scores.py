@@ -18,7 +18,7 @@ SCORES = {
     "averaged-gray": (28.61, 28.60, 30.08),
     "convex-color": (29.97, 29.96, 31.63),
     "convex-gray": (28.62, 28.60, 30.16),
-    "energy-color": (30.47, 30.44, 31.74),
+    "energy-color": (30.47, 30.44, 31.98),
     "energy-gray": (29.06, 28.99, 30.40),
     "guided-color": (30.59, 30.57, 31.93),
     "guided-gray": (29.22, 29.07, 30.52),
