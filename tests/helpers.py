@@ -14,8 +14,9 @@ import torchfp as fp
 from torchfp.cli import main
 from torchfp.imaging.choice import choose_prior
 from torchfp.imaging.restoration.formulations import Formulations
-from torchfp.imaging.restoration.pipeline import Pipeline
-from torchfp.imaging.restoration.solve import Options, TileSolve
+from torchfp.imaging.restoration.pipeline import weigh
+from torchfp.imaging.restoration.plan import Options, Plan
+from torchfp.imaging.restoration.solve import Context, TileSolve
 
 
 def rotation(angle, alpha=0.5):
@@ -122,9 +123,9 @@ def operator_for(y, physics, model, sigma):
     """The operator that `restore` iterates, and its first guess."""
     prior, noise = choose_prior(model, physics.blank(y)), fp.noise.Gaussian(sigma)
     options = Options(max_iter=1, mode="unrolled", reads=False)
-    pipeline = Pipeline(physics=physics, prior=prior, options=options, noise=noise, full_range=1.0)
-    measurement, guess = pipeline._measurement(y, noise, None)[0], physics.first_guess(y)
-    context = pipeline._context(measurement, physics, guess, noise, None)
+    plan = Plan(prior, physics, options, noise, as_sigma=True, data_range=None)
+    measurement, guess = weigh(plan, y, noise, None), physics.first_guess(y)
+    context = Context(plan, measurement, physics, guess)
     problem = TileSolve(measurement, physics, context, guess).problem()
     return prior.method(Formulations(problem)).operator, problem.start
 

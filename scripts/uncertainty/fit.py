@@ -18,6 +18,7 @@ from torch.utils.data import Dataset
 from tqdm import tqdm
 
 import torchfp as fp
+from torchfp.imaging import shipped
 from torchfp.imaging.image_folder import ImageFolder
 from torchfp.imaging.restoration.uncertainty import network
 from torchfp.storage.atomic import write_atomically
@@ -38,7 +39,8 @@ def simulate(index: int, folders: dict[int, ImageFolder], cache: Path) -> None:
     channels = 3 if rng.random() < COLOUR or make.__name__ == "demosaicing" else 1
     case = make(lambda side: folders[channels].example(rng, side, rng).clean, channels, rng)
     seen = []
-    with network.shipped(case.y).register_forward_pre_hook(lambda _, given: seen.extend(given)):
+    estimator = shipped.by_name("uncertainty", case.y, network.ErrorNetwork)
+    with estimator.register_forward_pre_hook(lambda _, given: seen.extend(given)):
         error = fp.restore(case.y, case.physics, uncertainty=True, **case.options).x - case.truth
     error = torch.cat([error.real, error.imag], 1) if error.is_complex() else error
     error = (error[:, : seen[0].x.shape[1]] / seen[0].unit).flatten(0, -3)[:, None]

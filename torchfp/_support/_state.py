@@ -217,6 +217,15 @@ def unit_of(size: Tensor) -> Tensor:
     return size.masked_fill(size < torch.finfo(size.dtype).tiny, 1).log2().floor().exp2()
 
 
+def as_channels(x: Tensor) -> Tensor:
+    """A complex image as a real one: its real parts, and then its imaginary ones."""
+    return torch.cat([x.real, x.imag], 1) if x.is_complex() else x
+
+
+def as_complex(x: Tensor) -> Tensor:
+    return torch.complex(*x.chunk(2, 1))
+
+
 def centred(x: Tensor) -> Tensor:
     """Each sample less its mean."""
     return x - x.mean(tuple(range(1, x.dim())), keepdim=True) if x.dim() > 1 else x - x

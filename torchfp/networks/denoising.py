@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchfp._support._parameters import Learnable
+from torchfp._support._state import as_channels, as_complex
 from torchfp.operators.arguments import Keywords, Takes, takes
 from torchfp.operators.base import Averaged, Bound, Operator, as_operator, runs_foreign_code
 from torchfp.operators.drive import Occasion
@@ -16,10 +16,6 @@ from torchfp.operators.facts import Facts
 from torchfp.priors import Prior
 
 FIRST_LEVEL = 0.02
-
-
-def as_channels(x: Tensor) -> Tensor:
-    return torch.cat([x.real, x.imag], 1) if x.is_complex() else x
 
 
 class _ByPosition(nn.Module):
@@ -93,6 +89,6 @@ class Denoising(Operator):
                 raise ValueError(
                     f"the denoiser must keep the shape {tuple(real.shape)}, got {found}"
                 )
-            return torch.complex(*image.to(real.dtype).chunk(2, 1)) if x.is_complex() else image
+            return as_complex(image.to(real.dtype)) if x.is_complex() else image
 
         return Bound(apply)

@@ -15,7 +15,7 @@ from torchfp._support._transpose import value_and_gradient
 from torchfp.hulls import QuasiNewton
 from torchfp.networks import smoothness
 from torchfp.networks.base import UNROLLED_STEPS, Network, Scan
-from torchfp.networks.denoising import FIRST_LEVEL, as_channels
+from torchfp.networks.denoising import FIRST_LEVEL
 from torchfp.operators import Bound, Facts, Operator, Smooth
 from torchfp.operators.arguments import Takes
 from torchfp.operators.descent import (
@@ -75,12 +75,14 @@ class _Objective(Descending):
     def _energy(self, start: Tensor) -> Measure:
         if self.level is None:
             call = Steady(self.net, self.net)
-            return lambda x: value_and_gradient(lambda u: _energy_of(call(as_channels(u)), u), x)
+            return lambda x: value_and_gradient(
+                lambda u: _energy_of(call(_state.as_channels(u)), u), x
+            )
         learned = self.net.bind_energy(self.level().to(start.real), "deblur")
 
         def measure(x: Tensor) -> tuple[Tensor, Tensor]:
-            value, gradient = learned(as_channels(x))
-            return value, torch.complex(*gradient.chunk(2, 1)) if x.is_complex() else gradient
+            value, gradient = learned(_state.as_channels(x))
+            return value, _state.as_complex(gradient) if x.is_complex() else gradient
 
         return measure
 
@@ -131,7 +133,7 @@ class _Objective(Descending):
         if self.level is not None:
             return self.net.smoothness()
         start = self.scan.start
-        x = _example_for(self.net) if start is None else as_channels(start)
+        x = _example_for(self.net) if start is None else _state.as_channels(start)
         try:
             found = None if x is None else smoothness.read(self.net, x)
         except (RuntimeError, ValueError, AssertionError):

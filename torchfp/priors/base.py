@@ -92,22 +92,17 @@ class Prior(nn.Module):
 
     Attributes:
         needs_guide: D depends on a guide image, which `restore` refreshes and then freezes.
-        turns_guides: each round sees the guide mirrored another way, so that its errors cancel.
         single_pass: if one pass of D denoises by itself, what is known of that pass.
-        ignores_offsets: D(x + c) = D(x) + c for a constant c in each channel.
-        needs_noise: False if the prior fixes its own weight, so that σ plays no part.
-        keeps_units: D must see the image unscaled.
-        camera_share: of a camera's level, what D denoises at. A prior that cannot tell coarse
-            grain from texture does better to leave some of both.
     """
 
     needs_guide = False
-    turns_guides = False
     single_pass: str | None = None
-    ignores_offsets = False
-    needs_noise = True
-    keeps_units = False
-    camera_share = 1.0
+    turns_guides = False  # each round sees the guide mirrored anew, so that its errors cancel
+    # `restore` reads these once, into its `Plan`.
+    ignores_offsets = False  # D(x + c) = D(x) + c for a constant c in each channel
+    needs_noise = True  # False if it fixes its own weight, so that σ plays no part
+    keeps_units = False  # D must see the image unscaled
+    camera_share = 1.0  # below 1 if it cannot tell coarse grain from texture, to leave some of both
 
     def facts(self) -> Facts:
         """What is known of D, for a fixed guide."""

@@ -81,5 +81,6 @@ class EnergyNetwork(nn.Module):
     def forward(self, x: Tensor, log_level: Tensor, task: int) -> Tensor:
         bias = self.noise(torch.cat([log_level, log_level.square() / 2], 1)) + self.task[task]
         features = self.detail(phases(_even(_INPUT_GAIN * _detail(x))))
-        features = self.levels(features, bias[..., None, None].split(self.widths, 1))
+        bias = bias.to(features.dtype)[..., None, None]  # or it would undo autocast
+        features = self.levels(features, bias.split(self.widths, 1))
         return _OUTPUT_GAIN * self.head(features)

@@ -77,11 +77,10 @@ def read(y: Tensor, physics: Physics, reader: NoiseReader, reads: bool = True) -
         known if measured is None or measured.shape[1] not in (1, y.shape[1]) else known & measured
     )
     parts = 2 if y.is_complex() else 1
-    real = torch.cat([y.real, y.imag], 1) if y.is_complex() else y
     period = physics.period if min(y.shape[-2:]) >= physics.period else 1
     images, seen = (
         _as_images(values, reader.channels, period)
-        for values in (real, torch.cat([known] * parts, 1))
+        for values in (_state.as_channels(y), torch.cat([known] * parts, 1))
     )
     images = filled(images, seen) if _state.anywhere(~seen, reads) else images
     centred = _state.centred(images)

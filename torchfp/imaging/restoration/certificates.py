@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 
+from torchfp.imaging.restoration.measurement import Measurement
 from torchfp.imaging.restoration.one_pass import PASS_ROUNDING
+from torchfp.imaging.restoration.plan import Plan
 from torchfp.iteration.certificate import Certificate
 from torchfp.operators.facts import Facts, unknown
 from torchfp.priors.base import Method, Prior
@@ -51,6 +53,15 @@ def of_restoration(
         maker = _UNCONSTRAINED if prior._pass_constant() is None else _IN_ROUNDS
         beyond.insert(0, _GUIDE.format(maker))
     return replace(solved, not_covered=(*solved.not_covered, *beyond))
+
+
+def held_fixed(plan: Plan, whole: Measurement) -> tuple[str, ...]:
+    """The decisions that a sensitivity takes as given."""
+    level = "the noise on each value, which was judged from this measurement"
+    level = "the noise level" if plan.noise is not None and plan.noise.uniform else level
+    sorts = plan.seeks_impulses or whole.valid is not None
+    sorting = ["which values are missing, impulses or clipped"] * sorts
+    return ("the weights", *[level] * (whole.noise is not None), *plan.held_fixed, *sorting)
 
 
 def weaker(first: Certificate, second: Certificate) -> Certificate:

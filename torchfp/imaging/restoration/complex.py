@@ -1,18 +1,10 @@
 """Complex images as real ones with twice the channels, which is what the priors take."""
 
-import torch
 from torch import Tensor
 
+from torchfp._support._state import as_channels, as_complex
 from torchfp.operators.facts import Facts
 from torchfp.physics.base import BoundPhysics, Linear, Physics
-
-
-def _split(x: Tensor) -> Tensor:
-    return torch.cat([x.real, x.imag], 1)
-
-
-def _join(x: Tensor) -> Tensor:
-    return torch.complex(*x.chunk(2, 1))
 
 
 class OnRealImages(Physics):
@@ -21,13 +13,13 @@ class OnRealImages(Physics):
         self.physics, self.task, self.pointwise = physics, physics.task, physics.pointwise
 
     def blank(self, y: Tensor) -> Tensor:
-        return _split(self.physics.blank(y))
+        return as_channels(self.physics.blank(y))
 
     def first_guess(self, y: Tensor) -> Tensor:
-        return _split(self.physics.first_guess(y))
+        return as_channels(self.physics.first_guess(y))
 
     def frame(self, x: Tensor) -> Tensor:
-        return self.physics.frame(_join(x))
+        return self.physics.frame(as_complex(x))
 
     def measured(self, y: Tensor) -> Tensor | None:
         return self.physics.measured(y)
@@ -39,18 +31,18 @@ class OnRealImages(Physics):
         return self.physics.facts()
 
     def bind(self, x: Tensor) -> BoundPhysics:
-        bound = self.physics.bind(_join(x))
+        bound = self.physics.bind(as_complex(x))
         normal = bound.normal
 
         def inverse(gamma: Tensor) -> Linear:
             solve = bound.inverse(gamma)
-            return lambda v: _split(solve(_join(v)))
+            return lambda v: as_channels(solve(as_complex(v)))
 
         return BoundPhysics(
-            forward=lambda image: bound.forward(_join(image)),
-            adjoint=lambda y: _split(bound.adjoint(y)),
+            forward=lambda image: bound.forward(as_complex(image)),
+            adjoint=lambda y: as_channels(bound.adjoint(y)),
             norm=bound.norm,
             inverse=inverse,
             exact=bound.exact,
-            normal=normal and (lambda image: _split(normal(_join(image)))),
+            normal=normal and (lambda image: as_channels(normal(as_complex(image)))),
         )

@@ -1,6 +1,7 @@
 """A measurement with its noise, sorted into what is data and what is not."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,13 +10,14 @@ from torchfp._support import _state
 from torchfp.imaging.noise.measured import Measured
 from torchfp.imaging.noise.reader import Reading
 from torchfp.imaging.pixels import box_sum, filled, filling_constant
-from torchfp.noise import Noise
+from torchfp.noise.base import Noise, Stabiliser
 from torchfp.physics import Physics
 from torchfp.physics.base import Linear
 
 # The least variance of any entry, as a share of the typical one. Wider weights slow a solve, and
 # let a prior that works at one level leave the darkest parts noisy.
 _LEAST_VARIANCE = 0.5
+_MAPS = ("y", "counts", "valid", "clipped")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +25,7 @@ class Measurement:
     """`y` is finite everywhere. A mask is None where it is known to be all true, or all false.
 
     Attributes:
-        counts: `y` as it was before any stabiliser.
+        counts: `y` as it was before any `stabiliser` made its `noise` white.
         valid: the entries that are data. The others hold a smooth guess.
         clipped: the entries at which the sensor was full, so that the truth is at least `y`.
         level: of the white noise that stands for each entry's own: one for each sample, or a map.
@@ -39,14 +41,14 @@ class Measurement:
     valid: Tensor | None = None
     clipped: Tensor | None = None
     reading: Reading | None = None
+    noise: Noise | None = None
+    stabiliser: Stabiliser | None = None
 
     def cut(self, tile: Linear) -> "Measurement":
-        maps = {name: getattr(self, name) for name in ("y", "counts", "valid", "clipped")}
+        maps: dict[str, Any] = {n: tile(v) for n in _MAPS if (v := getattr(self, n)) is not None}
+        level = self.level if self.is_even else tile(self.level)
         return replace(
-            self,
-            **{name: tile(values) for name, values in maps.items() if values is not None},
-            level=self.level if self.is_even else tile(self.level),
-            reading=self.reading and self.reading.mapped(tile),
+            self, **maps, level=level, reading=self.reading and self.reading.mapped(tile)
         )
 
     @property

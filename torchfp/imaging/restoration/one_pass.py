@@ -1,6 +1,5 @@
 """Denoising by one pass of a network, with nothing to iterate."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,7 +9,6 @@ from torchfp._support import _state
 from torchfp.imaging.noise.measured import Measured
 from torchfp.imaging.restoration.strength import Strength
 from torchfp.imaging.restoration.units import PriorUnits, spread
-from torchfp.noise import PoissonGaussian
 from torchfp.operators.base import Bound, Operator
 from torchfp.operators.facts import Facts
 from torchfp.priors.base import Noisy, Prior
@@ -20,7 +18,6 @@ PASS_ROUNDING = 64  # in eps of the input's norm: what a proved network's pass m
 _MOST_LEVEL_ERROR = 0.1  # in log σ. With a less certain level, the blind network does better
 
 
-@dataclass(frozen=True, kw_only=True)
 class Whitened:
     """The samples whose noise is white, or becomes so when their counts are stabilised.
 
@@ -32,12 +29,16 @@ class Whitened:
         level: per sample, of the white noise, as a share of the range of the image that has it.
     """
 
-    chosen: Tensor
-    counts: Tensor
-    photons: PoissonGaussian
-    level: Tensor
-    units: PriorUnits
-    strength: Strength
+    def __init__(self, found: Measured, y: Tensor, units: PriorUnits, strength: Strength):
+        self.counts, self.photons = found.is_kind("photon"), found.photon()
+        stabilised = spread(self.photons.stabiliser(y).forward(y)).clamp_min(1)
+        white = torch.as_tensor(found.gaussian().sigma) / units.span.flatten()
+        level = torch.where(self.counts, 1 / stabilised, white)
+        trained = (level >= SIGMA_RANGE[0]) & (level <= 2 * SIGMA_RANGE[1])
+        sure = found.doubt < _MOST_LEVEL_ERROR
+        self.chosen = (self.counts | found.is_kind("gaussian")) & trained & sure
+        self.level = level.masked_fill(~self.chosen, SIGMA_RANGE[1])  # 0 would spoil the gradient
+        self.units, self.strength = units, strength
 
     def denoised(self, y: Tensor, prior: Prior) -> Tensor:
         """`y` and the result are in the prior's units."""
@@ -46,22 +47,6 @@ class Whitened:
         white = _state.where(self.counts, level * stabiliser.forward(measured), y)
         x = prior._one_pass(Noisy(y=white, level=self.strength.told(self.level)))
         return _state.where(self.counts, self.units.inward(stabiliser.inverse(x / level)), x)
-
-
-def whitened(found: Measured, y: Tensor, units: PriorUnits, strength: Strength) -> Whitened | None:
-    if y.is_complex():
-        return None
-    counts, photons = found.is_kind("photon"), found.photon()
-    stabilised = spread(photons.stabiliser(y).forward(y)).clamp_min(1)
-    level = torch.where(
-        counts, 1 / stabilised, torch.as_tensor(found.gaussian().sigma) / units.span.flatten()
-    )
-    trained = (level >= SIGMA_RANGE[0]) & (level <= 2 * SIGMA_RANGE[1])
-    chosen = (counts | found.is_kind("gaussian")) & trained & (found.doubt < _MOST_LEVEL_ERROR)
-    level = level.masked_fill(~chosen, SIGMA_RANGE[1])  # unused, but a 0 would spoil the gradient
-    return Whitened(
-        chosen=chosen, counts=counts, photons=photons, level=level, units=units, strength=strength
-    )
 
 
 class SinglePass(Operator):

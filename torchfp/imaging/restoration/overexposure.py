@@ -1,13 +1,11 @@
 """Lights far brighter than the sensor's range, which no prior expects and a blur spreads widely."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from torchfp._support import _state
 from torchfp.imaging.pixels import box_sum, dilate
-from torchfp.imaging.restoration.measurement import Measurement, set_aside
+from torchfp.imaging.restoration.measurement import Measurement, known_entries
 from torchfp.physics import BoundPhysics, Physics
 from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
 
@@ -25,22 +23,11 @@ def clipped(y: Tensor) -> Tensor | None:
     return found if found.any() else None
 
 
-def without_lamps(measurement: Measurement, physics: Physics, bound: BoundPhysics) -> Measurement:
-    """With the entries around a light far above white marked as invalid."""
-    lamps = _overexposed(measurement, physics, bound)
-    if not lamps.any():
-        return measurement
-    missing = torch.zeros_like(lamps) if measurement.valid is None else ~measurement.valid
-    data_remain = ~(lamps | missing).flatten(1).all(1)
-    bad = missing | (lamps & _state.per_sample(data_remain, lamps))
-    y, valid = set_aside(measurement.y, bad, physics, reads=True)
-    return replace(measurement, y=y, valid=valid)
-
-
 @torch.no_grad()
-def _overexposed(measurement: Measurement, physics: Physics, bound: BoundPhysics) -> Tensor:
+def lamps(measurement: Measurement, physics: Physics, bound: BoundPhysics) -> Tensor | None:
     """The clipped entries, with their surroundings, that only a scene far above white explains."""
-    assert measurement.clipped is not None
+    if measurement.clipped is None:
+        return None
     y, guess = measurement.y.detach(), physics.first_guess(measurement.y).detach()
     low, high = (_state.per_sample(f(guess.flatten(1), 1), guess) for f in (torch.amin, torch.amax))
     span = (high - low).clamp_min(1e-30)
@@ -54,40 +41,36 @@ def _overexposed(measurement: Measurement, physics: Physics, bound: BoundPhysics
     )
     too_bright = (guess - high) / span + change > _OVERSHOOT
     lit = bound.forward(dilate(too_bright, 2).to(y.dtype)) > 1e-3 * _state.per_sample(bound.norm, y)
-    return dilate(measurement.clipped & lit, 2)
+    found, known = (
+        dilate(measurement.clipped & lit, 2),
+        known_entries(y, measurement.valid, physics),
+    )
+    found = found & known & _state.per_sample((known & ~found).flatten(1).any(1), y)
+    return found if found.any() else None
 
 
-def with_lamps(
-    x: Tensor, whole: Measurement, solved: Measurement, physics: Physics, bound: BoundPhysics
+def with_highlights(
+    x: Tensor, whole: Measurement, left_out: Tensor | None, physics: Physics, bound: BoundPhysics
 ) -> Tensor:
-    """`x` with the light, up to white, that it lacks where `solved` left out entries of `whole`.
+    """`x` with the light, up to white, that it lacks at the entries that its solve `left_out`.
 
-    Richardson and Lucy's steps gather that light. To a clipped entry, any more is as good.
+    Richardson and Lucy's steps gather that light. To a clipped entry, any more is as good. A pixel
+    whose light fell on clipped entries alone is at least white.
     """
-    if whole.clipped is None or solved.valid is None or solved is whole:
+    if whole.clipped is None:
         return x
-    left_out = ~solved.valid if whole.valid is None else whole.valid & ~solved.valid
-    lacking = (whole.y - bound.forward(x)).clamp_min(0) * left_out
-    unit = _state.per_sample(_state.unit_of(lacking.flatten(1).amax(1)), x)
-    lacking, seen = lacking / unit, bound.adjoint(torch.ones_like(lacking))
-    seen = seen.maximum(0.1 * _state.per_sample(seen.flatten(1).amax(1), x))
-    light = (bound.adjoint(lacking) / seen).clamp_min(0)
-    for _ in range(_GATHERING_STEPS):
-        ratio = lacking / bound.forward(light).clamp_min(1e-4)
-        ratio = torch.where(whole.clipped, ratio.clamp_min(1), ratio)
-        light = light * (bound.adjoint(ratio) / seen).clamp_min(0)
     white = _state.per_sample(physics.first_guess(whole.y).flatten(1).amax(1), x)
-    return x.maximum((x + unit * light).minimum(white))
-
-
-def keep_white(
-    x: Tensor, measurement: Measurement, physics: Physics, bound: BoundPhysics
-) -> Tensor:
-    """A pixel whose light fell on clipped entries alone is at least white."""
-    if measurement.clipped is None:
-        return x
-    clipped = measurement.clipped.to(x.dtype)
-    seen = bound.adjoint(torch.ones_like(clipped))
-    white = _state.per_sample(physics.first_guess(measurement.y).flatten(1).amax(1), x)
-    least = 1e-3 * _state.per_sample(seen.flatten(1).amax(1), x)
-    return torch.where(bound.adjoint(clipped) > 0.97 * seen.maximum(least), x.maximum(white), x)
+    seen = bound.adjoint(torch.ones_like(whole.y))
+    most = _state.per_sample(seen.flatten(1).amax(1), x)
+    if left_out is not None:
+        lacking = (whole.y - bound.forward(x)).clamp_min(0) * left_out
+        unit = _state.per_sample(_state.unit_of(lacking.flatten(1).amax(1)), x)
+        lacking, exposure = lacking / unit, seen.maximum(0.1 * most)
+        light = (bound.adjoint(lacking) / exposure).clamp_min(0)
+        for _ in range(_GATHERING_STEPS):
+            ratio = lacking / bound.forward(light).clamp_min(1e-4)
+            ratio = torch.where(whole.clipped, ratio.clamp_min(1), ratio)
+            light = light * (bound.adjoint(ratio) / exposure).clamp_min(0)
+        x = x.maximum((x + unit * light).minimum(white))
+    full = bound.adjoint(whole.clipped.to(x.dtype)) > 0.97 * seen.maximum(1e-3 * most)
+    return torch.where(full, x.maximum(white), x)

@@ -10,10 +10,9 @@ from torch import Tensor
 from torchfp._support import _parameters, _precision, _state
 from torchfp.hulls import Hull
 from torchfp.imaging.choice import Model, choose_prior
-from torchfp.imaging.restoration import checks, grey
-from torchfp.imaging.restoration.pipeline import Pipeline
+from torchfp.imaging.restoration import checks, grey, pipeline
+from torchfp.imaging.restoration.plan import Options, Plan
 from torchfp.imaging.restoration.result import Restoration
-from torchfp.imaging.restoration.solve import Options
 from torchfp.imaging.restoration.uncertainty.any_model import with_uncertainty
 from torchfp.iteration.gradients import Gradient
 from torchfp.iteration.solution import Callback, as_one
@@ -114,16 +113,9 @@ def restore(
 
     def solved(model: Model, options: Options) -> Restoration:
         def run(y: Tensor) -> Restoration:
-            pipeline = Pipeline(
-                physics=physics,
-                prior=choose_prior(model, physics.blank(y)),
-                options=options,
-                noise=noise,
-                full_range=data_range or (None if sigma is None else 1.0),
-                sigma_given=sigma is not None,
-                range_given=data_range is not None,
-            )
-            return _precision.without_tf32(y, lambda: pipeline.run(y))
+            prior = choose_prior(model, physics.blank(y))
+            plan = Plan(prior, physics, options, noise, sigma is not None, data_range)
+            return _precision.without_tf32(y, lambda: pipeline.run(plan, y))
 
         if grey.applies(y, physics, noise, model):
             return grey.restored(run, y, options.reads)

@@ -1,65 +1,46 @@
 """One certified solve: of a whole image, or of one tile."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchfp._support import _state
-from torchfp.hulls import Anderson, Hull
+from torchfp.hulls import Anderson
+from torchfp.imaging import shipped
 from torchfp.imaging.noise.measured import Measured
 from torchfp.imaging.restoration import certificates, overexposure
 from torchfp.imaging.restoration.flux import darkest_image, keep_flux
 from torchfp.imaging.restoration.formulations import Formulations
-from torchfp.imaging.restoration.measurement import Measurement, known_entries, mean_over
+from torchfp.imaging.restoration.measurement import (
+    Measurement,
+    aside_constant,
+    known_entries,
+    mean_over,
+    set_aside,
+)
 from torchfp.imaging.restoration.one_pass import Whitened
+from torchfp.imaging.restoration.plan import Plan
 from torchfp.imaging.restoration.problem import ACCURACY, Problem, weighted
 from torchfp.imaging.restoration.result import Restoration
 from torchfp.imaging.restoration.strength import Strength
 from torchfp.imaging.restoration.uncertainty import corrections, evidence, network
-from torchfp.imaging.restoration.units import PriorUnits
+from torchfp.imaging.restoration.units import spread
 from torchfp.iteration.certificate import Certificate
-from torchfp.iteration.gradients import Gradient
 from torchfp.iteration.solution import Callback, Step
 from torchfp.iteration.solver import AffineHullIteration
 from torchfp.noise import Noise
-from torchfp.noise.base import Stabiliser
 from torchfp.physics import Identity, Physics
-from torchfp.priors import Prior
 from torchfp.priors.base import Method, Noisy
 
 _OUTLIER = 3.0  # deviations
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """The arguments of `restore` that concern the solver, and whether the device may be read."""
-
-    max_iter: int
-    mode: Literal["equilibrium", "unrolled"]
-    reads: bool
-    strength: float = 1.0
-    uncertainty: bool = False
-    tol: float | None = None
-    max_error: float | None = None
-    hull: Hull | None = None
-    relaxation: float | None = None
-    gradient: Gradient | None = None
-    callback: Callable[[Step], object] | None = None
-    spacing: tuple[float, ...] | None = None
-    compiled: bool = False
-    tile: int | None = 0
-    progress: Callable[[int, int], object] | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
 class Context:
     """What is decided once for a whole image, so that all of its tiles agree.
 
     Attributes:
-        stabiliser: if given, the solve and `units` concern the stabilised image.
+        units: those of the stabilised image, if it is that.
         black_level: per sample, the value of no light, or −inf where there is none.
         stretch: per sample, how much undoing the stabiliser can magnify an error, relative to the
             image's range.
@@ -68,18 +49,29 @@ class Context:
         held_fixed: the decisions that a sensitivity takes as given.
     """
 
-    prior: Prior
-    noise: Noise | None
-    stabiliser: Stabiliser | None
-    units: PriorUnits
-    white: Whitened | None
-    black_level: Tensor | None
-    strength: Strength
-    stretch: Tensor
-    extent: Tensor | None
-    filling: float | None
-    held_fixed: tuple[str, ...]
-    options: Options
+    def __init__(self, plan: Plan, whole: Measurement, physics: Physics, guess: Tensor):
+        y, noise, stabiliser, options = whole.y, whole.noise, whole.stabiliser, plan.options
+        self.plan, self.stretch = plan, torch.ones_like(whole.typical)
+        span = None if plan.full_range is None else plan.full_range * self.stretch
+        if stabiliser is not None and span is not None:
+            black, top = (stabiliser.forward(_state.per_sample(k * span, y)) for k in (0, 1))
+            span = (top - black).flatten().clamp_min(1)
+        self.units = units = plan.units(guess, span, physics)
+        if stabiliser is not None:
+            extent = spread(whole.counts).clamp_min(torch.finfo(y.dtype).tiny)
+            stretch = stabiliser.steepest(guess) * units.span.flatten() / extent
+            self.stretch = stretch.clamp(1, 4).detach()
+        dark = None if noise is None else noise.black_level(y)
+        is_dark = dark is not None and _state.anywhere(dark.isfinite(), options.reads)
+        self.black_level = dark if is_dark else None
+        self.strength, self.white = Strength.of(options.strength, plan.physics.pointwise), None
+        denoises = plan.physics.task == "denoise" and not y.is_complex()
+        if isinstance(noise, Measured) and whole.reading and denoises:
+            self.white = Whitened(noise, y, units, self.strength)
+        scene = guess if stabiliser is None else whole.counts
+        self.extent = spread(scene).detach() if options.uncertainty else None
+        self.filling = aside_constant(y, whole.valid, plan.physics, options.reads)
+        self.held_fixed = certificates.held_fixed(plan, whole)
 
 
 class TileSolve:
@@ -87,10 +79,14 @@ class TileSolve:
 
     def __init__(self, measurement: Measurement, physics: Physics, context: Context, guess: Tensor):
         self.physics, self.context, self.bound = physics, context, physics.bind(guess)
-        self.saturated = measurement
-        if measurement.clipped is not None:
-            measurement = overexposure.without_lamps(measurement, physics, self.bound)
-            guess = physics.first_guess(measurement.y)
+        self.saturated, self.lamps = (
+            measurement,
+            overexposure.lamps(measurement, physics, self.bound),
+        )
+        if self.lamps is not None:
+            missing = self.lamps if measurement.valid is None else self.lamps | ~measurement.valid
+            y, valid = set_aside(measurement.y, missing, physics, reads=True)
+            measurement, guess = replace(measurement, y=y, valid=valid), physics.first_guess(y)
         self.measurement, self.guess = measurement, guess
         self.known = known_entries(measurement.y, measurement.valid, physics)
 
@@ -122,15 +118,15 @@ class TileSolve:
 
     def problem(self) -> Problem:
         context, measurement, physics = self.context, self.measurement, self.physics
-        units, options, bound = context.units, context.options, self.bound
+        units, options, bound = context.units, context.plan.options, self.bound
         start, span = units.inward(self.guess), units.span.flatten()
         y = measurement.y - bound.forward(units.black.expand_as(start))
         y, root = y / _state.per_sample(span, y), measurement.weights()
         task, share, noisy = physics.task, 1.0, None
         if task == "denoise" and physics.pointwise:
             # Invalid entries hold a smooth guess, which a denoiser can use, so they keep a weight.
-            task = (context.noise or Noise).task
-            share = context.prior.camera_share if task == "camera" else 1.0
+            task = (measurement.noise or Noise).task
+            share = context.plan.camera_share if task == "camera" else 1.0
             if root is not None and y.is_complex():
                 root = torch.cat([root, root], 1)
             y, bound = bound.adjoint(y), Identity().bind(start)
@@ -141,7 +137,7 @@ class TileSolve:
                 root = valid.to(span) if root is None else root * valid
         if root is not None:
             bound, y = weighted(bound, root, physics.pointwise and not y.is_complex()), y * root
-        floor, clipped = None if context.stabiliser else self._floor(), measurement.clipped
+        floor, clipped = None if measurement.stabiliser else self._floor(), measurement.clipped
         if floor is not None:  # dividing −inf by the span would make its gradient NaN
             floor = torch.where(floor.isinf(), floor, units.inward(floor.nan_to_num(neginf=0)))
         by_default = options.tol is None and options.max_error is None and options.reads
@@ -169,7 +165,7 @@ class TileSolve:
         )
 
     def _solver(self, method: Method, max_error: float | None) -> AffineHullIteration:
-        options = self.context.options
+        options = self.context.plan.options
         own = options.hull is not None or options.relaxation is not None
         by_hull = options.mode == "unrolled" and method.hull is None  # momentum needs λ = 1
         solver = AffineHullIteration(
@@ -191,7 +187,7 @@ class TileSolve:
 
     def _callback(self) -> Callback | None:
         """The user's, to which `Step.x` is a picture in the measurement's units."""
-        callback, stabiliser = self.context.options.callback, self.context.stabiliser
+        callback, stabiliser = self.context.plan.options.callback, self.measurement.stabiliser
 
         def picture(step: Step) -> Tensor:
             x = self.context.units.outward(step.x).detach()
@@ -202,8 +198,11 @@ class TileSolve:
     def solve(self, share: float = 1.0) -> Restoration:
         """`share` is this tile's of `max_error`."""
         context, problem, y = self.context, self.problem(), self.measurement.y
-        method, stabiliser = context.prior.method(Formulations(problem)), context.stabiliser
-        span, max_error = context.units.span.detach().flatten(), context.options.max_error
+        method, stabiliser = (
+            context.plan.prior.method(Formulations(problem)),
+            self.measurement.stabiliser,
+        )
+        span, max_error = context.units.span.detach().flatten(), context.plan.options.max_error
         if max_error is not None:
             steepness = 1.0 if stabiliser is None else stabiliser.steepest(y)
             max_error = 0.95 * share * max_error / float((span * steepness).max())
@@ -214,7 +213,7 @@ class TileSolve:
         x, error = context.units.outward(solution.x), solution.error_bound * span
         if problem.noisy is not None:
             x = torch.where(problem.per_image(problem.typical) == 0, self.bound.adjoint(y), x)
-        misfit = self._misfit(x) if context.options.reads and context.noise is not None else None
+        misfit = self._misfit(x) if problem.reads and self.measurement.noise else None
         if stabiliser is not None:
             error = error * stabiliser.steepest(x.detach() + problem.per_image(span) / 255)
             x = stabiliser.inverse(x)
@@ -225,9 +224,8 @@ class TileSolve:
             removed = self.known * (counts - self.bound.forward(x))
             x = x + returned * self.bound.adjoint(removed)
             misfit = None if misfit is None else (1 - returned) * misfit
-        x = overexposure.with_lamps(x, self.saturated, self.measurement, self.physics, self.bound)
-        x = overexposure.keep_white(x, self.saturated, self.physics, self.bound)
-        uncertainty = self._uncertainty(x) if context.options.uncertainty else None
+        x = overexposure.with_highlights(x, self.saturated, self.lamps, self.physics, self.bound)
+        uncertainty = self._uncertainty(x) if context.plan.options.uncertainty else None
         x = self.physics.frame(x)
         return Restoration(
             x=x,
@@ -244,32 +242,28 @@ class TileSolve:
 
     @torch.no_grad()
     def _uncertainty(self, x: Tensor) -> Tensor:
-        context = self.context
-        assert context.extent is not None
-        found = evidence.gather(
-            x.detach(),
-            self.measurement,
-            self.physics,
-            self.bound,
-            noise=context.noise,
-            stabiliser=context.stabiliser,
-            extent=context.extent,
-        )
-        deviation = corrections.for_real_scenes(network.shipped(x)(found), found, context.noise)
-        if self.physics.frame(x).is_complex():
-            return torch.hypot(*deviation.chunk(2, 1))
-        return deviation
+        extent = self.context.extent
+        assert extent is not None
+        found = evidence.gather(x.detach(), self.measurement, self.physics, self.bound, extent)
+        deviation = shipped.by_name("uncertainty", x, network.ErrorNetwork)(found)
+        deviation = corrections.for_real_scenes(deviation, found, self.measurement.noise)
+        is_complex = self.physics.frame(x).is_complex()
+        return torch.hypot(*deviation.chunk(2, 1)) if is_complex else deviation
 
     def _certificate(self, solved: Certificate, method: Method, floored: bool) -> Certificate:
         """Nothing bounds how clipped values, a floor or a stabiliser pass a change on."""
-        context, stabilised = self.context, self.context.stabiliser is not None
+        context, stabilised = self.context, self.measurement.stabiliser is not None
         found = certificates.of_restoration(
-            solved, method, context.prior, stabilised=stabilised, estimated=self.physics.estimated
+            solved,
+            method,
+            context.plan.prior,
+            stabilised=stabilised,
+            estimated=self.physics.estimated,
         )
-        if self.measurement is not self.saturated:
+        if self.lamps is not None:
             found = replace(found, not_covered=(*found.not_covered, overexposure.LAMPS))
         lost = stabilised or floored or self.saturated.clipped is not None
-        lost |= context.options.mode == "unrolled" and found.iterated
+        lost |= context.plan.options.mode == "unrolled" and found.iterated
         lost |= found.evidence not in ("proved", "declared")
         if lost or method.sensitivity is None or context.filling is None:
             return replace(found, sensitivity=None, held_fixed=())
@@ -286,6 +280,6 @@ class TileSolve:
         # A misfit below 1/255 of the range is ignored, since no real measurement is exact.
         unseen = _state.per_sample(self.context.units.span.flatten() * self.bound.norm / 255, miss)
         squares = (miss / torch.hypot(level, unseen)).abs().square()
-        if isinstance(self.context.noise, Measured):  # which expects some impulses to go unfound
+        if isinstance(measurement.noise, Measured):  # which expects some impulses to go unfound
             squares = squares.clamp(max=_OUTLIER**2)
         return (mean_over(squares, self.known) / (2 if miss.is_complex() else 1)).sqrt()

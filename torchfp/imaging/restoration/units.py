@@ -9,7 +9,6 @@ from torchfp._support import _state
 from torchfp._support._neighbourhoods import extent
 from torchfp.imaging.pixels import value_range
 from torchfp.physics import Physics
-from torchfp.priors import Prior
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,23 +38,26 @@ def _room_for_peaks(guess: Tensor, physics: Physics) -> Tensor:
     return hidden if flattening is None else hidden.maximum(whole * flattening)
 
 
-def choose_units(
-    guess: Tensor, prior: Prior, full_range: Tensor | None, physics: Physics
-) -> PriorUnits:
-    """From a first `guess`. The span is `full_range` if that is known, and else the guess's own."""
+def own_units(guess: Tensor, full_range: Tensor | None, physics: Physics) -> PriorUnits:
     zero = _state.per_sample(guess.new_zeros(len(guess)), guess)
-    if prior.keeps_units:
-        return PriorUnits(black=zero, span=zero + 1)
+    return PriorUnits(black=zero, span=zero + 1)
+
+
+def fitted_units(
+    guess: Tensor, full_range: Tensor | None, physics: Physics, centred: bool
+) -> PriorUnits:
+    """The span is `full_range` if that is known, and else the first `guess`'s own."""
     if full_range is not None:
-        black, span = zero, zero + _state.per_sample(full_range, guess)
+        span = _state.per_sample(full_range, guess)
+        black = torch.zeros_like(span)
     else:
         low, high = value_range(guess)
-        span = spread(guess) if prior.ignores_offsets else high - low
+        span = spread(guess) if centred else high - low
         span = span.maximum(_room_for_peaks(guess, physics))
         size = torch.maximum(-low, high)
         flat = span <= 4 * torch.finfo(guess.dtype).eps * size
         span = torch.where(flat, size.masked_fill(size == 0, 1), span)
         black, span = _state.per_sample(low, guess), _state.per_sample(span, guess)
-    if prior.ignores_offsets:  # centring on mid-grey keeps the most digits for the detail
+    if centred:  # on mid-grey, which keeps the most digits for the detail
         black = guess.mean(tuple(range(2, guess.dim())), keepdim=True) - span / 2
     return PriorUnits(black=black, span=span)

@@ -7,8 +7,8 @@ import torch
 
 from torchfp._support import _warnings
 from torchfp.imaging.choice import Model
+from torchfp.imaging.restoration.plan import Options
 from torchfp.imaging.restoration.result import Restoration
-from torchfp.imaging.restoration.solve import Options
 from torchfp.physics import Blur3d, Fourier, Physics
 from torchfp.priors import TotalVariation
 from torchfp.priors.learned import FAMILIES, SHIPPED

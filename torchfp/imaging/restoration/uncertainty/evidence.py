@@ -11,7 +11,6 @@ from torchfp._support._neighbourhoods import tent
 from torchfp.imaging.noise.measured import Measured
 from torchfp.imaging.restoration.measurement import Measurement
 from torchfp.noise import Noise
-from torchfp.noise.base import Stabiliser
 from torchfp.physics import BoundPhysics, Physics
 from torchfp.physics.base import Linear
 from torchfp.physics.data import LARGEST_DATA_WEIGHT
@@ -52,11 +51,9 @@ class Evidence:
         return replace(self, **{name: change(getattr(self, name)) for name in MAPS})
 
 
-def _noise_map(
-    x: Tensor, measurement: Measurement, physics: Physics, stabiliser: Stabiliser | None
-) -> Tensor:
+def _noise_map(x: Tensor, measurement: Measurement, physics: Physics) -> Tensor:
     """On the image's grid, but at the measurement's scale."""
-    if stabiliser is not None:
+    if (stabiliser := measurement.stabiliser) is not None:
         middle = stabiliser.forward(x)
         return stabiliser.inverse(middle + 0.5) - stabiliser.inverse(middle - 0.5)
     if measurement.is_even or physics.tiling() is None:
@@ -88,19 +85,12 @@ def _about_noise(noise: Noise | None, like: Tensor) -> list[Tensor]:
 
 
 def gather(
-    x: Tensor,
-    measurement: Measurement,
-    physics: Physics,
-    bound: BoundPhysics,
-    *,
-    noise: Noise | None,
-    stabiliser: Stabiliser | None,
-    extent: Tensor,
+    x: Tensor, measurement: Measurement, physics: Physics, bound: BoundPhysics, extent: Tensor
 ) -> Evidence:
     """`x` is the whole real scene, and the evidence is cut to its frame."""
     y, valid = measurement.counts, measurement.valid
     norm = _state.per_sample(bound.norm, x).clamp_min(1e-18)
-    deviation = _noise_map(x, measurement, physics, stabiliser) / norm
+    deviation = _noise_map(x, measurement, physics) / norm
     typical = deviation.flatten(1).mean(1)
     rounding = torch.finfo(x.dtype).eps * x.abs().flatten(1).amax(1)
     unit = extent.maximum(typical).maximum(rounding).clamp_min(torch.finfo(x.dtype).tiny)
@@ -110,10 +100,6 @@ def gather(
 
     def back(values: Tensor) -> Tensor:
         return bound.adjoint(values if valid is None else values * valid)
-
-    def framed(image: Tensor) -> Tensor:
-        inside = physics.frame(image)
-        return torch.cat([inside.real, inside.imag], 1) if inside.is_complex() else inside
 
     centred, zero = _state.centred(x) / unit, x.new_zeros(len(x))
     denoises = physics.task == "denoise"
@@ -129,6 +115,6 @@ def gather(
         unseen=0 * x if denoises else damped(centred - tent(tent(centred))),
         coverage=(back(bound.forward(1 / norm.expand_as(x))) / norm).clamp(0, 1),
         noise=deviation,
-        summary=torch.stack([*lost, *flags, *_about_noise(noise, x)], 1),
+        summary=torch.stack([*lost, *flags, *_about_noise(measurement.noise, x)], 1),
         unit=unit,
-    ).mapped(framed)
+    ).mapped(lambda image: _state.as_channels(physics.frame(image)))

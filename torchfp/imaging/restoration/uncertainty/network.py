@@ -11,7 +11,6 @@ from torchfp._support._blocks import Residual, compressed, phases
 from torchfp._support._neighbourhoods import tent, wide_mean
 from torchfp._support._padding import mirror, mirror_axes
 from torchfp.imaging.restoration.uncertainty.evidence import SUMMARY, Evidence
-from torchfp.imaging.shipped import by_name
 
 _WIDTHS = (24, 40, 48, 48)
 _STRIDE = 2 ** len(_WIDTHS)
@@ -110,8 +109,3 @@ class ErrorNetwork(nn.Module):
         chunks = zip(maps.split(count), summary.split(count), strict=True)
         logs = torch.cat([self.log_variance(*chunk) for chunk in chunks])
         return (logs / 2).exp().reshape(found.x.shape).to(found.x) * found.unit
-
-
-def shipped(like: Tensor) -> ErrorNetwork:
-    """On the device of `like`."""
-    return by_name("uncertainty", like, ErrorNetwork)
