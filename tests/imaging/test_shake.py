@@ -11,6 +11,7 @@ from PIL import Image
 from skimage import data
 
 import torchfp as fp
+from torchfp.imaging.shake.checks import misses_a_part
 from torchfp.imaging.shake.regions import best_patches
 from torchfp.physics import Blur, estimate_kernel, motion_kernel
 
@@ -112,6 +113,14 @@ def test_a_sharp_subject_on_a_soft_background_draws_a_warning():
         estimate_kernel(noisy(y, 0.004)[..., 5:-5, 5:-5], 17)
 
 
+def test_detail_in_a_plain_scene_is_not_taken_for_another_blur():
+    scene = torch.full((1, 1, 240, 240), 0.5)
+    scene[..., 20:84, 20:84] = photo(64)
+    y, nearly = noisy(Blur(SHAKE, "open")(scene), 0.001), SHAKE.lerp(SHAKE.roll(1, 1), 0.1)
+    assert not misses_a_part(y, 0 * y, nearly)
+    assert misses_a_part(noisy(scene, 0.001), 0 * scene, nearly)
+
+
 def test_the_softness_of_a_lens_in_focus_is_no_blur():
     y = noisy(Blur(fp.physics.gaussian_kernel(0.7), "open")(photo(160)), 0.004)
     assert estimate_kernel(y, 15).max() == 1
@@ -133,6 +142,15 @@ def test_a_blur_is_undone_in_the_values_in_which_it_happened(gamma, tmp_path):
     x, line = deblurred_file(y, "y.png", tmp_path)
     assert ("linear light" in line) == (gamma > 1)
     assert fp.psnr(x, truth) > fp.psnr(fp.restore(y, blur).x, truth) + (2 if gamma > 1 else -0.3)
+
+
+def test_a_printed_bound_leaves_out_the_lights_that_were_put_back(tmp_path):
+    scene = photo(64, True)
+    scene[..., 30:34, 30:34] = 20
+    y = noisy(Blur(motion_kernel(11, 30), "open")(scene), 0.004)
+    x, line = deblurred_file(y, "y.png", tmp_path)
+    assert "apart from the lights" in line
+    assert x[..., 25:29, 25:29].mean() > 0.9
 
 
 def test_deblurring_a_jpeg_does_not_amplify_its_grain(tmp_path):

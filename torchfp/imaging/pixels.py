@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfp._support import _state
 from torchfp._support._neighbourhoods import box_mean, fill, planes, shifts, tent
 
 _FAR = 1e-3  # the weight of the smooth fill, which so counts only where no neighbour is known
@@ -79,6 +80,13 @@ def extremes(x: Tensor) -> Tensor:
     ends = [x == f(x, axes, True) for f in (torch.amax, torch.amin)]
     top, bottom = ((end & (end.sum(axes, True) > 1)).to(x.dtype) for end in ends)
     return top - bottom
+
+
+def at_white(y: Tensor) -> Tensor:
+    """Each sample's largest value, if it has solid patches, which noise alone would not make."""
+    top = y == _state.per_sample(y.flatten(1).amax(1), y)
+    solid = top & (box_sum(top.to(torch.uint8), 1) >= 5)
+    return top & _state.per_sample(solid.flatten(1).any(1) & ~top.flatten(1).all(1), y)
 
 
 def median(x: Tensor) -> Tensor:

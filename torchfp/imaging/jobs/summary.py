@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchfp.imaging.files.units import Units
 from torchfp.imaging.noise.estimation import named
+from torchfp.imaging.restoration.overexposure import LAMPS
 from torchfp.imaging.restoration.result import Restoration
 from torchfp.iteration.certificate import rounded_up
 from torchfp.iteration.solution import Solution
@@ -60,6 +61,7 @@ def what_is_proved(solution: Solution, values: int, when: str = "") -> str:
             f"did not converge in {steps} iterations, residual {float(solution.residual.max()):.1e}"
         )
     error = 255 * float(solution.error_bound.max()) / math.sqrt(values)
+    when += ", apart from the lights that were put back" * (LAMPS in certificate.not_covered)
     if error < 255:  # a bound beyond the whole range says nothing
         ceiling = math.ceil(100 * error) / 100
         return (

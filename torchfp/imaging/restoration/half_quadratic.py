@@ -96,7 +96,8 @@ class HalfQuadratic(Operator):
         from_guess = problem.physics._guess_constant(problem.y) if self.anchoring else 0.0
         if from_guess is None or overridden(type(problem.physics)) or not problem.reads:
             return None
-        return float((self.gamma.detach().flatten() / (4 * self.modulus)).sqrt().max() + from_guess)
+        from_data = (self.gamma.flatten() / (4 * self.modulus)).sqrt().max()
+        return float((from_data + from_guess).detach())
 
     def _anchored(self, step: Bound, anchor: Tensor) -> Bound:
         share, linearize = self.anchoring, step.linearize

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfp._support import _state
-from torchfp.imaging.pixels import box_sum, dilate
+from torchfp.imaging.pixels import dilate
 from torchfp.imaging.restoration.measurement import Measurement, known_entries
 from torchfp.physics import BoundPhysics, Physics
 from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
@@ -13,14 +13,6 @@ LAMPS = "the lights far above white, which were left out of the solve and then p
 _DATA_WEIGHT = 30.0  # in units of 1/‖A‖², for a crude deconvolution
 _GATHERING_STEPS = 100  # fewer leave some of a lamp's trail, and more break up a broad highlight
 _OVERSHOOT = 0.35  # of the range. An edge that merely reaches white rings by less
-
-
-def clipped(y: Tensor) -> Tensor | None:
-    """Solid patches at a sample's largest value, which noise alone would not repeat."""
-    at_top = y == _state.per_sample(y.flatten(1).amax(1), y)
-    solid = at_top & (box_sum(at_top.to(torch.uint8), 1) >= 5)
-    found = at_top & _state.per_sample(solid.flatten(1).any(1) & ~at_top.flatten(1).all(1), y)
-    return found if found.any() else None
 
 
 @torch.no_grad()

@@ -10,7 +10,8 @@ from torchfp._support import _state
 from torchfp.imaging.noise.estimation import named
 from torchfp.imaging.noise.measured import Measured
 from torchfp.imaging.noise.measuring import measure_with
-from torchfp.imaging.restoration import checks, overexposure, tiles
+from torchfp.imaging.pixels import at_white
+from torchfp.imaging.restoration import checks, tiles
 from torchfp.imaging.restoration.complex import OnRealImages
 from torchfp.imaging.restoration.measurement import (
     Measurement,
@@ -102,7 +103,7 @@ def weigh(plan: Plan, y: Tensor, noise: Noise | None, found: Measured | None) ->
         impulses = found.reading.outliers > 0 if found is not None and searched else False
         y, valid = set_aside(y, ~y.isfinite() | impulses, physics, reads)
     if searched and reads and not physics.pointwise:  # else a clipped value cannot spread
-        clipped = overexposure.clipped(y.detach())
+        clipped = full if (full := at_white(y.detach())).any() else None
     stabiliser = noise.stabiliser(y) if noise is not None and plan.stabilises else None
     white, left = (y, noise) if stabiliser is None else (stabiliser.forward(y), None)
     known = known_entries(y, valid, physics)

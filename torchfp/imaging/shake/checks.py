@@ -13,7 +13,7 @@ from torchfp._support._neighbourhoods import tent
 from torchfp.imaging.pixels import dilate
 from torchfp.imaging.shake import pyramid
 from torchfp.imaging.shake.network import KernelNetwork, cartoon, gradient, roughness
-from torchfp.imaging.shake.wiener import deconvolved
+from torchfp.imaging.shake.wiener import wiener
 from torchfp.physics.fourier_filters import from_spectrum, spectrum, wrapped
 
 _EDGE_COST = 2e-3
@@ -23,6 +23,7 @@ _SHARP_PEAK = 0.4  # of a kernel's light. Under a blur of three pixels it stays 
 _SHARP_SHARE = 0.7  # of a kernel's light, within three pixels: a lens in focus spreads as much
 _MOST_BEYOND = 0.05  # of the light, outside the kernel. A shake that fits leaves under 0.02
 _MOST_MISFIT = 3.5  # in one window, over the median. Under one shake it is mostly below 3
+_MISSED_DETAIL = 0.01  # of a window's squared gradient. A right kernel mostly misses under 0.005
 _LEAST_LIKENESS = 2 / 3  # two halves under one shake mostly agree above 0.9
 _LEAST_EDGE_SHARE = 0.05  # the share of the edges below which a half says nothing
 _ROUNDS = (3, 4)
@@ -107,16 +108,26 @@ def is_too_short(
         return True
     if min(y.shape[2:]) < 4 * len(kernel):
         return False
-    left = _reduced_kernel(deconvolved(y, kernel)[0], clipped, 3, len(kernel) // 2 | 1, network)
+    left = _reduced_kernel(wiener(y, kernel)[0], clipped, 3, len(kernel) // 2 | 1, network)
     return bool(_share_within(left, 1) < _SHARP_SHARE)
 
 
 def misses_a_part(y: Tensor, clipped: Tensor, kernel: Tensor) -> bool:
     """Whether some window has detail that `kernel` would have wiped out, as a sharp subject has."""
-    misfit = F.pad(deconvolved(y, kernel)[1] * (1 - dilate(clipped, 4)), (-len(kernel) // 2,) * 4)
-    window = max(1, min(_WINDOW, min(misfit.shape[2:]) // 2))
-    energy = F.avg_pool2d(misfit.square(), window, -(-window // 4))
-    return bool(energy.max() > _MOST_MISFIT * energy.median())
+    usable, window = (
+        1 - dilate(clipped, 4),
+        max(1, min(_WINDOW, (min(y.shape[2:]) - len(kernel) - 1) // 2)),
+    )
+    misfit, detail = (
+        F.avg_pool2d(
+            F.pad(v * usable, (-len(kernel) // 2,) * 4).square().sum(1), window, -(-window // 4)
+        )
+        for v in (wiener(y, kernel)[1], gradient(y))
+    )
+    noise = misfit.median()
+    return bool(
+        ((misfit > _MOST_MISFIT * noise) & (misfit > noise + _MISSED_DETAIL * detail)).any()
+    )
 
 
 def _likeness(first: Tensor, second: Tensor) -> Tensor:

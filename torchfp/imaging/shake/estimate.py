@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchfp._support import _parameters, _precision, _warnings
 from torchfp.imaging import shipped
-from torchfp.imaging.pixels import box_sum, filled
+from torchfp.imaging.pixels import at_white, filled
 from torchfp.imaging.shake import checks, light, pyramid
 from torchfp.imaging.shake.network import KernelNetwork
 from torchfp.imaging.shake.regions import best_patches
@@ -35,12 +35,10 @@ def _grey(y: Tensor) -> tuple[Tensor, Tensor]:
     if not known.any():
         raise ValueError("the image has no data: all of its values are NaN or infinite")
     y = y if known.all() else filled(y, known)
-    at_top = y == y.amax()
-    solid = (box_sum(at_top.to(torch.uint8), 1) >= 5).any() & ~at_top.all()
     grey = y.to(torch.promote_types(y.dtype, torch.float32)).mean(1, keepdim=True)
     grey = grey - grey.mean()
     grey = grey / grey.abs().amax().clamp_min(torch.finfo(grey.dtype).tiny)
-    return grey.float(), ((at_top & solid) | ~known).any(1, keepdim=True).float()
+    return grey.float(), (at_white(y) | ~known).any(1, keepdim=True).float()
 
 
 def _no_blur(like: Tensor, size: int) -> Tensor:

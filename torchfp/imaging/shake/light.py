@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfp.imaging.pixels import filled
 from torchfp.imaging.shake.network import gradient
 from torchfp.imaging.shake.regions import best_patches
-from torchfp.imaging.shake.wiener import deconvolved
+from torchfp.imaging.shake.wiener import wiener
 from torchfp.physics import Blur
 
 _SMOOTHING = 1e-2  # of the scene whose excess is sought. Its noise would add an excess of its own
@@ -42,8 +42,8 @@ def _excess(x: Tensor, kernel: Tensor) -> Tensor:
 def _hints_at_excess(y: Tensor, kernel: Tensor) -> bool:
     """Whether the excess shows in what a linear deconvolution leaves unexplained."""
     y = y.transpose(0, 1)
-    excess = _excess(deconvolved(y, kernel, _SMOOTHING)[0].clamp(max=1), kernel)
-    seen, expected = (_inner(deconvolved(v, kernel)[1], kernel).flatten() for v in (y, excess))
+    excess = _excess(wiener(y, kernel, _SMOOTHING)[0].clamp(max=1), kernel)
+    seen, expected = (_inner(wiener(v, kernel)[1], kernel).flatten() for v in (y, excess))
     return bool(seen @ expected > _LEAST_SHARE * expected.square().sum())
 
 

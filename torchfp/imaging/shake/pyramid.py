@@ -48,10 +48,6 @@ def _resampled(kernel: Tensor, side: int, ratio: float) -> Tensor:
     return kernel / kernel.sum().clamp_min(1e-30)
 
 
-def centred(kernel: Tensor) -> Tensor:
-    return _resampled(kernel, kernel.shape[-1], 1)
-
-
 def normalising_gain(y: Tensor) -> Tensor:
     return _CONTRAST / (y - y.mean((2, 3), keepdim=True)).square().mean().sqrt().clamp_min(1e-30)
 
@@ -100,4 +96,5 @@ def best_kernel(
         found = network(Patches(finest=patches.finest, **maps), turn(kernel))
         return replace(found, kernel=turn(found.kernel), y=turn(found.y))
 
-    return centred(deque(search(y, clipped, side, turning, rounds), 1)[0][2].kernel)[0, 0]
+    _, _, last = deque(search(y, clipped, side, turning, rounds), 1)[0]
+    return _resampled(last.kernel, side, 1)[0, 0]

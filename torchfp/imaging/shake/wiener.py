@@ -10,7 +10,7 @@ from torchfp.physics.fourier_filters import from_spectrum, spectrum, wrapped
 _PASSES = 3  # all but the last fill in what lies beyond the frame
 
 
-def deconvolved(y: Tensor, kernel: Tensor, smoothing: float = 2e-3) -> tuple[Tensor, Tensor]:
+def wiener(y: Tensor, kernel: Tensor, smoothing: float = 2e-3) -> tuple[Tensor, Tensor]:
     """x = argmin ‖k ∗ x − y‖² + smoothing·‖∇x‖² for (N, 1, H, W) patches, and y − k ∗ x."""
     patches = pyramid.on_torus(y, torch.zeros_like(y), max(kernel.shape), finest=True)
     whole, shape = patches.y, patches.y.shape[2:]
