@@ -18,7 +18,7 @@ import torchfp as fp
 from torchfp import hulls, physics
 from torchfp import operators as ops
 from torchfp._support._state import check_interval
-from torchfp.imaging.choice import shipped_guided
+from torchfp.imaging import shipped
 from torchfp.lipschitz import peaks
 
 
@@ -89,7 +89,7 @@ def test_an_unrolled_solve_never_waits_for_the_device(hull, monkeypatch):
 @pytest.mark.parametrize("kind", ["tv", "convex", "guided"])
 def test_an_unrolled_restore_never_waits_for_the_device(kind, monkeypatch):
     model, y = prior(kind), torch.rand(1, 1, 12, 12)
-    shipped_guided(1, y)  # it holds the noise reader, and its file is checked once, on the host
+    shipped.reader(1, y)  # its file is checked once, on the host
     with Syncs(monkeypatch) as syncs:
         fp.restore(y, PHYSICS[2], model=model, mode="unrolled", max_iter=3)
     assert syncs.count == 0

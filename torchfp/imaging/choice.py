@@ -8,23 +8,17 @@ import torch
 from torchfp.imaging import shipped
 from torchfp.operators import Operator
 from torchfp.priors.base import Prior, as_prior
-from torchfp.priors.guided import GuidedDenoiser
 from torchfp.priors.learned import FAMILIES, SHIPPED
 from torchfp.priors.total_variation import TotalVariation
 
 Model: TypeAlias = Prior | Operator | str | os.PathLike[str]
 
 
-def shipped_guided(channels: int, like: torch.Tensor) -> GuidedDenoiser:
-    """Of 1 or 3 `channels`, on the device of `like`."""
-    return shipped.by_name("guided-color" if channels == 3 else "guided-gray", like)
-
-
 def choose_prior(model: Model, like: torch.Tensor) -> Prior:
     """`like` is an image of the kind to restore. Its channels pick among a family's models."""
-    channels, colour = (3, "color") if like.shape[1] == 3 and not like.is_complex() else (1, "gray")
+    colour = "color" if like.shape[1] == 3 and not like.is_complex() else "gray"
     if isinstance(model, Prior | Operator):
-        return as_prior(model).completed(lambda: shipped_guided(channels, like))
+        return as_prior(model).completed(lambda: shipped.by_name(f"guided-{colour}", like))
     if not isinstance(model, str | os.PathLike):
         raise TypeError(
             f"model must be a name, a path, a prior or an operator, got {type(model).__name__}; "

@@ -9,8 +9,11 @@ import torch
 from torch import nn
 
 from torchfp._support import _internals, _random, _transforms
+from torchfp.imaging.noise.reader import NoiseReader
 from torchfp.storage import models
+from torchfp.storage.tensors import read_tensors
 
+_READER_WIDTH = 64
 _copies: dict[tuple[str, torch.device], nn.Module] = {}
 
 
@@ -21,14 +24,20 @@ def _in_own_thread(load: Callable[..., Any], *arguments: object) -> Any:
 
 
 def load(name: str | os.PathLike[str], build: Callable[[], nn.Module] | None = None) -> Any:
-    """A model, or else the shipped weights of the network that `build` makes."""
+    """A model, or else the network that `build` makes, with the shipped weights "file[/part]"."""
     if _transforms.active():
         return _in_own_thread(load, name, build)
     if build is None:
         return models.load(name).requires_grad_(False)
     with _random.OwnDraws(), torch.device("cpu"):
         network = build().float().requires_grad_(False)
-    return models.load(models.shipped_folder("models") / f"{name}.safetensors", into=network)
+    file, _, part = str(name).partition("/")
+    path = models.shipped_folder("models") / f"{file}.safetensors"
+    stored = read_tensors(path, "model", models.MODEL_VERSION)[0].items()
+    models.fill(
+        network, {k.removeprefix(f"{part}."): w for k, w in stored if k.startswith(part)}, path
+    )
+    return network.eval()
 
 
 def _ready(name: str, device: torch.device, build: Callable[[], nn.Module] | None) -> nn.Module:
@@ -57,5 +66,14 @@ def by_name(name: str, like: torch.Tensor, build: Callable[[], nn.Module] | None
     mode = getattr(like, "fake_mode", None)
     copies = _copies if mode is None else vars(mode).setdefault("_torchfp_models", {})
     if (name, like.device) not in copies:
-        copies[name, like.device] = _ready(name, like.device, build)
+        model: Any = _ready(name, like.device, build)
+        if getattr(model, "reader", None) is not None:
+            model.reader = reader(model.channels, like)
+        copies[name, like.device] = model
     return copies[name, like.device]
+
+
+def reader(channels: int, like: torch.Tensor) -> NoiseReader:
+    """The noise reader. It is stored beside the U-Net that was trained to understand it."""
+    name = "guided-color/reader" if channels == 3 else "guided-gray/reader"
+    return by_name(name, like, lambda: NoiseReader(channels, _READER_WIDTH))

@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 import torchfp as fp
+from torchfp.imaging import shipped
 from torchfp.imaging.noise import measuring
 from torchfp.imaging.pixels import extremes
 
@@ -231,3 +232,12 @@ def test_lone_photons_are_no_impulses(rate, most):
     x = fp.restore(y).x
     assert (x - 100).sum() == pytest.approx(float((y - 100).sum()), rel=0.02)
     assert ((x - 100) / 7 - scene).norm() < ((y - 100) / 7 - scene).norm()
+
+
+def test_reading_noise_builds_no_guided_model(monkeypatch):
+    monkeypatch.setattr(shipped, "_copies", {})
+    found = measuring.measure(noisy(photo(32), 0.1))
+    assert not any(isinstance(m, fp.priors.Prior) for m in shipped._copies.values())
+    assert shipped.by_name("guided-gray", found.y).reader is found.reader
+    own = fp.load("guided-gray").reader.state_dict()
+    torch.testing.assert_close(found.reader.state_dict(), own, rtol=0, atol=0)

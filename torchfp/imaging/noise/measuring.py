@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from operator import itemgetter
 
 import torch
 import torch.nn.functional as F
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchfp._support import _precision, _state
 from torchfp._support._neighbourhoods import tent
 from torchfp._support._padding import mirror
-from torchfp.imaging.choice import shipped_guided
+from torchfp.imaging import shipped
 from torchfp.imaging.noise.measured import Measured
 from torchfp.imaging.noise.reader import TRAITS, NoiseReader, Reading
 from torchfp.imaging.noise.sparse import with_lone_photons
@@ -33,7 +34,8 @@ def _in_bands(reader: NoiseReader, y: Tensor, known: Tensor) -> Reading:
         rows = slice(max(top - _OVERLAP, 0), bottom + _OVERLAP)
         with _precision.fast_arithmetic(y):
             found = _precision.call_like(reader, y[:, :, rows], known[:, :, rows])
-        parts.append(found.cut((..., slice(top - rows.start, bottom - rows.start), slice(None))))
+        kept = ..., slice(top - rows.start, bottom - rows.start), slice(None)
+        parts.append(found.mapped(itemgetter(kept)))
     return parts[0] if count == 1 else Reading.stacked(parts)
 
 
@@ -139,11 +141,9 @@ def _read_again(y: Tensor, physics: Physics, first: Measured, reads: bool) -> Me
 def measure_with(own: NoiseReader | None, y: Tensor, physics: Physics, reads: bool) -> Measured:
     """By the reader `own` if that suits `y`, and else by the shipped one."""
     channels = reader_channels(y, physics)
-    reader = own if own and own.channels in (1, channels) else shipped_guided(channels, y).reader
-    assert reader is not None
+    reader = own if own and own.channels in (1, channels) else shipped.reader(channels, y)
     found = read(y, physics, reader, reads)
-    is_picture = physics.describes_itself() and not y.is_complex()
-    if not is_picture:
+    if not physics.describes_itself() or y.is_complex():  # it is no picture
         return found
     return with_lone_photons(_read_again(y, physics, found, reads), y.isfinite(), reads)
 

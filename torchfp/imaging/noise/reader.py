@@ -7,7 +7,6 @@ then mixes those three means, so one flat patch can tell the noise in a textured
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -65,9 +64,6 @@ class Reading:
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Reading":
         """With `change` applied to each of the three maps."""
         return replace(self, **{name: change(getattr(self, name)) for name in _MAPS})
-
-    def cut(self, index: Any) -> "Reading":
-        return self.mapped(lambda values: values[index])
 
     @staticmethod
     def stacked(bands: Sequence["Reading"]) -> "Reading":
