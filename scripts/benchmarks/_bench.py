@@ -13,12 +13,18 @@ from torch import Tensor
 
 import torchfp as fp
 from torchfp.imaging.files.kernels import read_kernel
-from torchfp.imaging.files.units import read_tensor
+from torchfp.imaging.files.units import read_pixels
 from torchfp.imaging.restoration.half_quadratic import HalfQuadratic
 from torchfp.imaging.restoration.problem import Problem
 from torchfp.layers import bank
 
 SIGMA = 0.01
+
+
+def read_tensor(path: Path) -> Tensor:
+    """As (1, C, H, W) in [0, 1]."""
+    pixels, units = read_pixels(path)
+    return units.to_tensor(pixels)
 
 
 def options(description: str | None) -> argparse.Namespace:

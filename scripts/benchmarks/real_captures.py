@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.nn.functional as F
+from _bench import read_tensor
 from skimage import data
 from torch import Tensor
 
 import torchfp as fp
 from torchfp.imaging.files.folders import list_images
 from torchfp.imaging.files.kernels import read_kernel
-from torchfp.imaging.files.units import read_tensor
 from torchfp.imaging.restoration.uncertainty.scores import calibration, in_words
 
 

@@ -5,7 +5,7 @@ import contextlib
 import sys
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from torchfp._support._devices import choose_device, leaving_together, place_in_launch
@@ -102,8 +102,7 @@ def _request(arguments: argparse.Namespace) -> tuple[Run, Path | None]:
         "kernel": arguments.save_kernel,
     }
     settings, share = settings_from(arguments, device=device), slice(rank, None, processes)
-    request = Run(arguments.input, settings, places, page, arguments.line, share)
-    request.job = replace(request.job, verbose=arguments.verbose)
+    request = Run(arguments.input, settings, places, page, arguments.line, share, arguments.verbose)
     if arguments.skip_existing:
         request.skip_existing()
     if len(request.destinations.pairs) > 1:

@@ -15,7 +15,7 @@ class Format:
         marks: the bytes that its files may start with, each with their offset.
         deep: it is for pictures, and stores 16 bits.
         types: those that it stores, if it is for measurements of several planes.
-        library: the module that reads it, if that comes only with an extra of torchfp.
+        library: the module that reads it, if that comes only with an `extra` of torchfp.
         becomes: the suffix of a result, if this format is only read.
         holds: which of alpha, cmyk, profile, exif, xmp, dpi and table it keeps.
     """
@@ -30,6 +30,7 @@ class Format:
     lossy: bool = False
     types: str = ""
     library: str | None = None
+    extra: str = "microscopy"
     becomes: str | None = None
 
     @property
@@ -44,29 +45,17 @@ class Format:
 _WHOLE = "uint8 int16 uint16 int32 uint32 int64 uint64 float32 float64 int8"
 _ANY, _OF_MRC = f"{_WHOLE} float16", "int8 uint8 int16 uint16 float16 float32"
 _PHOTO, _OME = "profile exif xmp", ".ome.tif"
-_EXTRAS = {"pydicom": "medical", "nibabel": "medical", "astropy": "astronomy"}  # or microscopy
+_DICOM, _FITS = ".dcm .dcm.gz .dicom .ima", ".fits .fit .fts .fits.gz .fits.fz"
+_MRC = ".mrc .mrc.gz .mrcs .map .map.gz .rec .st .ali"
+_NII = {b"n+1\0": 344, b"n+2\0": 4}
 _HDF = {b"\x89HDF": 0, b"\x89HDF\r": 512}  # it may follow a block of the user's
 
 # Those whose mark lies behind a header that could be anything come first.
 _SCIENTIFIC = (
-    Format(
-        "DICOM", ".dcm .dcm.gz .dicom .ima", {b"DICM": 128}, library="pydicom", becomes=".nii.gz"
-    ),
-    Format("NIfTI", ".nii .nii.gz", {b"n+1\0": 344, b"n+2\0": 4}, types=_WHOLE, library="nibabel"),
-    Format(
-        "MRC",
-        ".mrc .mrc.gz .mrcs .map .map.gz .rec .st .ali",
-        {b"MAP ": 208},
-        types=_OF_MRC,
-        library="mrcfile",
-    ),
-    Format(
-        "FITS",
-        ".fits .fit .fts .fits.gz .fits.fz",
-        {b"SIMPLE  =": 0},
-        types=_WHOLE,
-        library="astropy",
-    ),
+    Format("DICOM", _DICOM, {b"DICM": 128}, library="pydicom", extra="medical", becomes=".nii.gz"),
+    Format("NIfTI", ".nii .nii.gz", _NII, types=_WHOLE, library="nibabel", extra="medical"),
+    Format("MRC", _MRC, {b"MAP ": 208}, types=_OF_MRC, library="mrcfile"),
+    Format("FITS", _FITS, {b"SIMPLE  =": 0}, types=_WHOLE, library="astropy", extra="astronomy"),
     Format("HDF5", ".h5 .hdf5 .he5 .nxs", _HDF, types=_ANY, library="h5py"),
     Format("Zarr", ".zarr", {}, types=_ANY, library="zarr"),
     Format("CZI", ".czi", {b"ZISRAWFILE": 0}, library="pylibCZIrw", becomes=_OME),
@@ -182,8 +171,7 @@ def output_format(path: Path) -> Format:
 
 def check_installed(kind: Format) -> None:
     if kind.library is not None and importlib.util.find_spec(kind.library) is None:
-        extra = _EXTRAS.get(kind.library, "microscopy")
         raise ValueError(
-            f"{kind.name} files need the {extra} extra; in torchfp's folder, run: "
-            f'pip install ".[{extra}]"'
+            f"{kind.name} files need the {kind.extra} extra; in torchfp's folder, run: "
+            f'pip install ".[{kind.extra}]"'
         )

@@ -1,7 +1,7 @@
 """AVIF. Pillow keeps its metadata, and imagecodecs its depth and colour space."""
 
 import struct
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import imagecodecs
@@ -11,14 +11,6 @@ from torchfp.imaging.files import Metadata, Picture, Series, exif, pillow_format
 from torchfp.imaging.formats import Format
 
 _SRGB = ((1, 2), (13, 2))  # the primaries and the transfers, as named and as "unspecified"
-
-
-@dataclass(frozen=True)
-class _Colours:
-    """In the code points of ITU-T H.273."""
-
-    primaries: int
-    transfer: int
 
 
 def read(path: Path, kind: Format) -> list[Series]:
@@ -37,7 +29,7 @@ def read(path: Path, kind: Format) -> list[Series]:
     metadata = Metadata(
         white=2**bits - 1 if bits > 8 else None,
         source=kind.name,
-        own=_Colours(primaries, transfer),
+        own={"primaries": primaries, "transfer": transfer},  # as ITU-T H.273 numbers them
         own_names=(f"the colour space (primaries {primaries}, transfer {transfer})",)
         * (not is_srgb),
         dropped=(*metadata.dropped, *(name for name, part in parts.items() if part)),
@@ -51,10 +43,10 @@ def read(path: Path, kind: Format) -> list[Series]:
 
 
 def encode(picture: Picture, metadata: Metadata, kind: Format) -> bytes:
-    if not isinstance(colours := metadata.own, _Colours):
+    if not metadata.own:
         return pillow_formats.encode(picture, metadata, kind)
     white = metadata.white or 255
     if picture.alpha is not None and metadata.white:
         picture = replace(picture, alpha=np.rint(picture.alpha * (white / 65535)).astype("u2"))
-    options = {"level": 95, "bitspersample": white.bit_length(), **vars(colours)}
+    options = {"level": 95, "bitspersample": white.bit_length(), **metadata.own}
     return bytes(imagecodecs.avif_encode(picture.stored(), **options))

@@ -107,9 +107,3 @@ def read_pixels(path: Path, index: int = 0) -> tuple[NDArray[Any], Units]:
             return pixels, Units(0.0, metadata.white)
         middle = [series.plane(series.count // 2).pixels] if series.count > 1 else []
         return pixels, infer_units(np.concatenate([pixels, *middle]))
-
-
-def read_tensor(path: Path) -> Tensor:
-    """As (1, C, H, W) in [0, 1]."""
-    pixels, units = read_pixels(path)
-    return units.to_tensor(pixels)

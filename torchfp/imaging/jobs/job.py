@@ -34,7 +34,22 @@ class Solved:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job:
+class PlainOptions:
+    """The options that need no parsing."""
+
+    gain: float | None = None
+    offset: float | None = None
+    across_time: bool = False
+    boundary: Literal["open", "circular"] = "open"
+    tol: float | None = None
+    max_iter: int = 1000
+    tile: int | None = None
+    strength: float = 1.0
+    array: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job(PlainOptions):
     """The parsed options.
 
     Attributes:
@@ -49,28 +64,19 @@ class Job:
     device: torch.device
     sigma: float | None = None
     noise: str = "auto"
-    gain: float | None = None
-    offset: float | None = None
     kernels: KernelChoice | None = None
     kernel: Tensor | None = None
     is_volumetric: bool = False
-    across_time: bool = False
-    boundary: Literal["open", "circular"] = "open"
     missing: Tensor | None = None
     mask_name: str = "the mask"
     scale: int = 1
     pattern: str = "RGGB"
     white: float | None = None
     spacing: tuple[float, ...] | None = None
-    tol: float | None = None
     max_error: float | None = None
-    max_iter: int = 1000
-    tile: int | None = None
-    strength: float = 1.0
     uncertainty: bool = False
     verbose: bool = False
     dtype: str | None = None
-    array: str | None = None
     notes: list[str] = field(default_factory=list)
 
     def for_mean_of(self, frames: int) -> "Job":

@@ -1,6 +1,6 @@
 """Whether storing a result in its type would plainly damage it, and what is done then."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,17 +17,10 @@ _ROUNDING_SHARES = 0.01, 0.5
 _CLIPPED_RMS = 0.01  # of the range
 
 
-@dataclass(frozen=True, kw_only=True)
-class Damage:
-    """`harm` says what would plainly go wrong, if anything."""
-
-    clipped: int = 0
-    harm: str | None = None
-
-
-def damage(results: Results, storage: Storage) -> Damage:
+def damage(results: Results, storage: Storage) -> tuple[int, str | None]:
+    """How many values would be clipped, and what would plainly go wrong, if anything."""
     if storage.dtype.kind == "f" and storage.dtype.itemsize > 2:
-        return Damage()
+        return 0, None
     (low, high), count = limits(storage.dtype), results.source.series.count
     clipped, posterised, sums = 0, 0, np.zeros(5)
     for index in range(count):
@@ -47,12 +40,10 @@ def damage(results: Results, storage: Storage) -> Damage:
         sums += [*(float(total.sum()) for total in totals), after.size]
     rounded, cut, light, squares, values = sums
     if clipped and (abs(cut) > _VISIBLE * light or squares > _CLIPPED_RMS**2 * values):
-        return Damage(clipped=clipped, harm=f"clips {clipped} values")
+        return clipped, f"clips {clipped} values"
     if abs(rounded) > _VISIBLE * light:
-        return Damage(clipped=clipped, harm=f"changes the total light by {rounded / light:+.0%}")
-    return Damage(
-        clipped=clipped, harm="leaves only a few levels" if 2 * posterised > count else None
-    )
+        return clipped, f"changes the total light by {rounded / light:+.0%}"
+    return clipped, "leaves only a few levels" if 2 * posterised > count else None
 
 
 def settled(
@@ -66,13 +57,12 @@ def settled(
     if storage.rescaled and (kind.is_general or own.span != full_scale(results.own_dtype)):
         ends = f"{own.black:.6g} to {own.black + own.span:.6g}"
         changes.append(f"the range {ends} became that of {storage.dtype}")
-    found = damage(results, storage)
-    if found.harm and not chosen and takes_floats(kind, results.source.series):
-        return Storage(np.dtype(np.float32)), [
-            f"the result is float32, since {storage.dtype} {found.harm}"
-        ]
-    if found.harm:
+    clipped, harm = damage(results, storage)
+    if harm and not chosen and takes_floats(kind, results.source.series):
+        why = f"the result is float32, since {storage.dtype} {harm}"
+        return Storage(np.dtype(np.float32)), [why]
+    if harm:
         advice = "use --dtype float32" if kind.is_general else "write a .tif with --dtype float32"
-        _warnings.warn(f"storing the result as {storage.dtype} {found.harm}; {advice}")
-    clipping = f"{found.clipped} values were clipped at the limit of {storage.dtype}"
-    return storage, changes + [clipping] * bool(found.clipped)
+        _warnings.warn(f"storing the result as {storage.dtype} {harm}; {advice}")
+    clipping = f"{clipped} values were clipped at the limit of {storage.dtype}"
+    return storage, changes + [clipping] * bool(clipped)

@@ -31,10 +31,11 @@ class Run:
         page: Path | None,
         command: str,
         share: slice = slice(None),
+        verbose: bool = False,
     ):
         given = {key: name for key, name in places.items() if name is not None}
-        self.job = job = job_from(settings, "uncertainty" in given or page is not None)
         self.destinations = plan(sources, given, settings.files_read(), page)
+        self.job = job = job_from(settings, "uncertainty" in given or page is not None, verbose)
         self.pairs, self.page = self.destinations.pairs[share], page
         self.report = None if page is None else Report(command, job)
         if "kernel" in given and job.kernels is None:

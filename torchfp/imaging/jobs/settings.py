@@ -3,9 +3,8 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 import torch
@@ -16,7 +15,7 @@ from torchfp.imaging.choice import Model
 from torchfp.imaging.files.masks import read_mask
 from torchfp.imaging.files.optics import IMMERSIONS, Channel, Optics, refractive_index
 from torchfp.imaging.formats import BY_NAME
-from torchfp.imaging.jobs.job import Job
+from torchfp.imaging.jobs.job import Job, PlainOptions
 from torchfp.imaging.jobs.kernels import MICROSCOPES, KernelChoice
 from torchfp.imaging.text import parse_sigma
 from torchfp.priors.learned import FAMILIES, SHIPPED, TASKS
@@ -30,7 +29,6 @@ _TASKS_OF = {
     "pattern": ("demosaic",),
     "mask": ("inpaint", "deblur", "upscale", "demosaic", "denoise"),
 }
-_AS_GIVEN = "gain offset across_time boundary tol max_iter tile strength array"
 _CHOICES = {
     "task": TASKS,
     "boundary": ("open", "circular"),
@@ -39,7 +37,7 @@ _CHOICES = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(PlainOptions):
     """Each is the command's option of that name."""
 
     task: str | None = None
@@ -48,25 +46,16 @@ class Settings:
     na: float | None = None
     wavelength: float | str | Sequence[float] | None = None
     immersion: float | str | None = None
-    across_time: bool = False
-    boundary: Literal["open", "circular"] = "open"
     mask: str | os.PathLike[str] | None = None
     scale: int | None = None
     pattern: str | None = None
     noise: str = "auto"
     sigma: float | str | None = None
-    gain: float | None = None
-    offset: float | None = None
     range: float | None = None
     spacing: Sequence[float] | None = None
     dtype: str | None = None
-    array: str | None = None
     model: Model = "guided"
-    strength: float = 1.0
     max_error: float | str | None = None
-    tol: float | None = None
-    max_iter: int = 1000
-    tile: int | None = None
     device: str | torch.device = "auto"
 
     def __post_init__(self) -> None:
@@ -166,7 +155,7 @@ def _model(name: Model, device: torch.device) -> Model:
     return load(name).requires_grad_(False).to(device)
 
 
-def job_from(settings: Settings, uncertainty: bool = False) -> Job:
+def job_from(settings: Settings, uncertainty: bool = False, verbose: bool = False) -> Job:
     task, notes, device = _task(settings), list[str](), choose_device(settings.device)
     return Job(
         task=task,
@@ -185,5 +174,6 @@ def job_from(settings: Settings, uncertainty: bool = False) -> Job:
         uncertainty=uncertainty,
         dtype=None if settings.dtype is None else _dtype(settings.dtype),
         notes=notes,
-        **{name: getattr(settings, name) for name in _AS_GIVEN.split()},
+        verbose=verbose,
+        **{plain.name: getattr(settings, plain.name) for plain in fields(PlainOptions)},
     )

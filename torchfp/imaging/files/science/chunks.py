@@ -18,7 +18,7 @@ from torchfp.imaging.files import (
     native,
     unravel,
 )
-from torchfp.imaging.files.arrays import layout_of
+from torchfp.imaging.files.arrays import channel_axis
 
 _SLAB_BYTES = 1 << 27
 
@@ -28,7 +28,7 @@ def is_image(shape: Sequence[int], dtype: np.dtype[Any]) -> bool:
 
 
 def has_colours(shape: tuple[int, ...], request: Request) -> bool:
-    return layout_of(shape, request.volumetric).channels_last and shape[-1] <= 4
+    return channel_axis(shape, request.volumetric) == -1 and shape[-1] <= 4
 
 
 def chosen(names: Sequence[str], wanted: str | None) -> str:

@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import html
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 
@@ -32,17 +32,6 @@ def _text(value: object) -> str:
 def _list(items: list[str], kind: str) -> str:
     entries = "".join(f"<li>{_text(item)}</li>" for item in items)
     return f'<ul class="{kind}">{entries}</ul>' if items else ""
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Shown:
-    """One plane or volume. The `residuals` are those of its last solve."""
-
-    views: list[View]
-    facts: list[str]
-    units: Units
-    kernel: Tensor | None
-    residuals: list[float]
 
 
 def _display_range(view: View, units: Units) -> tuple[float, float]:
@@ -81,18 +70,19 @@ Any structure here was lost from the result.</figcaption></figure>
 {units.span * most:.3g} (yellow). Measured, not proved.</figcaption></figure></div>"""
 
 
-def _details(shown: _Shown) -> str:
-    parts = [_list(shown.facts, "facts")]
-    if shown.kernel is not None:
-        address = drawing.embedded(drawing.kernel_picture(shown.kernel), 20_000)[0]
-        size = "×".join(map(str, shown.kernel.shape))
+def _details(facts: list[str], kernel: Tensor | None, residuals: list[float]) -> str:
+    parts = [_list(facts, "facts")]
+    if kernel is not None:
+        kernel = kernel[0, 0] if kernel.dim() > 3 else kernel
+        address = drawing.embedded(drawing.kernel_picture(kernel), 20_000)[0]
+        size = "×".join(map(str, kernel.shape))
         parts.append(
             f'<figure><img class="kernel" alt="kernel" src="{address}">'
             f"<figcaption><b>Kernel</b>, {size}</figcaption></figure>"
         )
-    if shown.residuals:
+    if residuals:
         caption = "<figcaption><b>Convergence</b>: the relative residual</figcaption>"
-        parts.append(f"<figure>{drawing.curve(shown.residuals)}{caption}</figure>")
+        parts.append(f"<figure>{drawing.curve(residuals)}{caption}</figure>")
     return f'<div class="details">{"".join(parts)}</div>'
 
 
@@ -106,7 +96,7 @@ class Report:
     def __init__(self, command: str, job: Job):
         self.command, self.job = command, job
         self._sections: list[str] = []
-        self._shown: list[_Shown] = []
+        self._shown: list[tuple[list[View], Units, str]] = []  # with the details
         self._residuals: list[Tensor] = []
 
     def _step(self, step: Step) -> None:
@@ -119,16 +109,10 @@ class Report:
         if index not in (0, count // 2, count - 1) or len(self._shown) == _MOST_SHOWN:
             return
         part = "" if done.piece.result.x.numel() == done.values else " one tile,"
-        title, kernel = f"{done.label}{part}".strip(), done.kernel
-        self._shown.append(
-            _Shown(
-                views=views_of(done.piece, title, done.spacing),
-                facts=described(done, self.job),
-                units=done.units,
-                kernel=kernel[0, 0] if kernel is not None and kernel.dim() > 3 else kernel,
-                residuals=[float(r) for r in residuals] * done.result.certificate.iterated,
-            )
-        )
+        views = views_of(done.piece, f"{done.label}{part}".strip(), done.spacing)
+        curve = [float(r) for r in residuals] * done.result.certificate.iterated
+        details = _details(described(done, self.job), done.kernel, curve)
+        self._shown.append((views, done.units, details))
 
     def watching(self, others: Watchers) -> Watchers:
         return replace(others, steps=(self._step, *others.steps), done=(self.show, *others.done))
@@ -142,11 +126,10 @@ class Report:
             if len(shown) < len(restored.lines):
                 notes.append(f"{len(shown)} of {len(restored.lines)} planes or volumes are shown")
             parts.append(_list(notes, "notes"))
-        pixels = sum(view.after[0].numel() for part in shown for view in part.views)
-        for part in shown:
-            for view in part.views:
-                parts.append(_figures(view, part.units, _BYTES * view.after[0].numel() / pixels))
-            parts.append(_details(part))
+        pixels = sum(view.after[0].numel() for views, _, _ in shown for view in views)
+        for views, units, details in shown:
+            parts += [_figures(v, units, _BYTES * v.after[0].numel() / pixels) for v in views]
+            parts.append(details)
         self._sections.append(f"<section>{''.join(parts)}</section>")
 
     def write(self, path: Path) -> None:
