@@ -144,6 +144,15 @@ def test_restore_file_writes_what_the_command_does(restore):
         fp.restore_file("a.tif", "a.tif")
     with pytest.raises(TypeError, match="sigmma"):
         fp.restore_file("a.tif", "d.tif", sigmma=0.1)
+    with pytest.raises(TypeError, match="uncertainty must be the name of a file"):
+        fp.restore_file("a.tif", "d.tif", uncertainty=True)
+    with pytest.raises(ValueError, match="max_iter must be an integer"):
+        fp.restore_file("a.tif", "d.tif", max_iter=2.5)
+
+
+def test_noise_that_does_not_grow_with_the_light_is_not_printed_as_photons(restore):
+    np.save("a.npy", pixels(64, dtype=np.float32, white=1, sigma=0.1))
+    assert "nearly white noise" in restore("a.npy", "--out", "b.npy", "--noise", "photon")
 
 
 def test_training_and_evaluate_take_every_plane_at_one_brightness(restore, capsys):

@@ -149,7 +149,7 @@ def test_a_printed_bound_leaves_out_the_lights_that_were_put_back(tmp_path):
     scene[..., 30:34, 30:34] = 20
     y = noisy(Blur(motion_kernel(11, 30), "open")(scene), 0.004)
     x, line = deblurred_file(y, "y.png", tmp_path)
-    assert "apart from the lights" in line
+    assert "apart from the clipped highlights" in line
     assert x[..., 25:29, 25:29].mean() > 0.9
 
 

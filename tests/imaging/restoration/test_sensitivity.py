@@ -106,3 +106,18 @@ def test_a_users_contraction_as_the_prior():
     mask = physics.Inpainting(torch.rand(8, 8) < 0.5)
     assert fp.restore(y, model=halve).certificate.sensitivity == 0.5
     assert fp.restore(mask(y), mask, model=halve).certificate.sensitivity == pytest.approx(1)
+
+
+def test_a_range_that_was_measured_in_spite_of_the_caller_is_held_fixed():
+    class Clamp(fp.priors.Prior):
+        needs_noise, single_pass = False, "one pass"
+
+        def facts(self):
+            return fp.operators.Facts(0.5, evidence="declared", prox=True)
+
+        def bind_prox(self, sigma, guide=None, task="denoise"):
+            return fp.operators.Bound(lambda x, n: x.clamp(0.4, 0.6))
+
+    certificate = fp.restore(torch.rand(1, 1, 8, 8), model=Clamp(), data_range=1.0).certificate
+    assert "the range, which was measured" in certificate.held_fixed
+    assert "declared" in certificate.reason

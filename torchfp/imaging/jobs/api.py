@@ -48,9 +48,10 @@ def restore_file(
     from torchfp.imaging.jobs.run import Run
     from torchfp.imaging.jobs.settings import Settings
 
-    if unknown := sorted(options.keys() - vars(Settings()).keys()):
-        raise TypeError(f"restore_file has no option {unknown[0]}")
     named = options | {"uncertainty": uncertainty, "report": report, "save_kernel": save_kernel}
+    for key in ("kernel", "mask", "uncertainty", "report", "save_kernel"):
+        if not isinstance(value := named.get(key), str | os.PathLike | None):
+            raise TypeError(f"{key} must be the name of a file, got {type(value).__name__}")
     names = {"result": out, "uncertainty": uncertainty, "kernel": save_kernel}
     places = {key: None if name is None else os.fspath(name) for key, name in names.items()}
     page = None if report is None else Path(report)

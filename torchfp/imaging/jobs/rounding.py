@@ -64,5 +64,5 @@ def settled(
     if harm:
         advice = "use --dtype float32" if kind.is_general else "write a .tif with --dtype float32"
         _warnings.warn(f"storing the result as {storage.dtype} {harm}; {advice}")
-    clipping = f"{clipped} values were clipped at the limit of {storage.dtype}"
+    clipping = f"{clipped} values were clipped at the limit of {storage.white or storage.dtype}"
     return storage, changes + [clipping] * bool(clipped)

@@ -12,6 +12,8 @@ from torchfp.iteration.certificate import rounded_up
 from torchfp.iteration.solution import Solution
 from torchfp.noise import Camera, Gaussian, PoissonGaussian
 
+_FAR_BELOW = 10  # ranges. With such an offset, the variance grows by under a tenth up to white
+
 
 def _number(value: float | Tensor | None) -> float:
     return float(value.float().mean()) if isinstance(value, Tensor) else value or 0.0
@@ -30,6 +32,8 @@ def noise_found(result: Restoration, units: Units, nominal: float, estimated: bo
     noise, found, origin = result.noise, result.found, "estimated " * estimated
     parts = []
     if isinstance(noise, PoissonGaussian):
+        if found and estimated and _number(noise.offset) < -_FAR_BELOW:
+            return "nearly white noise, " + _level("estimated sigma", found.sigma, units, nominal)
         gain, offset = (_number(value) * units.span for value in (noise.gain, noise.offset))
         parts = ["photon noise", f"{origin}gain {gain:.4g} and offset {units.black + offset:.4g}"]
     elif isinstance(noise, Gaussian):
@@ -61,7 +65,7 @@ def what_is_proved(solution: Solution, values: int, when: str = "") -> str:
             f"did not converge in {steps} iterations, residual {float(solution.residual.max()):.1e}"
         )
     error = 255 * float(solution.error_bound.max()) / math.sqrt(values)
-    when += ", apart from the lights that were put back" * (LAMPS in certificate.not_covered)
+    when += ", apart from the clipped highlights" * (LAMPS in certificate.not_covered)
     if error < 255:  # a bound beyond the whole range says nothing
         ceiling = math.ceil(100 * error) / 100
         return (

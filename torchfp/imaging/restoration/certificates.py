@@ -17,6 +17,7 @@ _ESTIMATED = "the kernel, which was estimated from the measurement and may be wr
 _UNCONSTRAINED = "An unconstrained network makes it"
 _IN_ROUNDS = "Many passes of the network make it, whose sensitivities multiply"
 _STABILISED = ". Here that holds between the stabilised images, not between the counts"
+_DECLARED = ". Its constant was declared, and is taken on trust"
 _BLENDED = (
     ". The noise is uneven, so each pixel blends passes at three levels, which multiplies that "
     "Lipschitz constant by up to √3"
@@ -37,7 +38,7 @@ def _of_one_pass(reason: str, method: Method, prior: Prior, stabilised: bool) ->
         phi=None if caveat else facts.alpha,
         assumptions=(*facts.assumptions, *[_ROUNDING] * (method.sensitivity is not None)),
         evidence=facts.evidence,
-        reason=reason + caveat * founded,
+        reason=reason + caveat * founded + _DECLARED * (facts.evidence == "declared"),
         iterated=False,
     )
 

@@ -9,7 +9,7 @@ from torchfp.imaging.restoration.measurement import Measurement, known_entries
 from torchfp.physics import BoundPhysics, Physics
 from torchfp.physics.conjugate_gradients import Effort, conjugate_gradients
 
-LAMPS = "the lights far above white, which were left out of the solve and then put back"
+LAMPS = "the highlights far above white, which were left out of the solve and then put back"
 _DATA_WEIGHT = 30.0  # in units of 1/‖A‖², for a crude deconvolution
 _GATHERING_STEPS = 100  # fewer leave some of a lamp's trail, and more break up a broad highlight
 _OVERSHOOT = 0.35  # of the range. An edge that merely reaches white rings by less

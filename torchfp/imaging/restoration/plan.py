@@ -69,4 +69,4 @@ class Plan:
         self.units: Callable[[Tensor, Tensor | None, Physics], PriorUnits] = (
             partial(fitted_units, centred=prior.ignores_offsets) if scales else own_units
         )
-        self.held_fixed = ("the range, which was measured",) * (scales and stated is None)
+        self.held_fixed = ("the range, which was measured",) * (scales and not self.full_range)

@@ -54,7 +54,8 @@ def restore(
         model: "guided", "energy", "stable", "averaged", "convex", "tv", a model's name or path,
             a prior from `torchfp.priors`, or an operator of your own.
         data_range: the full range, such as 255. Left out it is 1 if `sigma` is given, and is
-            otherwise measured, so that units make no difference.
+            otherwise measured, so that units make no difference. A prior with a weight of its own
+            ignores it.
         tol: the relative residual to reach. Left out, the solve stops at a proved error of under
             1/255 of the range per pixel, or where so little is costly to prove, as the prior needs.
         max_iter, mode, hull, relaxation, gradient, compiled: as for `AffineHullIteration`. An

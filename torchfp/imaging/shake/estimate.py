@@ -76,8 +76,9 @@ def _checked_kernel(
         )
     if checks.is_too_short(grey, clipped, kernel, halved, network):
         return kernel, (
-            f"the blur seems longer than the kernel's {size} pixels, or the scene is soft in "
-            "itself, so the result may be no better than the input; try a larger kernel size"
+            f"the blur seems longer than the kernel's {size} pixels, or the scene is too soft or "
+            "plain to tell, so the result may be worse than the input; if the shake is that long, "
+            "try a larger kernel size"
         )
     if checks.misses_a_part(grey, clipped, kernel) or checks.halves_disagree(
         grey, clipped, corners, size, network
