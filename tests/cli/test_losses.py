@@ -147,7 +147,8 @@ def test_restore_file_writes_what_the_command_does(restore):
     with pytest.raises(TypeError, match="uncertainty must be the name of a file"):
         fp.restore_file("a.tif", "d.tif", uncertainty=True)
     with pytest.raises(ValueError, match="max_iter must be an integer"):
-        fp.restore_file("a.tif", "d.tif", max_iter=2.5)
+        fp.restore_file("a.tif", "d.tif", max_iter=2.5, model="tv")
+    assert fp.restore_file("a.tif", "d.tif", max_iter=np.int64(9)).converged  # one pass ignores it
 
 
 def test_noise_that_does_not_grow_with_the_light_is_not_printed_as_photons(restore):

@@ -65,9 +65,6 @@ class Settings(PlainOptions):
         for name in ("gain", "range", "tol", "na"):
             if (value := getattr(self, name)) is not None:
                 _parameters.positive(value, name)
-        for name, least in (("max_iter", 1), ("tile", 0)):
-            if (value := getattr(self, name)) is not None:
-                _parameters.count(value, name, least)
         if self.offset is not None and not math.isfinite(self.offset):
             raise ValueError(f"offset must be finite, got {self.offset}")
         if self.spacing is not None and len(self.spacing) not in (2, 3):
