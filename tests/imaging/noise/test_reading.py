@@ -180,6 +180,21 @@ def test_a_photographed_code_is_not_removed_without_a_word(cell, recwarn):
     assert kept or any("own pattern" in str(said.message) for said in recwarn)
 
 
+@pytest.mark.parametrize(
+    ("density", "sign", "sigma"), [(0.05, 1, 0), (0.15, 1, 0.02), (0.15, -1, 0), (0.3, -1, 0)]
+)
+def test_a_crowd_of_spots_is_not_removed_without_a_word(density, sign, sigma, recwarn):
+    points = (torch.rand(1, 1, 96, 96) < density) * torch.rand(1, 1, 96, 96)
+    light = 0.02 + fp.physics.Blur(fp.physics.gaussian_kernel(0.55), "circular")(points)
+    y = noisy(light, sigma) if sigma else torch.poisson(200 * light) / 200
+    kept = gain(sign * fp.restore(sign * y).x, y, light) > 0
+    assert kept or any("to keep" in str(said.message) for said in recwarn)
+    recwarn.clear()
+    told = fp.noise.Gaussian(sigma) if sigma else fp.noise.PoissonGaussian(1 / 200)
+    assert gain(fp.restore(y, noise=told).x, y, light) > 0
+    assert not recwarn
+
+
 def test_uniform_noise_is_not_called_a_pattern(recwarn):
     fp.restore(0.5 + 0.3 * torch.rand(1, 1, 96, 96))
     assert not any("own pattern" in str(said.message) for said in recwarn)

@@ -22,6 +22,7 @@ _LEVEL_MISMATCH = 2.5  # times the stated level
 _FAR_FROM_UNIT = 5.0
 _MOSTLY, _MUCH = 0.95, 0.1  # shares of the norm: of all that was removed, and of the picture
 _LEAST_KURTOSIS, _WINDOW = 1.6, 15  # no noise with one peak is below the uniform's 1.8
+_MOST_SKEW = 0.25  # as `_spottiness` measures it. Speckle with grains of two pixels has about 0.2
 _OVERSHOOT = 0.2  # of the range
 
 
@@ -110,11 +111,19 @@ def about_reading(found: Measured, physics: Physics, prior: Prior) -> list[str]:
     return [text for trait, text in advice.items() if found.has(trait).any()]
 
 
-def about_patterns(y: Tensor, x: Tensor) -> list[str]:
-    """To the reader, the cells of a QR code look like noise that is correlated over a few pixels.
+def _spottiness(removed: Tensor) -> Tensor:
+    """E r²r′/σ³ over neighbours r, r′. It is 0 for noise that is independent, or symmetric."""
+    r = _state.centred(removed)
+    r = r / _state.per_sample(_variation(r), r)
+    moments = [(r * r.roll(1, dim) * (r + r.roll(1, dim))).flatten(1).mean(1) for dim in (-2, -1)]
+    return torch.stack(moments).abs().amin(0) / 2
 
-    But noise leaves no neighbours equal, and takes more than two values. Pixels beside a missing
-    value are not judged.
+
+def about_patterns(y: Tensor, x: Tensor, found: Measured) -> list[str]:
+    """To the reader, the cells of a QR code or a crowd of stars look like correlated noise.
+
+    But noise leaves no neighbours equal, takes more than two values, and seldom makes spots of one
+    sign. Pixels beside a missing value are not judged.
     """
     flat, judged = torch.ones_like(y, dtype=torch.bool), y.isfinite()
     for dim in (-2, -1):
@@ -129,12 +138,18 @@ def about_patterns(y: Tensor, x: Tensor) -> list[str]:
         return []
     local = box_mean(squares, _WINDOW) / box_mean(planes(judged.to(x)), _WINDOW).clamp_min(1e-6)
     two_valued = _state.total(squares * (squares - _LEAST_KURTOSIS * local)) < 0
-    if not ((whole > _MUCH) & (two_valued | (_state.norm(removed * flat) > _MOSTLY * whole))).any():
-        return []
+    grain = found.has("rows") & found.has("columns")
+    signs = {
+        "flat or two-valued cells": two_valued | (_state.norm(removed * flat) > _MOSTLY * whole),
+        "small spots": _spottiness((filled - x) * judged / found.reading.deviation) > _MOST_SKEW,
+        "nearly all of the contrast": grain & (_state.norm(removed * found.counted) > _MOSTLY),
+    }
     return [
-        "what was removed is made of flat cells or of two values, so the picture's own pattern was "
-        "probably taken for noise; to keep it, give sigma"
-    ]
+        f"the denoising removed {sign}, which may be the picture's own pattern and no noise; to "
+        "keep it, state the noise by its sigma or its gain"
+        for sign, seen in signs.items()
+        if (seen & (whole > _MUCH)).any()
+    ][:1]
 
 
 def about_impulses(found: Measured, guess: Tensor) -> list[str]:
@@ -159,12 +174,13 @@ def may_be_noisier(y: Tensor, given: Tensor) -> bool:
     return not (_variation(planes(y) - wide_mean(planes(y))) <= _LEVEL_MISMATCH * given).all()
 
 
-def about_level(given: Tensor, found: Tensor, span: Tensor) -> list[str]:
+def about_level(given: Tensor, found: Measured, span: Tensor) -> list[str]:
     """A noise level that is far too low leaves no misfit, since the solve then fits the noise."""
-    low = (found > _LEVEL_MISMATCH * given) & (found > 3 / 255 * span) & (given > 0)
+    least = found.sigma / (2 * found.doubt).exp()
+    low = (least > _LEVEL_MISMATCH * given) & (least > 3 / 255 * span) & (given > 0)
     if not low.any():
         return []
-    ratio = float((found / given)[low].max())
+    ratio = float((found.sigma / given)[low].max())
     return [
         f"the measurement is about {ratio:.0f} times as noisy as stated, so the result keeps or "
         "amplifies noise; raise sigma, or leave it out to have the noise estimated"

@@ -51,8 +51,8 @@ def run(plan: Plan, y: Tensor) -> Restoration:
             checks.warn(checks.about_range(guess, measurement.typical, measurement.y))
         checks.warn(plan.physics.doubts(measurement.y))
         checks.warn(_about_noise(plan, y, found, measurement))
-        if plan.noise is None and found is not None and _replaces_impulses(plan, y):
-            checks.warn(checks.about_patterns(y, result.x))
+        if found is not None and _replaces_impulses(plan, y):
+            checks.warn(checks.about_patterns(y, result.x, found))
         misfit = checks.about_misfit(result) if plan.options.strength <= 1 else []
         checks.warn(misfit or checks.about_ringing(result, guess, physics))
     return replace(result, noise=named(found)) if found and noise is found else result
@@ -167,4 +167,4 @@ def _about_noise(plan: Plan, y: Tensor, found: Measured | None, weighted: Measur
     given = noise.deviation(y).flatten()
     if found is None and not checks.may_be_noisier(y, given):
         return []
-    return checks.about_level(given, (found or _measured(plan, y)).sigma, spread(y.nan_to_num()))
+    return checks.about_level(given, found or _measured(plan, y), spread(y.nan_to_num()))
