@@ -97,9 +97,14 @@ def median(x: Tensor) -> Tensor:
     return x
 
 
-def is_grey(y: Tensor) -> Tensor:
-    """Per sample, whether all channels are equal somewhere, and wherever they are not NaN."""
-    other = y.roll(1, 1)
-    equal = y == other
-    never_differ = (equal | y.isnan() | other.isnan()).flatten(1).all(1)
-    return never_differ & equal.all(1).flatten(1).any(1)
+def coloured(y: Tensor) -> Tensor:
+    """(B, 1, H, W): where two channels are known, and differ."""
+    return ((y - y.roll(1, 1)).abs() > 0).any(1, keepdim=True)
+
+
+def is_grey(y: Tensor, marks: float = 0.0) -> Tensor:
+    """Per sample, whether colour touches at most the share `marks` of the pixels that vary."""
+    colour = coloured(y)
+    varies = colour | ((y - y.roll(1, -1)).abs() > 0).any(1, keepdim=True)
+    few = (varies & dilate(colour, 1)).flatten(1).sum(1) <= marks * varies.flatten(1).sum(1)
+    return few & (y == y.roll(1, 1)).all(1).flatten(1).any(1)

@@ -104,6 +104,26 @@ def test_grey_stored_as_rgb_is_grey():
     assert torch.equal(fp.restore(y.expand(1, 3, 48, 48)).x[:, 2:], fp.restore(y).x)
 
 
+@pytest.mark.parametrize("model", ["guided", "stable", "tv"])
+def test_marks_in_colour_stay_on_a_grey_picture_that_is_denoised_as_grey(model):
+    scene = photo(64)
+    grey = noisy(scene, 0.08)
+    y = grey.repeat(1, 3, 1, 1)
+    y[..., 10, 5:14] = y[..., 20:23, 8:11] = 0
+    y[:, 0, 10, 5:14] = y[:, 1, 20:23, 8:11] = 1
+    x, alone = (fp.restore(v, model=model).x for v in (y, grey))
+    torch.testing.assert_close(x.diff(dim=1), y.diff(dim=1))
+    away = ..., slice(32, None), slice(None)
+    assert fp.psnr(x[:, :1][away], scene[away]) > fp.psnr(alone[away], scene[away]) - 0.3
+
+
+def test_noise_in_colour_on_a_wide_white_ground_is_no_mark():
+    scene = torch.ones(1, 3, 96, 96)
+    scene[..., :32, :32] = photo(32, True)
+    y = torch.where(scene < 1, noisy(scene, 0.08), scene)
+    assert (fp.restore(y, sigma=0.08).x - scene).diff(dim=1).norm() < (y - scene).norm() / 2
+
+
 BAD = {"hot": 9.0, "dead": -4.0, "nan": torch.nan, "infinite": torch.inf}
 
 

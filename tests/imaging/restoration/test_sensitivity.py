@@ -53,7 +53,7 @@ def test_shipped_denoisers_keep_to_their_sensitivity(name, constant, colour):
     y = noisy(photo(20, colour), 0.1).double()
     certificate = restore(y).certificate
     assert (certificate.sensitivity, certificate.evidence) == (constant, "proved")
-    assert ("whether the three channels are equal" in certificate.held_fixed) == colour
+    assert ("whether the picture counts as grey" in certificate.held_fixed) == colour
     assert largest_gain(restore, y) <= constant * 1.001
 
 

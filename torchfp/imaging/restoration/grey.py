@@ -8,13 +8,15 @@ from torch import Tensor
 
 from torchfp._support import _state
 from torchfp.imaging.choice import Model
-from torchfp.imaging.pixels import is_grey
+from torchfp.imaging.pixels import coloured, is_grey
 from torchfp.imaging.restoration.certificates import weaker
 from torchfp.imaging.restoration.result import Restoration
 from torchfp.noise import Noise
 from torchfp.physics import Physics
 from torchfp.priors.learned import FAMILIES
 
+_Run = Callable[[Tensor], Restoration]
+_MARKS = 0.2  # labels and callipers cover far less of a scan, and noise in colour covers all
 _PER_SAMPLE = ("x", "converged", "iterations", "residual", "error_bound", "misfit", "uncertainty")
 
 
@@ -37,23 +39,29 @@ def applies(y: Tensor, physics: Physics, noise: Noise | None, model: Model) -> b
         return False
 
 
-def restored(run: Callable[[Tensor], Restoration], y: Tensor, reads: bool) -> Restoration:
-    """`run` on one channel of each grey sample, and on all three of any other."""
-    result = _by_kind(run, y, reads)
+def restored(run: _Run, y: Tensor, physics: Physics, reads: bool) -> Restoration:
+    """`run` on one channel of each grey sample, and on all three of any other.
+
+    Marks in colour have no noise, so in denoising a grey sample may have some, and keeps them.
+    """
+    result = _by_kind(run, y, _MARKS * (physics.task == "denoise"), reads)
     if result.certificate.sensitivity is None:
         return result
-    held = (*result.certificate.held_fixed, "whether the three channels are equal")
+    held = (*result.certificate.held_fixed, "whether the picture counts as grey")
     return replace(result, certificate=replace(result.certificate, held_fixed=held))
 
 
-def _by_kind(run: Callable[[Tensor], Restoration], y: Tensor, reads: bool) -> Restoration:
-    grey = is_grey(y)
+def _by_kind(run: _Run, y: Tensor, marks: float, reads: bool) -> Restoration:
+    grey = is_grey(y, marks)
     if not _state.anywhere(grey, reads):
         return run(y)
     first = y[:, :1]  # a value that any channel lacks is missing
-    first = first.masked_fill(y.isnan().any(1, keepdim=True), torch.nan)
-    one = run(first + (y - first).nan_to_num(0).mean(1, keepdim=True))  # all share the gradient
-    one = replace(one, x=one.x.repeat_interleave(3, 1), error_bound=one.error_bound * 3**0.5)
+    first = first.masked_fill(~y.isfinite().all(1, keepdim=True), torch.nan)
+    apart = (y - first).nan_to_num(0)
+    shift = apart.mean(1, keepdim=True)
+    one = run(first + shift)  # all share the gradient
+    x = one.x + coloured(y) * (apart - shift) if marks else one.x.repeat_interleave(3, 1)
+    one = replace(one, x=x, error_bound=one.error_bound * 3**0.5)
     if one.uncertainty is not None:
         one = replace(one, uncertainty=one.uncertainty.repeat_interleave(3, 1))
     if not _state.anywhere(~grey, reads):

@@ -119,7 +119,7 @@ def restore(
             return _precision.without_tf32(y, lambda: pipeline.run(plan, y))
 
         if grey.applies(y, physics, noise, model):
-            return grey.restored(run, y, options.reads)
+            return grey.restored(run, y, physics, options.reads)
         return run(y)
 
     if not uncertainty:
