@@ -13,6 +13,7 @@ from skimage import data
 import torchfp as fp
 from torchfp.imaging.shake.checks import misses_a_part
 from torchfp.imaging.shake.regions import best_patches
+from torchfp.imaging.shake.wiener import wiener
 from torchfp.physics import Blur, estimate_kernel, motion_kernel
 
 CAMERA = script("shake/photographs.py")
@@ -117,8 +118,9 @@ def test_detail_in_a_plain_scene_is_not_taken_for_another_blur():
     scene = torch.full((1, 1, 240, 240), 0.5)
     scene[..., 20:84, 20:84] = photo(64)
     y, nearly = noisy(Blur(SHAKE, "open")(scene), 0.001), SHAKE.lerp(SHAKE.roll(1, 1), 0.1)
-    assert not misses_a_part(y, 0 * y, nearly)
-    assert misses_a_part(noisy(scene, 0.001), 0 * scene, nearly)
+    for picture, is_sharp in ((y, False), (noisy(scene, 0.001), True)):
+        missed = wiener(picture, nearly)[1]
+        assert misses_a_part(picture, missed, 0 * picture, len(nearly)) == is_sharp
 
 
 def test_the_softness_of_a_lens_in_focus_is_no_blur():

@@ -67,8 +67,8 @@ def by_name(name: str, like: torch.Tensor, build: Callable[[], nn.Module] | None
     copies = _copies if mode is None else vars(mode).setdefault("_torchfp_models", {})
     if (name, like.device) not in copies:
         model: Any = _ready(name, like.device, build)
-        if getattr(model, "reader", None) is not None:
-            model.reader = reader(model.channels, like)
+        if getattr(model, "reader", None) is not None:  # all priors share it
+            model.reader = copies.setdefault((f"{name}/reader", like.device), model.reader)
         copies[name, like.device] = model
     return copies[name, like.device]
 

@@ -59,11 +59,14 @@ def _colourless(mosaic: Tensor) -> Tensor:
     return grey
 
 
+def is_picture(y: Tensor, physics: Physics) -> bool:
+    return physics.describes_itself() and not y.is_complex()
+
+
 def reader_channels(y: Tensor, physics: Physics) -> int:
     """3 if `y` is a colour picture. Anything else is read a channel at a time."""
-    return (
-        3 if y.dim() >= 4 and y.shape[1] == 3 and physics.period == 1 and not y.is_complex() else 1
-    )
+    is_colour = y.dim() >= 4 and y.shape[1] == 3 and physics.period == 1 and not y.is_complex()
+    return 3 if is_colour else 1
 
 
 def read(y: Tensor, physics: Physics, reader: NoiseReader, reads: bool = True) -> Measured:
@@ -143,7 +146,7 @@ def measure_with(own: NoiseReader | None, y: Tensor, physics: Physics, reads: bo
     channels = reader_channels(y, physics)
     reader = own if own and own.channels in (1, channels) else shipped.reader(channels, y)
     found = read(y, physics, reader, reads)
-    if not physics.describes_itself() or y.is_complex():  # it is no picture
+    if not is_picture(y, physics):
         return found
     return with_lone_photons(_read_again(y, physics, found, reads), y.isfinite(), reads)
 

@@ -61,8 +61,12 @@ def held_fixed(plan: Plan, whole: Measurement) -> tuple[str, ...]:
     level = "the noise on each value, which was judged from this measurement"
     level = "the noise level" if plan.noise is not None and plan.noise.uniform else level
     sorts = plan.seeks_impulses or whole.valid is not None
-    sorting = ["which values are missing, impulses or clipped"] * sorts
-    return ("the weights", *[level] * (whole.noise is not None), *plan.held_fixed, *sorting)
+    decisions = {
+        level: whole.noise is not None,
+        "the range, which was measured": plan.full_range is None,
+        "which values are missing, impulses or clipped": sorts,
+    }
+    return "the weights", *(decision for decision, made in decisions.items() if made)
 
 
 def weaker(first: Certificate, second: Certificate) -> Certificate:

@@ -4,6 +4,8 @@ Being multiplicative, their steps keep light above black and gather it into spot
 fills in the cone of frequencies which a microscope does not pass.
 """
 
+from dataclasses import replace
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -71,12 +73,8 @@ def deconvolved(problem: Problem) -> Tensor:
     raw, black = physics.bind(start), _black(problem)
     gain = _means(raw.forward(torch.ones_like(start)))
     gain = gain.masked_fill(gain.abs() < 1e-30, 1)
-    bound = BoundPhysics(
-        forward=lambda x: raw.forward(x) / gain,
-        adjoint=lambda y: raw.adjoint(y / gain),
-        norm=raw.norm,
-        inverse=raw.inverse,
-        exact=False,
+    bound = replace(
+        raw, forward=lambda x: raw.forward(x) / gain, adjoint=lambda y: raw.adjoint(y / gain)
     )
     light = (physics.frame(start) - black).clamp_min(0)
     unit = _means(light).clamp_min(1e-12)

@@ -33,11 +33,9 @@ def lamps(measurement: Measurement, physics: Physics, bound: BoundPhysics) -> Te
     )
     too_bright = (guess - high) / span + change > _OVERSHOOT
     lit = bound.forward(dilate(too_bright, 2).to(y.dtype)) > 1e-3 * _state.per_sample(bound.norm, y)
-    found, known = (
-        dilate(measurement.clipped & lit, 2),
-        known_entries(y, measurement.valid, physics),
-    )
-    found = found & known & _state.per_sample((known & ~found).flatten(1).any(1), y)
+    known = known_entries(y, measurement.valid, physics)
+    found = dilate(measurement.clipped & lit, 2) & known
+    found = found & _state.per_sample((known & ~found).flatten(1).any(1), y)
     return found if found.any() else None
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfp._support import _state
 from torchfp.imaging.noise.estimation import named
 from torchfp.imaging.noise.measured import Measured
-from torchfp.imaging.noise.measuring import measure_with
+from torchfp.imaging.noise.measuring import is_picture, measure_with
 from torchfp.imaging.pixels import at_white
 from torchfp.imaging.restoration import checks, tiles
 from torchfp.imaging.restoration.complex import OnRealImages
@@ -68,12 +68,8 @@ def _is_constant(plan: Plan, y: Tensor) -> bool:
     return plan.physics.tiling() is not None and not any(t.requires_grad for t in (y, *held))
 
 
-def _is_picture(plan: Plan, y: Tensor) -> bool:
-    return plan.physics.describes_itself() and not y.is_complex()
-
-
 def _replaces_impulses(plan: Plan, y: Tensor) -> bool:
-    return plan.physics.task == "denoise" and _is_picture(plan, y)
+    return plan.physics.task == "denoise" and is_picture(y, plan.physics)
 
 
 def _measured(plan: Plan, y: Tensor) -> Measured:
@@ -89,7 +85,7 @@ def _read(plan: Plan, y: Tensor) -> tuple[Noise | None, Measured | None]:
     if not plan.wants_level:
         return None if given is None or given.uniform else given, None
     if given is not None:
-        seeks = plan.seeks_impulses and _is_picture(plan, y) and plan.options.reads
+        seeks = plan.seeks_impulses and is_picture(y, plan.physics) and plan.options.reads
         return given, _measured(plan, y.detach()) if seeks else None
     if (level := plan.physics.noise_level(y.nan_to_num(0, 0, 0))) is not None:
         return Gaussian(level), None
@@ -98,7 +94,7 @@ def _read(plan: Plan, y: Tensor) -> tuple[Noise | None, Measured | None]:
 
 def weigh(plan: Plan, y: Tensor, noise: Noise | None, found: Measured | None) -> Measurement:
     physics, reads, valid, clipped = plan.physics, plan.options.reads, None, None
-    searched = found is not None and _is_picture(plan, y)
+    searched = found is not None and is_picture(y, plan.physics)
     if reads or found is not None:
         impulses = found.reading.outliers > 0 if found is not None and searched else False
         y, valid = set_aside(y, ~y.isfinite() | impulses, physics, reads)
@@ -160,7 +156,7 @@ def _about_noise(plan: Plan, y: Tensor, found: Measured | None, weighted: Measur
         replaced = _replaces_impulses(plan, y) and weighted.valid is not None
         impulses = checks.about_impulses(found, weighted.y) if replaced else []
         return impulses + checks.about_reading(found, plan.physics, plan.prior)
-    if not (noise.uniform and _is_picture(plan, y)):
+    if not (noise.uniform and is_picture(y, plan.physics)):
         return []
     if found is None and plan.physics.measured(y) is None:
         y = checks.centre(y)

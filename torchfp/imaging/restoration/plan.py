@@ -2,13 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal
 
-from torch import Tensor
-
 from torchfp.hulls import Hull
-from torchfp.imaging.restoration.units import PriorUnits, fitted_units, own_units
 from torchfp.iteration.gradients import Gradient
 from torchfp.iteration.solution import Step
 from torchfp.noise import Noise
@@ -47,7 +43,8 @@ class Plan:
     Attributes:
         wants_level: the prior is told the noise's level. Otherwise noise only weighs the values.
         camera_share: of a camera's level, what the prior is told.
-        held_fixed: the decisions that a sensitivity takes as given, besides those on the noise.
+        full_range: what the prior sees as 1, or None if that is to be measured.
+        centres: the prior sees the image with its mean at mid-grey.
     """
 
     def __init__(
@@ -62,11 +59,8 @@ class Plan:
         self.prior, self.physics, self.options, self.noise = prior, physics, options, noise
         self.wants_level, self.camera_share = prior.needs_noise, prior.camera_share
         stated, scales = data_range or (1.0 if as_sigma else None), not prior.keeps_units
-        self.full_range = stated if self.wants_level else None
-        self.assumes_range = self.full_range is not None and data_range is None
+        self.full_range = 1.0 if not scales else stated if self.wants_level else None
+        self.assumes_range = self.wants_level and as_sigma and data_range is None
+        self.centres = scales and prior.ignores_offsets
         self.seeks_impulses = self.wants_level and (not as_sigma or physics.smooths)
         self.stabilises = self.wants_level and scales and physics.pointwise
-        self.units: Callable[[Tensor, Tensor | None, Physics], PriorUnits] = (
-            partial(fitted_units, centred=prior.ignores_offsets) if scales else own_units
-        )
-        self.held_fixed = ("the range, which was measured",) * (scales and not self.full_range)

@@ -25,7 +25,7 @@ from torchfp.imaging.restoration.problem import ACCURACY, Problem, weighted
 from torchfp.imaging.restoration.result import Restoration
 from torchfp.imaging.restoration.strength import Strength
 from torchfp.imaging.restoration.uncertainty import corrections, evidence, network
-from torchfp.imaging.restoration.units import spread
+from torchfp.imaging.restoration.units import fitted_units, spread
 from torchfp.iteration.certificate import Certificate
 from torchfp.iteration.solution import Callback, Step
 from torchfp.iteration.solver import AffineHullIteration
@@ -56,7 +56,7 @@ class Context:
         if stabiliser is not None and span is not None:
             black, top = (stabiliser.forward(_state.per_sample(k * span, y)) for k in (0, 1))
             span = (top - black).flatten().clamp_min(1)
-        self.units = units = plan.units(guess, span, physics)
+        self.units = units = fitted_units(guess, span, physics, plan.centres)
         if stabiliser is not None:
             extent = spread(whole.counts).clamp_min(torch.finfo(y.dtype).tiny)
             stretch = stabiliser.steepest(guess) * units.span.flatten() / extent
@@ -79,21 +79,16 @@ class TileSolve:
 
     def __init__(self, measurement: Measurement, physics: Physics, context: Context, guess: Tensor):
         self.physics, self.context, self.bound = physics, context, physics.bind(guess)
-        self.saturated, self.lamps = (
-            measurement,
-            overexposure.lamps(measurement, physics, self.bound),
-        )
+        self.saturated = measurement
+        self.lamps = overexposure.lamps(measurement, physics, self.bound)
         if self.lamps is not None:
             missing = self.lamps if measurement.valid is None else self.lamps | ~measurement.valid
             y, valid = set_aside(measurement.y, missing, physics, reads=True)
             measurement, guess = replace(measurement, y=y, valid=valid), physics.first_guess(y)
         self.measurement, self.guess = measurement, guess
         self.known = known_entries(measurement.y, measurement.valid, physics)
-
-    def _floor(self) -> Tensor | None:
-        black = self.context.black_level
-        counts = self.measurement.counts
-        return None if black is None else darkest_image(self.guess, self.bound, counts, black)
+        black, counts = context.black_level, measurement.counts
+        self.floor = None if black is None else darkest_image(guess, self.bound, counts, black)
 
     def _noisy(self, y: Tensor, task: str, share: float) -> Noisy:
         """`y` is the measurement as a real image, which has two channels for each complex one."""
@@ -137,7 +132,7 @@ class TileSolve:
                 root = valid.to(span) if root is None else root * valid
         if root is not None:
             bound, y = weighted(bound, root, physics.pointwise and not y.is_complex()), y * root
-        floor, clipped = None if measurement.stabiliser else self._floor(), measurement.clipped
+        floor, clipped = None if measurement.stabiliser else self.floor, measurement.clipped
         if floor is not None:  # dividing −inf by the span would make its gradient NaN
             floor = torch.where(floor.isinf(), floor, units.inward(floor.nan_to_num(neginf=0)))
         by_default = options.tol is None and options.max_error is None and options.reads
@@ -198,10 +193,8 @@ class TileSolve:
     def solve(self, share: float = 1.0) -> Restoration:
         """`share` is this tile's of `max_error`."""
         context, problem, y = self.context, self.problem(), self.measurement.y
-        method, stabiliser = (
-            context.plan.prior.method(Formulations(problem)),
-            self.measurement.stabiliser,
-        )
+        method = context.plan.prior.method(Formulations(problem))
+        stabiliser = self.measurement.stabiliser
         span, max_error = context.units.span.detach().flatten(), context.plan.options.max_error
         if max_error is not None:
             steepness = 1.0 if stabiliser is None else stabiliser.steepest(y)
@@ -217,9 +210,9 @@ class TileSolve:
         if stabiliser is not None:
             error = error * stabiliser.steepest(x.detach() + problem.per_image(span) / 255)
             x = stabiliser.inverse(x)
-        counts, floor = self.measurement.counts, self._floor()
-        if floor is not None:
-            x = keep_flux(x, self.bound, counts, counted=self.known.to(y), floor=floor)
+        counts = self.measurement.counts
+        if self.floor is not None:
+            x = keep_flux(x, self.bound, counts, counted=self.known.to(y), floor=self.floor)
         if returned := context.strength.returned:
             removed = self.known * (counts - self.bound.forward(x))
             x = x + returned * self.bound.adjoint(removed)
@@ -233,7 +226,7 @@ class TileSolve:
             converged=solution.converged & x.flatten(1).isfinite().all(1),
             iterations=solution.iterations,
             residual=solution.residual,
-            certificate=self._certificate(solution.certificate, method, floor is not None),
+            certificate=self._certificate(solution.certificate, method),
             backward=solution.backward,
             error_bound=error + 2 * torch.finfo(x.dtype).eps * _state.norm(x.detach()),
             misfit=misfit,
@@ -250,7 +243,7 @@ class TileSolve:
         is_complex = self.physics.frame(x).is_complex()
         return torch.hypot(*deviation.chunk(2, 1)) if is_complex else deviation
 
-    def _certificate(self, solved: Certificate, method: Method, floored: bool) -> Certificate:
+    def _certificate(self, solved: Certificate, method: Method) -> Certificate:
         """Nothing bounds how clipped values, a floor or a stabiliser pass a change on."""
         context, stabilised = self.context, self.measurement.stabiliser is not None
         found = certificates.of_restoration(
@@ -262,7 +255,7 @@ class TileSolve:
         )
         if self.lamps is not None:
             found = replace(found, not_covered=(*found.not_covered, overexposure.LAMPS))
-        lost = stabilised or floored or self.saturated.clipped is not None
+        lost = stabilised or self.floor is not None or self.saturated.clipped is not None
         lost |= context.plan.options.mode == "unrolled" and found.iterated
         lost |= found.evidence not in ("proved", "declared")
         if lost or method.sensitivity is None or context.filling is None:

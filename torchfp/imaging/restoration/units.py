@@ -38,11 +38,6 @@ def _room_for_peaks(guess: Tensor, physics: Physics) -> Tensor:
     return hidden if flattening is None else hidden.maximum(whole * flattening)
 
 
-def own_units(guess: Tensor, full_range: Tensor | None, physics: Physics) -> PriorUnits:
-    zero = _state.per_sample(guess.new_zeros(len(guess)), guess)
-    return PriorUnits(black=zero, span=zero + 1)
-
-
 def fitted_units(
     guess: Tensor, full_range: Tensor | None, physics: Physics, centred: bool
 ) -> PriorUnits:

@@ -13,7 +13,6 @@ from torchfp._support._neighbourhoods import tent
 from torchfp.imaging.pixels import dilate
 from torchfp.imaging.shake import pyramid
 from torchfp.imaging.shake.network import KernelNetwork, cartoon, gradient, roughness
-from torchfp.imaging.shake.wiener import wiener
 from torchfp.physics.fourier_filters import from_spectrum, spectrum, wrapped
 
 _EDGE_COST = 2e-3
@@ -101,33 +100,27 @@ def is_sharp(
 
 
 def is_too_short(
-    y: Tensor, clipped: Tensor, kernel: Tensor, halved: Tensor, network: KernelNetwork
+    x: Tensor, clipped: Tensor, kernel: Tensor, halved: Tensor, network: KernelNetwork
 ) -> bool:
-    """Whether the blur reaches beyond `kernel`, or undoing that leaves a blurred picture."""
+    """Whether the blur reaches beyond `kernel`, or undoing that left `x` blurred."""
     if _share_within(halved, len(kernel) // 2 + 2) < 1 - _MOST_BEYOND:
         return True
-    if min(y.shape[2:]) < 4 * len(kernel):
+    if min(x.shape[2:]) < 4 * len(kernel):
         return False
-    left = _reduced_kernel(wiener(y, kernel)[0], clipped, 3, len(kernel) // 2 | 1, network)
+    left = _reduced_kernel(x, clipped, 3, len(kernel) // 2 | 1, network)
     return bool(_share_within(left, 1) < _SHARP_SHARE)
 
 
-def misses_a_part(y: Tensor, clipped: Tensor, kernel: Tensor) -> bool:
-    """Whether some window has detail that `kernel` would have wiped out, as a sharp subject has."""
-    usable, window = (
-        1 - dilate(clipped, 4),
-        max(1, min(_WINDOW, (min(y.shape[2:]) - len(kernel) - 1) // 2)),
-    )
+def misses_a_part(y: Tensor, missed: Tensor, clipped: Tensor, side: int) -> bool:
+    """Whether some window has detail that the kernel `missed`, as a sharp subject has."""
+    usable, inner = 1 - dilate(clipped, 4), (-side // 2,) * 4
+    window = max(1, min(_WINDOW, (min(y.shape[2:]) - side - 1) // 2))
     misfit, detail = (
-        F.avg_pool2d(
-            F.pad(v * usable, (-len(kernel) // 2,) * 4).square().sum(1), window, -(-window // 4)
-        )
-        for v in (wiener(y, kernel)[1], gradient(y))
+        F.avg_pool2d(F.pad(v * usable, inner).square().sum(1), window, -(-window // 4))
+        for v in (missed, gradient(y))
     )
     noise = misfit.median()
-    return bool(
-        ((misfit > _MOST_MISFIT * noise) & (misfit > noise + _MISSED_DETAIL * detail)).any()
-    )
+    return bool((misfit > (noise + _MISSED_DETAIL * detail).maximum(_MOST_MISFIT * noise)).any())
 
 
 def _likeness(first: Tensor, second: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torchfp.imaging.pixels import at_white, filled
 from torchfp.imaging.shake import checks, light, pyramid
 from torchfp.imaging.shake.network import KernelNetwork
 from torchfp.imaging.shake.regions import best_patches
+from torchfp.imaging.shake.wiener import wiener
 from torchfp.physics.base import MismatchWarning
 from torchfp.physics.blur import mark_estimated
 
@@ -74,13 +75,14 @@ def _checked_kernel(
             f"the picture is small for a kernel of {size} pixels, so the estimate may be far off "
             "and the result worse than the input; look at both, or choose a smaller kernel size"
         )
-    if checks.is_too_short(grey, clipped, kernel, halved, network):
+    deblurred, missed = wiener(grey, kernel)
+    if checks.is_too_short(deblurred, clipped, kernel, halved, network):
         return kernel, (
             f"the blur seems longer than the kernel's {size} pixels, or the scene is too soft or "
             "plain to tell, so the result may be worse than the input; if the shake is that long, "
             "try a larger kernel size"
         )
-    if checks.misses_a_part(grey, clipped, kernel) or checks.halves_disagree(
+    if checks.misses_a_part(grey, missed, clipped, size) or checks.halves_disagree(
         grey, clipped, corners, size, network
     ):
         return kernel, (
@@ -127,8 +129,9 @@ def as_blurred(y: Tensor, size: int) -> Tensor:
     if size % 2 == 0 or not 3 <= size <= min(_LARGEST_SIZE, min(y.shape[2:]) // 4):
         return y
     linear, network = light.linear(y), shipped.by_name("shake", y, KernelNetwork)
-    window = ..., *best_patches(*_grey(y), max(_LEAST_PATCH * size, 192))[0]
-    patches = [(grey[window], clipped[window]) for grey, clipped in map(_grey, (y, linear))]
+    forms = _grey(y), _grey(linear)
+    window = ..., *best_patches(*forms[0], max(_LEAST_PATCH * size, 192))[0]
+    patches = [(grey[window], clipped[window]) for grey, clipped in forms]
     with _precision.no_tf32(y):  # each form gets both kernels, since either search may go astray
         kernels = [pyramid.best_kernel(*patch, size, network, pyramid.QUICK) for patch in patches]
         stored, in_light = (
