@@ -13,6 +13,20 @@ CELLS = script("benchmarks/volumes.py")
 pytestmark = pytest.mark.filterwarnings("ignore::torchfp.MismatchWarning")
 
 
+def test_grain_that_passes_for_scene_is_not_left_under_a_tiny_uncertainty(recwarn):
+    scene = photo(48, True)
+    scene, y = (
+        torch.nn.functional.interpolate(v, scale_factor=4, mode="bicubic")
+        for v in (scene, noisy(scene, 0.02))
+    )
+    result = fp.restore(y, uncertainty=True)
+    is_right = result.uncertainty.norm() > (result.x - scene).norm() / 2
+    assert is_right or any("may be far too small" in str(said.message) for said in recwarn)
+    recwarn.clear()
+    fp.restore(noisy(scene, 0.02), uncertainty=True)
+    assert not recwarn
+
+
 def assert_calibrated(result, truth, within=2.0):
     assert result.uncertainty.shape == truth.shape
     score = calibration(result.x - truth, result.uncertainty)

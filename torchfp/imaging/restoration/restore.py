@@ -124,7 +124,8 @@ def restore(
 
     if not uncertainty:
         return _as_dtype(solved(model, options), dtype)
-    return _as_dtype(with_uncertainty(solved, model, options, physics), dtype)
+    reads_noise = noise is None and options.reads
+    return _as_dtype(with_uncertainty(solved, model, options, physics, reads_noise), dtype)
 
 
 def _as_dtype(result: Restoration, dtype: torch.dtype) -> Restoration:

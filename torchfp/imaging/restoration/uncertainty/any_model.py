@@ -14,6 +14,7 @@ from torchfp.priors import TotalVariation
 from torchfp.priors.learned import FAMILIES, SHIPPED
 
 _DEFAULT_STEPS = 1000
+_IN_DOUBT = "the noise cannot be told from the scene, so the uncertainty may be far too small"
 
 
 def _caveats(model: Model, physics: Physics) -> list[str]:
@@ -36,13 +37,16 @@ def with_uncertainty(
     model: Model,
     options: Options,
     physics: Physics,
+    reads_noise: bool,
 ) -> Restoration:
     """E(x − scene)² = Var(scene) + (x − E scene)², with the default result as the scene's mean."""
-    for caveat in _caveats(model, physics):
+    is_default = isinstance(model, str) and model == "guided" and options.strength == 1
+    result = solved(model, replace(options, uncertainty=is_default))
+    in_doubt = reads_noise and result.found is not None and bool(result.found.caveat())
+    for caveat in _caveats(model, physics) + [_IN_DOUBT] * in_doubt:
         _warnings.warn(f"{caveat}; check it against known scenes")
-    if isinstance(model, str) and model == "guided" and options.strength == 1:
-        return solved(model, replace(options, uncertainty=True))
-    result = solved(model, options)
+    if is_default:
+        return result
     default = Options(
         max_iter=_DEFAULT_STEPS if options.reads else options.max_iter,
         mode=options.mode,
