@@ -12,6 +12,11 @@ from torchfp._support._neighbourhoods import box_mean, fill, planes, shifts, ten
 _FAR = 1e-3  # the weight of the smooth fill, which so counts only where no neighbour is known
 
 
+def mean_over(values: Tensor, weights: Tensor) -> Tensor:
+    """Per sample. `weights` may be a mask."""
+    return (values * weights).flatten(1).sum(1) / weights.flatten(1).sum(1).clamp_min(1e-30)
+
+
 def box_sum(x: Tensor, reach: int) -> Tensor:
     """The sum over the square of side 2·reach + 1 around each pixel, plane by plane."""
     for dim in (x.dim() - 2, x.dim() - 1):

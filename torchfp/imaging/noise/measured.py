@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfp._support import _state
 from torchfp._support._neighbourhoods import planes, tent
 from torchfp.imaging.noise.reader import KINDS, TRAITS, NoiseReader, Reading
-from torchfp.imaging.pixels import dilate
+from torchfp.imaging.pixels import dilate, mean_over
 from torchfp.noise.base import Noise, broadcast
 from torchfp.noise.gaussian import Gaussian, PoissonGaussian
 
@@ -30,10 +30,6 @@ _WORDS = {
 _DOUBTFUL = math.log(1.25)  # an error of a quarter in the level
 _FADE = 8  # pixels: two of the reader's cells
 _NAMES = {"gaussian": "white noise", "photon": "photon noise", "camera": "camera noise"}
-
-
-def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
-    return (values * weights).flatten(1).sum(1) / weights.flatten(1).sum(1).clamp_min(1e-30)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -80,15 +76,15 @@ class Measured(Noise):
         fitted = fitted.masked_fill(
             plain & self.has("brightness") & (self._line[2] < self.doubt), 1
         )
-        grainy = self.has("rows") & self.has("columns") & ~self.has("stripes")
+        grainy = self.has("rows", "columns") & ~self.has("stripes")
         fitted = fitted.masked_fill(grainy & (self.reader.channels == 3), 2)
         return torch.where(named == other, fitted, named)
 
     def is_kind(self, kind: str) -> Tensor:
         return self._kinds == KINDS.index(kind)
 
-    def has(self, trait: str) -> Tensor:
-        return self.reading.traits[:, TRAITS.index(trait)] > 0
+    def has(self, *traits: str) -> Tensor:
+        return torch.stack([self.reading.traits[:, TRAITS.index(t)] > 0 for t in traits]).all(0)
 
     @functools.cached_property
     def _relative(self) -> tuple[Tensor, Tensor]:
@@ -108,7 +104,7 @@ class Measured(Noise):
     @functools.cached_property
     def _white_level(self) -> Tensor:
         rms, relative = self._relative
-        return rms * _weighted_mean(relative.clamp_min(1e-20).log(), self._trust).exp()
+        return rms * mean_over(relative.clamp_min(1e-20).log(), self._trust).exp()
 
     @property
     def sigma(self) -> Tensor:
@@ -122,13 +118,13 @@ class Measured(Noise):
         return torch.where(
             self.is_kind("gaussian"),
             self._white_level,
-            rms * _weighted_mean(relative.square(), weights).sqrt(),
+            rms * mean_over(relative.square(), weights).sqrt(),
         )
 
     @property
     def doubt(self) -> Tensor:
         """Per sample, the expected error of log(`sigma`)."""
-        return _weighted_mean(self.reading.doubt, self.counted * self._relative[1].square())
+        return mean_over(self.reading.doubt, self.counted * self._relative[1].square())
 
     @property
     def _independent(self) -> Tensor:
@@ -183,15 +179,15 @@ class Measured(Noise):
             for values in (y, relative.square(), self.counted.to(y))
         )
         weight = weight * variance / (variance + 0.1) ** 3  # 1/variance², but for a noiseless mat
-        centre, level = _weighted_mean(mean, weight), _weighted_mean(variance, weight)
+        centre, level = mean_over(mean, weight), mean_over(variance, weight)
         mean = mean - centre[:, None]
-        slope = _weighted_mean(mean * variance, weight) / (_weighted_mean(mean**2, weight) + 1e-6)
+        slope = mean_over(mean * variance, weight) / (mean_over(mean**2, weight) + 1e-6)
         slope = slope.maximum(1e-3 * level / (1 + mean.abs().amax(1))) + 1e-20
         least = y.masked_fill(~self.counted, torch.inf).flatten(1).amin(1).nan_to_num(0, 0) - centre
         depth = (level / slope).maximum(-least - 2 * slope).maximum(-mean.amin(1))
         slope = level / depth.clamp_min(1e-20)
         ratio = ((level[:, None] + slope[:, None] * mean).abs() + 0.01) / (variance + 0.01)
-        return rms * slope, rms * (centre - depth), _weighted_mean(ratio.log().abs() / 2, weight)
+        return rms * slope, rms * (centre - depth), mean_over(ratio.log().abs() / 2, weight)
 
     def photon(self, black: float | None = None) -> PoissonGaussian:
         """Offset and read noise show only as one sum, and all of it counts as offset.

@@ -80,10 +80,8 @@ class ModelTable:
     tol: _Positive | None = None
 
     def options(self) -> dict[str, Any]:
-        given = {key: value for key, value in vars(self).items() if value is not None}
-        return {
-            key: value for key, value in given.items() if key not in ("init", "release", "kind")
-        }
+        arguments = vars(self) | dict.fromkeys(("init", "release", "kind"))
+        return {key: value for key, value in arguments.items() if value is not None}
 
     def __post_init__(self) -> None:
         given = self.options()
@@ -211,10 +209,7 @@ def read_recipe(name: str | Path, version: int = RECIPE_VERSION) -> Recipe:
         p.stem: p for p in (*folder.glob("*.toml"), *folder.glob(f"version-{version}/*.toml"))
     }
     if not path.is_file():
-        if path.name.removesuffix(".toml") not in shipped or path.parent not in (
-            Path(),
-            Path("train"),
-        ):
+        if path.name.removesuffix(".toml") not in shipped or str(path.parent) not in (".", "train"):
             raise FileNotFoundError(
                 f"{name}: no such recipe; shipped are {', '.join(sorted(shipped))}"
             )

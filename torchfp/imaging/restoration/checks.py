@@ -138,11 +138,11 @@ def about_patterns(y: Tensor, x: Tensor, found: Measured) -> list[str]:
         return []
     local = box_mean(squares, _WINDOW) / box_mean(planes(judged.to(x)), _WINDOW).clamp_min(1e-6)
     two_valued = _state.total(squares * (squares - _LEAST_KURTOSIS * local)) < 0
-    grain = found.has("rows") & found.has("columns")
+    grain = removed * found.counted * _state.per_sample(found.has("rows", "columns"), x)
     signs = {
         "flat or two-valued cells": two_valued | (_state.norm(removed * flat) > _MOSTLY * whole),
         "small spots": _spottiness((filled - x) * judged / found.reading.deviation) > _MOST_SKEW,
-        "nearly all of the contrast": grain & (_state.norm(removed * found.counted) > _MOSTLY),
+        "nearly all of the contrast": _state.norm(grain) > _MOSTLY,
     }
     return [
         f"the denoising removed {sign}, which may be the picture's own pattern and no noise; to "

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfp._support import _state
 from torchfp.imaging.noise.measured import Measured
 from torchfp.imaging.noise.reader import Reading
-from torchfp.imaging.pixels import box_sum, filled, filling_constant
+from torchfp.imaging.pixels import box_sum, filled, filling_constant, mean_over
 from torchfp.noise.base import Noise, Stabiliser
 from torchfp.physics import Physics
 from torchfp.physics.base import Linear
@@ -70,10 +70,6 @@ def known_entries(y: Tensor, valid: Tensor | None, physics: Physics) -> Tensor:
     known, measured = torch.ones_like(y, dtype=torch.bool), physics.measured(y)
     known = known if valid is None else known & valid
     return known if measured is None else known & measured
-
-
-def mean_over(values: Tensor, known: Tensor) -> Tensor:
-    return (values * known).flatten(1).sum(1) / known.flatten(1).sum(1).clamp_min(1)
 
 
 def set_aside(

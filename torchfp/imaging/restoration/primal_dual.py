@@ -11,8 +11,6 @@ from torchfp._support import _rounding, _state
 from torchfp.hulls import Memoryless
 from torchfp.imaging.restoration.problem import Problem
 from torchfp.imaging.restoration.warm_start import warm_start
-from torchfp.iteration.loop import iterate
-from torchfp.iteration.plan import Plan
 from torchfp.operators import values
 from torchfp.operators.base import Bound, Operator, runs_foreign_code
 from torchfp.operators.facts import Facts, derived
@@ -139,11 +137,7 @@ def rough_solution(problem: Problem) -> Tensor:
     """
     bound = PrimalDualTV(problem, TotalVariation(coupled=True)).bind()
     assert bound.start is not None
-    plan = Plan(
-        hull=Memoryless(),
-        relaxation=lambda _: RELAXATION,
-        alpha=0.875,
-        max_iter=_ROUGH_STEPS,
-        early=False,
-    )
-    return iterate(bound.apply, bound.start(problem.start), plan).state[0]
+    state = bound.start(problem.start)
+    for n in range(_ROUGH_STEPS):
+        state = _state.towards(state, RELAXATION, bound.apply(state, n))
+    return state[0]

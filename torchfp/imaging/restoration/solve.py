@@ -9,6 +9,7 @@ from torchfp._support import _state
 from torchfp.hulls import Anderson
 from torchfp.imaging import shipped
 from torchfp.imaging.noise.measured import Measured
+from torchfp.imaging.pixels import mean_over
 from torchfp.imaging.restoration import certificates, overexposure
 from torchfp.imaging.restoration.flux import darkest_image, keep_flux
 from torchfp.imaging.restoration.formulations import Formulations
@@ -16,7 +17,6 @@ from torchfp.imaging.restoration.measurement import (
     Measurement,
     aside_constant,
     known_entries,
-    mean_over,
     set_aside,
 )
 from torchfp.imaging.restoration.one_pass import Whitened

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
+from scipy.stats import rankdata
 from torch import Tensor
 
 from torchfp._support._neighbourhoods import planes
@@ -26,16 +27,11 @@ class Calibration:
     rank: float
 
 
-def _ranks(values: Tensor) -> Tensor:
-    """Ties share their mean rank."""
-    _, groups, sizes = values.unique(return_inverse=True, return_counts=True)
-    return (sizes.cumsum(0) - sizes / 2)[groups].double()
-
-
 def calibration(error: Tensor, deviation: Tensor) -> Calibration:
     squares = [values.detach().abs().cpu().double().square() for values in (deviation, error)]
     side = min(4, *error.shape[-2:])
-    ranks = torch.stack([_ranks(F.avg_pool2d(planes(v), side).flatten()) for v in squares])
+    blocks = torch.stack([F.avg_pool2d(planes(v), side).flatten() for v in squares])
+    ranks = torch.from_numpy(rankdata(blocks, axis=1))
     return Calibration(
         excess=float(10 * (squares[0].mean() / squares[1].mean()).log10()),
         covered=float((squares[1] <= 4 * squares[0]).double().mean()),
