@@ -142,6 +142,8 @@ def test_restore_file_writes_what_the_command_does(restore):
     assert Path("b.tif").read_bytes() == Path("c.tif").read_bytes()
     with pytest.raises(ValueError, match="would replace an input"):
         fp.restore_file("a.tif", "a.tif")
+    with pytest.raises(ValueError, match="device must be auto, cpu"):
+        fp.restore_file("a.tif", "d.tif", device="gpu")
     with pytest.raises(TypeError, match="sigmma"):
         fp.restore_file("a.tif", "d.tif", sigmma=0.1)
     with pytest.raises(TypeError, match="uncertainty must be the name of a file"):

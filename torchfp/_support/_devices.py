@@ -13,7 +13,10 @@ def choose_device(name: str | torch.device) -> torch.device:
     available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
     if name == "auto":
         return torch.device(next((kind for kind, found in available.items() if found), "cpu"))
-    device = torch.device(name)
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise ValueError(f"device must be auto, cpu, cuda, cuda:N or mps, got {name!r}") from None
     if not available.get(device.type, True):
         raise ValueError(
             f"--device {name}: no {device.type.upper()} GPU is available; use --device cpu"

@@ -19,6 +19,7 @@ from torchfp.operators.facts import (
 )
 
 _LAST_DIGITS = 1e-14  # 1/φ typed by hand may round differently from ours
+_SOURCE = " The numbers are those of Combettes and Glaudin (2017)."
 _DESCENT = (
     "a line search on a smooth objective. That never rises by more than its rounding, and the "
     "iterates converge to a stationary point"
@@ -86,7 +87,9 @@ class Certificate:
         lead = (
             "Convergence is guaranteed by" if self.guaranteed else "Convergence is not guaranteed:"
         )
-        lines = [f"The method is {self.method}."] * bool(self.method) + [f"{lead} {self.reason}."]
+        source = _SOURCE * any(word in self.reason for word in ("Example 4.", "Corollary 3."))
+        lines = [f"The method is {self.method}."] * bool(self.method)
+        lines.append(f"{lead} {self.reason}.{source}")
         if self.phi is not None:
             footing = "proved by construction" if self.evidence == "proved" else self.evidence
             where = f" in {self.metric}" if self.metric else ""
@@ -236,7 +239,7 @@ def certify(found: Survey, hull: Hull, relaxation: Scalar) -> Certificate:
         if facts.evidence == "proved":
             refusal = replace(refusal, evidence="declared")
     if facts.error_decay is None:
-        assumptions.append("errors, rounding included, are summable against χₙ")
+        assumptions.append("errors, rounding included, are summable against the hull's weights χₙ")
     if facts.quasi:
         assumptions.append("Id − T is demiclosed at 0")
     if found.operators_vary:

@@ -104,8 +104,8 @@ def losses(kind: Format, series: Series, storage: Storage, chosen: bool) -> list
         n for key, n in OPTIONAL.items() if getattr(metadata, key) is not None and not kept[key]
     ]
     if metadata.source != kind.name:
-        lost += [*metadata.own_names, *["that zero is shown as white"] * metadata.inverted]
-        lost += [f"that white is {metadata.white}"] * bool(metadata.white and not storage.rescaled)
+        lost += [*metadata.own_names, *["the display of zero as white"] * metadata.inverted]
+        lost += [f"white at {metadata.white}"] * bool(metadata.white and not storage.rescaled)
         lost += ["the patient's orientation"] * (
             metadata.affine is not None and kind.name != "NIfTI"
         )

@@ -68,5 +68,6 @@ class Source:
     def label(self, index: int, skipped: int | None = None) -> str:
         """Such as " T2 C1". The axis `skipped` is left out."""
         axes, place = self.series.axes, unravel(index, self.series.shape)
-        named = [(axes[i], place[i]) for i in self.series.long_axes() if i != skipped]
-        return "".join(f" {'page ' if axis in 'QI' else axis}{n + 1}" for axis, n in named)
+        named = [(axes[i], str(place[i] + 1)) for i in self.series.long_axes() if i != skipped]
+        page = ",".join(n for axis, n in named if axis in "QI")
+        return f" page {page}" * bool(page) + "".join(f" {a}{n}" for a, n in named if a not in "QI")
