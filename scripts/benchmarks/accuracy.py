@@ -1,14 +1,18 @@
 """How tight the proved bounds are, and how exact the convex models' gradients and exports."""
 
 import argparse
+import itertools
+import math
 import tempfile
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import onnxruntime
 import torch
+from scipy.sparse.linalg import LinearOperator, eigsh
 from skimage import data
-from torch import Tensor
+from torch import Tensor, nn
 
 import torchfp as fp
 from torchfp.cli import main
@@ -51,6 +55,26 @@ def bounds() -> None:
                 )
 
 
+@torch.no_grad()
+def norms() -> None:
+    """How far the bound of `spectral_norm` lies above a new layer's norm, by Lanczos' method."""
+    layers = [(nn.Linear(n, n, bias=False), (1, n)) for n in (8, 64, 512)]
+    for width, size, stride in itertools.product((1, 8, 32), (3, 5, 7), (1, 2)):
+        layer = nn.Conv2d(width, width, size, stride, size // 2, bias=False)
+        layers.append((layer, (1, width, 64, 64)))
+    for layer, shape in layers:
+        weight = fp.spectral_norm(layer).weight
+        fp.freeze(layer)
+
+        def normal(values: np.ndarray, layer=layer, shape=shape) -> np.ndarray:
+            y, transposed = torch.func.vjp(layer, torch.tensor(values).float().view(shape))
+            return transposed(y)[0].flatten().numpy()
+
+        square = eigsh(LinearOperator((math.prod(shape),) * 2, normal), 1, tol=1e-4)[0][0]
+        stride = getattr(layer, "stride", (1,))[0]
+        print(f"{tuple(weight.shape)}, stride {stride}: {square**-0.5 - 1:.2%}")
+
+
 def gradients() -> None:
     """Of `convex` denoising in its input, against a solve to 1e-8 in float64."""
 
@@ -85,7 +109,7 @@ def exports() -> None:
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (bounds, gradients, exports)}
+    checks = {check.__name__: check for check in (bounds, norms, gradients, exports)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=checks)
     torch.manual_seed(0)

@@ -152,7 +152,7 @@ def test_values_are_measurements_however_they_are_shown(restore):
     restore("table.tif", "--out", "table.png", "--sigma", 0)
     restore("table.png", "--out", "again.png", "--sigma", 0)
     np.testing.assert_array_equal(Image.open("again.png"), clean)
-    assert "zero is shown as white" in restore("white.tif", "--out", "out.png")
+    assert "zero as white" in restore("white.tif", "--out", "out.png")
 
 
 def test_a_bright_bead_keeps_its_light_and_only_the_type_clips(restore):

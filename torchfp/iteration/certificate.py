@@ -19,7 +19,7 @@ from torchfp.operators.facts import (
 )
 
 _LAST_DIGITS = 1e-14  # 1/φ typed by hand may round differently from ours
-_SOURCE = " The numbers are those of Combettes and Glaudin (2017)."
+_SOURCE = " The numbers are from Combettes and Glaudin's paper."
 _DESCENT = (
     "a line search on a smooth objective. That never rises by more than its rounding, and the "
     "iterates converge to a stationary point"
