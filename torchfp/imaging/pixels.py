@@ -102,14 +102,17 @@ def median(x: Tensor) -> Tensor:
     return x
 
 
-def coloured(y: Tensor) -> Tensor:
-    """(B, 1, H, W): where two channels are known, and differ."""
-    return ((y - y.roll(1, 1)).abs() > 0).any(1, keepdim=True)
+def is_grey(y: Tensor, marked: bool) -> Tensor:
+    """Per sample, whether all channels are equal somewhere, and wherever they are known.
 
-
-def is_grey(y: Tensor, marks: float = 0.0) -> Tensor:
-    """Per sample, whether colour touches at most the share `marks` of the pixels that vary."""
-    colour = coloured(y)
-    varies = colour | ((y - y.roll(1, -1)).abs() > 0).any(1, keepdim=True)
-    few = (varies & dilate(colour, 1)).flatten(1).sum(1) <= marks * varies.flatten(1).sum(1)
-    return few & (y == y.roll(1, 1)).all(1).flatten(1).any(1)
+    If it may be `marked`, colour may touch half of what varies, but no patch of it may be noisy.
+    """
+    colour = ((y - y.roll(1, 1)).abs() > 0).any(1, keepdim=True)
+    found = (y == y.roll(1, 1)).all(1).flatten(1).any(1)
+    if not marked:
+        return found & ~colour.flatten(1).any(1)
+    step = y - y.roll(1, -1)
+    varies, fine = colour | (step.abs() > 0).any(1, keepdim=True), step - step.roll(1, -2)
+    rough = (fine - fine.roll(1, 1)).abs().sum(1) > fine.sum(1).abs() / 2
+    noisy = box_sum(rough.to(torch.uint8), 7) > 0.8 * 15**2  # white noise makes 19 in 20 rough
+    return found & (mean_over(dilate(colour, 1), varies) < 0.5) & ~noisy.flatten(1).any(1)

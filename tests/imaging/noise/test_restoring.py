@@ -117,10 +117,20 @@ def test_marks_in_colour_stay_on_a_grey_picture_that_is_denoised_as_grey(model):
     assert fp.psnr(x[:, :1][away], scene[away]) > fp.psnr(alone[away], scene[away]) - 0.3
 
 
-def test_noise_in_colour_on_a_wide_white_ground_is_no_mark():
-    scene = torch.ones(1, 3, 96, 96)
+def test_dots_in_colour_are_no_impulses():
+    y = noisy(torch.full((1, 1, 64, 64), 0.3), 0.02).repeat(1, 3, 1, 1)
+    y[:, :2, 30, 8:56:4], y[:, 2, 30, 8:56:4] = 1, 0
+    torch.testing.assert_close(
+        fp.restore(y).x[..., 30, 8:56:4], y[..., 30, 8:56:4], atol=0.05, rtol=0
+    )
+
+
+@pytest.mark.parametrize("ground", [torch.ones(1, 1, 96, 96), photo(96)], ids=["white", "grey"])
+def test_an_inset_with_noise_in_colour_is_no_mark(ground):
+    scene = ground.repeat(1, 3, 1, 1)
     scene[..., :32, :32] = photo(32, True)
-    y = torch.where(scene < 1, noisy(scene, 0.08), scene)
+    y = scene.clone()
+    y[..., :32, :32] = noisy(scene[..., :32, :32], 0.08)
     assert (fp.restore(y, sigma=0.08).x - scene).diff(dim=1).norm() < (y - scene).norm() / 2
 
 

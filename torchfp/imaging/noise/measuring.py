@@ -154,6 +154,6 @@ def measure_with(own: NoiseReader | None, y: Tensor, physics: Physics, reads: bo
 def measure(y: Tensor, physics: Physics | None = None) -> Measured:
     """By the shipped reader. Grey that is stored as RGB is read as grey."""
     physics, reads = physics or Identity(), _state.has_values(y)
-    if reads and reader_channels(y, physics) == 3 and is_grey(y).all():
+    if reads and reader_channels(y, physics) == 3 and is_grey(y, physics.task == "denoise").all():
         y = y[:, :1]
     return measure_with(None, y, physics, reads)

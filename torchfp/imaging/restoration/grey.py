@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfp._support import _state
 from torchfp.imaging.choice import Model
-from torchfp.imaging.pixels import coloured, is_grey
+from torchfp.imaging.pixels import is_grey
 from torchfp.imaging.restoration.certificates import weaker
 from torchfp.imaging.restoration.result import Restoration
 from torchfp.noise import Noise
@@ -16,7 +16,6 @@ from torchfp.physics import Physics
 from torchfp.priors.learned import FAMILIES
 
 _Run = Callable[[Tensor], Restoration]
-_MARKS = 0.2  # labels and callipers cover far less of a scan, and noise in colour covers all
 _PER_SAMPLE = ("x", "converged", "iterations", "residual", "error_bound", "misfit", "uncertainty")
 
 
@@ -44,15 +43,15 @@ def restored(run: _Run, y: Tensor, physics: Physics, reads: bool) -> Restoration
 
     Marks in colour have no noise, so in denoising a grey sample may have some, and keeps them.
     """
-    result = _by_kind(run, y, _MARKS * (physics.task == "denoise"), reads)
+    result = _by_kind(run, y, physics.task == "denoise", reads)
     if result.certificate.sensitivity is None:
         return result
     held = (*result.certificate.held_fixed, "whether the picture counts as grey")
     return replace(result, certificate=replace(result.certificate, held_fixed=held))
 
 
-def _by_kind(run: _Run, y: Tensor, marks: float, reads: bool) -> Restoration:
-    grey = is_grey(y, marks)
+def _by_kind(run: _Run, y: Tensor, marked: bool, reads: bool) -> Restoration:
+    grey = is_grey(y, marked)
     if not _state.anywhere(grey, reads):
         return run(y)
     first = y[:, :1]  # a value that any channel lacks is missing
@@ -60,7 +59,9 @@ def _by_kind(run: _Run, y: Tensor, marks: float, reads: bool) -> Restoration:
     apart = (y - first).nan_to_num(0)
     shift = apart.mean(1, keepdim=True)
     one = run(first + shift)  # all share the gradient
-    x = one.x + coloured(y) * (apart - shift) if marks else one.x.repeat_interleave(3, 1)
+    x = one.x + (apart - shift) if marked else one.x.repeat_interleave(3, 1)
+    if marked and one.ignored is not None:  # a dot in colour is no impulse
+        x = torch.where(one.ignored & apart.any(1, keepdim=True), y, x)
     one = replace(one, x=x, error_bound=one.error_bound * 3**0.5)
     if one.uncertainty is not None:
         one = replace(one, uncertainty=one.uncertainty.repeat_interleave(3, 1))
