@@ -195,6 +195,23 @@ def test_a_crowd_of_spots_is_not_removed_without_a_word(density, sign, sigma, re
     assert not recwarn
 
 
+def test_trailed_stars_are_not_removed_without_a_word(recwarn):
+    points = (torch.rand(1, 1, 96, 96) < 0.1) * torch.rand(1, 1, 96, 96)
+    light = 300 + 1000 * (2 * points + points.roll(1, 3) + points.roll(-1, 3))
+    y = torch.poisson(light)
+    kept = (fp.restore(y).x - light).norm() < (y - light).norm()
+    assert kept or any("small spots" in str(said.message) for said in recwarn)
+
+
+def test_stars_that_pass_for_impulses_are_warned_of_though_the_gain_is_told(recwarn):
+    points = (torch.rand(1, 1, 128, 128) < 0.04) * (0.3 + torch.rand(1, 1, 128, 128))
+    light = 300 + 5000 * fp.physics.Blur(fp.physics.gaussian_kernel(0.5), "circular")(points)
+    y = torch.poisson(light)
+    x = fp.restore(y, noise=fp.noise.PoissonGaussian(1.0)).x
+    kept = (x - light).norm() < (y - light).norm()
+    assert kept or any("to keep" in str(said.message) for said in recwarn)
+
+
 def test_uniform_noise_is_not_called_a_pattern(recwarn):
     fp.restore(0.5 + 0.3 * torch.rand(1, 1, 96, 96))
     assert not any("own pattern" in str(said.message) for said in recwarn)

@@ -115,8 +115,8 @@ def _spottiness(removed: Tensor) -> Tensor:
     """E r²r′/σ³ over neighbours r, r′. It is 0 for noise that is independent, or symmetric."""
     r = _state.centred(removed)
     r = r / _state.per_sample(_variation(r), r)
-    moments = [(r * r.roll(1, dim) * (r + r.roll(1, dim))).flatten(1).mean(1) for dim in (-2, -1)]
-    return torch.stack(moments).abs().amin(0) / 2
+    neighbours = sum(r.roll(shift, dim) for shift in (-1, 1) for dim in (-2, -1)) / 4
+    return (r.square() * neighbours).flatten(1).mean(1).abs()
 
 
 def about_patterns(y: Tensor, x: Tensor, found: Measured) -> list[str]:
@@ -146,18 +146,19 @@ def about_patterns(y: Tensor, x: Tensor, found: Measured) -> list[str]:
     }
     return [
         f"the denoising removed {sign}, which may be the picture's own pattern and no noise; to "
-        "keep it, state the noise by its sigma or its gain"
+        "keep it, give sigma and the full range"
         for sign, seen in signs.items()
         if (seen & (whole > _MUCH)).any()
     ][:1]
 
 
-def about_impulses(found: Measured, guess: Tensor) -> list[str]:
+def about_impulses(found: Measured, guess: Tensor, noise: Noise) -> list[str]:
     """`guess` is the measurement with its impulses replaced.
 
     If any of them may be the scene's own, the expected harm is weighed against all of the noise.
     """
-    odds, unit = found.reading.outliers, _state.per_sample(found.sigma, guess)
+    sigma = _state.norm(noise.deviation(guess).expand_as(guess)) / guess[0].numel() ** 0.5
+    odds, unit = found.reading.outliers, _state.per_sample(sigma, guess)
     jumps = ((found.y - guess) / unit).abs().square() * (odds > 0)
     wrong, right = ((jumps * (sign * odds).sigmoid()).flatten(1).mean(1) for sign in (-1, 1))
     doubtful = (wrong > 1) & (wrong > _FALSE_IMPULSE_SHARE * right)
@@ -182,8 +183,8 @@ def about_level(given: Tensor, found: Measured, span: Tensor) -> list[str]:
         return []
     ratio = float((found.sigma / given)[low].max())
     return [
-        f"the measurement is about {ratio:.0f} times as noisy as stated, so the result keeps or "
-        "amplifies noise; raise sigma, or leave it out to have the noise estimated"
+        f"the measurement looks about {ratio:.0f} times as noisy as stated. Unless that is the "
+        "scene's own grain, the result keeps or amplifies noise; raise sigma, or leave it out"
     ]
 
 

@@ -152,10 +152,10 @@ def _solve(context: Context, whole: Measurement, physics: Physics, guess: Tensor
 def _about_noise(plan: Plan, y: Tensor, found: Measured | None, weighted: Measurement) -> list[str]:
     if (noise := weighted.noise) is None or min(y.shape[-2:]) < _LEAST_SIDE:
         return []
+    if found is not None and _replaces_impulses(plan, y) and weighted.valid is not None:
+        checks.warn(checks.about_impulses(found, weighted.counts, noise))
     if found is not None and noise is found:
-        replaced = _replaces_impulses(plan, y) and weighted.valid is not None
-        impulses = checks.about_impulses(found, weighted.y) if replaced else []
-        return impulses + checks.about_reading(found, plan.physics, plan.prior)
+        return checks.about_reading(found, plan.physics, plan.prior)
     if not (noise.uniform and is_picture(y, plan.physics)):
         return []
     if found is None and plan.physics.measured(y) is None:
