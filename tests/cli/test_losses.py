@@ -153,6 +153,15 @@ def test_restore_file_writes_what_the_command_does(restore):
     assert fp.restore_file("a.tif", "d.tif", max_iter=np.int64(9)).converged  # one pass ignores it
 
 
+def test_a_sigma_whose_range_the_noise_cannot_tell_draws_a_warning(restore):
+    points = np.random.default_rng(0).random((64, 64)) ** 9
+    np.save("a.npy", (300 + 1500 * (points + np.roll(points, 1, 1))).astype(np.uint16))
+    assert "give --range" in restore("a.npy", "--out", "b.npy", "--sigma", "0.005")
+    assert "--range" not in restore(
+        "a.npy", "--out", "b.npy", "--sigma", "0.005", "--range", "4095"
+    )
+
+
 def test_noise_that_does_not_grow_with_the_light_is_not_printed_as_photons(restore):
     np.save("a.npy", pixels(64, dtype=np.float32, white=1, sigma=0.1))
     assert "nearly white noise" in restore("a.npy", "--out", "b.npy", "--noise", "photon")

@@ -20,7 +20,9 @@ from torchfp.iteration.solution import ConvergenceWarning
 from torchfp.monitoring import ProgressBar, TensorBoard
 from torchfp.storage.atomic import check_writable
 
-_UNCONVERGED = "did not converge; its last iterate was written; raise --max-iter or --tol"
+_UNCONVERGED = (
+    "did not converge; its last iterate was written; raise --max-iter, --tol or --max-error"
+)
 _AS_AN_OPTION = 'give the physics boundary="open"', "use --boundary open"
 
 
