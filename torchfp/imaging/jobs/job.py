@@ -121,12 +121,12 @@ class Job(PlainOptions):
         ratio = 1.0 if self.white is not None else nominal / units.span
         if 0.5 < ratio < 2 or self.sigma == 0:
             return min(self.sigma * ratio, 1.0)
-        found = measure(y, physics)
-        if found.commonest_kind() is None:
+        if self.sigma * ratio >= 1:
+            return self.sigma
+        if (found := measure(y, physics)).commonest_kind() is None:
             _warnings.warn("the noise does not tell what range sigma is a share of; give --range")
         measured = max(float(found.sigma), 1e-4)
-        readings = [sigma for sigma in (self.sigma, self.sigma * ratio) if sigma < 1]
-        return min(readings, key=lambda sigma: abs(math.log(sigma / measured)))
+        return min(self.sigma, self.sigma * ratio, key=lambda s: abs(math.log(s / measured)))
 
     def chosen_noise(
         self, y: Tensor, physics: Physics, units: Units, nominal: float
