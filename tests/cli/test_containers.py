@@ -128,7 +128,9 @@ def test_arrays_whose_values_lie_in_other_files_are_not_read(restore):
     Path("secret").write_bytes(STACK.tobytes())
     with h5py.File("a.h5", "w") as file:
         file.create_dataset("raw", STACK.shape, "u2", external=[("secret", 0, STACK.nbytes)])
-        file.create_virtual_dataset("virtual", h5py.VirtualLayout(STACK.shape, "u2"))
+        layout = h5py.VirtualLayout(STACK.shape, "u2")
+        layout[...] = h5py.VirtualSource("other.h5", "data", STACK.shape)
+        file.create_virtual_dataset("virtual", layout)
     assert "not followed" in restore("a.h5", "--out", "b.h5", code=1)
 
 
