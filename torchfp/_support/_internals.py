@@ -46,7 +46,7 @@ def _never(x: Tensor) -> bool:
 def behind_proxy(module: Any) -> Any:
     """Where a model holds one module twice, `torch.export` wraps all of them in subclasses."""
     wrapped = type(module).__bases__[0].__name__ == "AttrProxy"
-    return module.get_base() if wrapped and torch.compiler.is_exporting() else module
+    return module.get_base() if wrapped and is_exporting() else module
 
 
 def below_autograd() -> contextlib.AbstractContextManager[Any]:
@@ -166,6 +166,12 @@ def while_tracing(function: _Function) -> _Function:
     """What `torch.compiler.assume_constant_result` does. Calling that would load the compiler."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+@while_tracing
+def is_exporting() -> bool:
+    """Asked directly under `torch.compile`, torch 2.11 and earlier always say yes."""
+    return torch.compiler.is_exporting()
 
 
 @while_tracing

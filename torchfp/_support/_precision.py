@@ -122,7 +122,7 @@ def without_tf32(x: Tensor, work: Callable[[], _Result]) -> _Result:
     torch refuses to read its older `allow_tf32` flags once the newer ones differ. Code that tries
     is run again under the older flags, which cannot be put back as exactly.
     """
-    if x.is_cuda and torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+    if x.is_cuda and torch.compiler.is_compiling() and not _internals.is_exporting():
         _warn_of_tf32()
     try:
         with no_tf32(x):

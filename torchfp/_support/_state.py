@@ -277,7 +277,7 @@ def check_interval(device: torch.device) -> int:
 
 def exporting() -> bool:
     """Whether a graph is being recorded that must hold at other sizes, and in other runtimes."""
-    return torch.compiler.is_exporting() or torch.jit.is_tracing()  # type: ignore[attr-defined]
+    return _internals.is_exporting() or torch.jit.is_tracing()  # type: ignore[attr-defined]
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from torchfp._support import _parameters, _precision, _state, _transforms
+from torchfp._support import _internals, _parameters, _precision, _state, _transforms
 from torchfp._support._state import State
 from torchfp.hulls.base import Usage, recursion_of
 from torchfp.iteration.accuracy import Accuracy
@@ -90,7 +90,7 @@ def choose(
 ) -> Driver:
     if torch.compiler.is_compiling():
         if not (
-            torch.compiler.is_exporting()
+            _internals.is_exporting()
             and not torch.compiler.is_dynamo_compiling()
             and _as_loops.get()
         ):

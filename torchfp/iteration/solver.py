@@ -246,7 +246,7 @@ class AffineHullIteration(nn.Module):
 
     def _call(self, x0: State, data: tuple[Any, ...], named: dict[str, Any], call: _Call) -> Any:
         x0 = x0.state if isinstance(x0, Solution) else x0
-        in_pieces = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+        in_pieces = torch.compiler.is_compiling() and not _internals.is_exporting()
         if (backend := _internals.outer_compiler() if in_pieces else None) is not None:
             # A graph can neither stop early nor turn TF32 off, so such a loop stays outside it.
             if self.mode == "equilibrium":

@@ -158,7 +158,7 @@ class Operator(nn.Module):
 
     def _last_switch(self) -> int:
         """The last step at which one layer takes over from another, schedules or not."""
-        return max((member._last_switch() for member in self._members()), default=0)
+        return max([0, *(member._last_switch() for member in self._members())])
 
     def _members(self) -> list["Operator"]:
         below: list[nn.Module] = []

@@ -171,7 +171,7 @@ class AveragedNetwork(Operator):
 
     def bind(self, *data: Any) -> Bound:
         self._prove()
-        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+        if torch.compiler.is_compiling() and not _internals.is_exporting():
             for module, name, then in self._read:
                 now = getattr(module, name)
                 _internals.assert_later((now == then.to(now)).all(), _STALE)
