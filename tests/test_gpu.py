@@ -81,6 +81,18 @@ def test_training_follows_the_host(tmp_path, device):
     torch.testing.assert_close(*scores, atol=2e-3, rtol=0)
 
 
+def test_a_run_resumes_to_the_same_weights_up_to_rounding(tmp_path, device):
+    def trained(name, steps, **options):
+        torch.manual_seed(0)
+        model = fp.networks.HalfQuadratic(fp.networks.ProvedDenoiser(1, width=8), tol=1e-5)
+        data = [scene(24, shift=9 * k)[0] for k in range(6)]
+        return fp.train(model, data, tmp_path / name, steps, device=device, **options).state_dict()
+
+    trained("parts", 2)
+    parts = trained("parts", 5, resume=True)
+    torch.testing.assert_close(parts, trained("whole", 5), atol=1e-5, rtol=0)
+
+
 @pytest.mark.parametrize("kind", ["coils", "radial", "fan"])
 def test_scanners_have_the_hosts_answer_and_gradient(kind, device):
     maps, x = torch.randn(3, 16, 16, dtype=torch.cfloat) / 3, scene(16)

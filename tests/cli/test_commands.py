@@ -24,9 +24,7 @@ def error(array, reference, white=255):
 
 def test_restore_estimates_noise_reports_and_keeps_alpha(capsys):
     alpha = np.arange(64 * 64, dtype=np.uint16).reshape(64, 64, 1)
-    imagecodecs.imwrite(
-        "été 1.PNG", np.dstack([pixels(64, True, np.uint16, 65535, 0.08), alpha]), codec="png"
-    )
+    imagecodecs.imwrite("été 1.PNG", np.dstack([pixels(64, True, np.uint16, 65535, 0.08), alpha]))
     code, out, _ = command(
         capsys, "restore", "été 1.PNG", "--out", "new/é.png", "--logdir", "logs", "--verbose"
     )

@@ -50,6 +50,7 @@ class Augmented(Dataset):
 
 def run(out, steps, seed=0, **options):
     torch.manual_seed(seed)
+    options["device"] = "cpu"  # where runs repeat bit for bit
     return fp.train(Own(), Augmented(), out, steps, BLUR, fp.noise.PoissonGaussian(0.01), **options)
 
 
@@ -104,7 +105,7 @@ def test_a_prior_trains_through_restore_on_a_given_physics(tmp_path, kind, mode)
     model = tiny(kind)
     before = model.task_settings.detach().clone()
     fp.train(model, TensorDataset(CLEAN), tmp_path, 2, BLUR, mode=mode, max_iter=4, batch=2)
-    assert (model.task_settings != before).any(1).tolist() == [True, False, False, False]
+    assert (model.task_settings.cpu() != before).any(1).tolist() == [True, False, False, False]
     assert events(tmp_path / "logs").Scalars("train/forward_iterations")[0].value <= 4
 
 

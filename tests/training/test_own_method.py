@@ -34,6 +34,7 @@ def network():
 
 def run(out, steps, model=None, data=ITEMS, **options):
     options = {"physics": lambda batch: Inpainting(batch["mask"]), "workers": 0} | options
+    options["device"] = "cpu"  # where runs repeat bit for bit
     return fp.train(network() if model is None else model, data, out, steps, **options)
 
 

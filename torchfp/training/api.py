@@ -115,8 +115,8 @@ def train(
             name. None means denoising.
         noise: what is added to a simulated measurement, and what a prior is told. Left out, it is
             Gaussian of a random level, or for pairs estimated.
-        resume: continue the run in `out`, exactly. It refuses another problem, and takes a lower
-            rate.
+        resume: continue the run in `out`: on a CPU bit for bit, on a GPU up to rounding. It
+            refuses another problem, and takes a lower rate.
         inputs: a folder of measurements, named as the images in the folder `data` are.
         batch: examples per step, over all processes.
         patch: the side of the random crops: by default 64 for a folder, and none for a `Dataset`.

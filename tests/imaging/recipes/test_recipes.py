@@ -22,6 +22,7 @@ from torchfp.training.checkpoint import read_checkpoint
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 RECIPE = FIXTURES / "recipe-v1.toml"
+ON_HOST = "--device=cpu"  # where runs repeat bit for bit
 
 
 def make_images(folder):
@@ -38,7 +39,7 @@ def make_images(folder):
 def train(tmp_path, capsys):
     images = make_images(tmp_path / "images")
     return lambda out, *options, recipe=RECIPE: command(
-        capsys, "train", recipe, "--data", images, "--out", tmp_path / out, *options
+        capsys, "train", recipe, "--data", images, "--out", tmp_path / out, ON_HOST, *options
     )
 
 
@@ -91,8 +92,8 @@ def test_a_killed_run_resumes_to_the_same_weights_and_curves(train, tmp_path, ho
         tmp_path / "images",
         "--out",
         tmp_path / "cut",
-        "--steps",
-        "30",
+        "--steps=30",
+        ON_HOST,
     ]
     process = subprocess.Popen(
         [sys.executable, "-m", "torchfp", *arguments], stderr=subprocess.DEVNULL
