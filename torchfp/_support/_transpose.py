@@ -33,9 +33,10 @@ def outside_inference() -> Iterator[None]:
 
 def transposed(fn: Callable[[Tensor], Tensor], like: Tensor, y: Tensor) -> Tensor:
     """fnᵀ y, for a linear `fn` on tensors like `like`. It is differentiable in its turn."""
-    if _transforms.active():
-        return torch.func.vjp(fn, torch.zeros_like(like))[1](y)[0]
     differentiable = torch.is_grad_enabled()
+    if _transforms.active():
+        with outside_inference(), torch.set_grad_enabled(differentiable):
+            return torch.func.vjp(fn, torch.zeros_like(like))[1](y)[0]
     with outside_inference(), torch.enable_grad():
         x = torch.zeros(like.shape, dtype=like.dtype, device=like.device, requires_grad=True)
         return torch.autograd.grad(fn(x), x, y, create_graph=differentiable)[0]
@@ -55,7 +56,10 @@ def _has_other_leaves(value: Tensor, own: list[Tensor]) -> bool:
 
 def value_and_gradient(fn: Callable[[State], Tensor], x: State) -> tuple[Tensor, State]:
     """`fn(x)`, and the gradient of its sum. Both are differentiable in their turn."""
-    traced = torch.compiler.is_compiling() or torch.is_inference_mode_enabled()
+    traced = torch.compiler.is_compiling()
+    if not traced and torch.is_inference_mode_enabled():  # where torch 2.11's `vjp` gives zeros
+        with outside_inference(), torch.no_grad():
+            return value_and_gradient(fn, x)
     if traced or _transforms.active() or any(map(_transforms.is_transformed, _state.parts(x))):
         value, pull = torch.func.vjp(fn, x)[:2]
         return value, pull(torch.ones_like(value))[0]
