@@ -139,9 +139,9 @@ def also_backward(results: Iterable[Tensor]) -> None:
     if torch.compiler.is_compiling():
         return
 
-    def hold(gradient: Tensor) -> None:
+    def hold(gradient: Tensor | None) -> None:  # a result that the loss leaves out has none
         held = contextlib.ExitStack()
-        held.enter_context(no_tf32(gradient))
+        held.enter_context(_ieee())
 
         def release() -> None:
             held.close()
