@@ -4,8 +4,10 @@ import contextlib
 
 import pytest
 import torch
+import torch.nn.functional as F
 from helpers import Cell, tiny
 from parts import HULLS, LAYERS, PHYSICS
+from torch import nn
 
 import torchfp as fp
 
@@ -48,6 +50,38 @@ def test_a_proved_cell_has_the_hosts_answer_and_gradient(device):
         gradients = torch.autograd.grad(x.square().sum(), list(solver.parameters()))
         found.append([value.cpu() for value in (x, *gradients)])
     torch.testing.assert_close(*found, atol=1e-4, rtol=1e-4)
+
+
+def test_a_part_of_the_state_may_be_left_out_of_the_loss(device):
+    solver = fp.AffineHullIteration([lambda z, y: (z[1] / 2 + y, z[0] / 2)], tol=1e-6)
+    y = torch.ones(2, 3, device=device, requires_grad=True)
+    solver((0 * y, 0 * y), y)[1].sum().backward()
+    torch.testing.assert_close(y.grad.cpu(), torch.full((2, 3), 2 / 3), atol=1e-4, rtol=0)
+
+
+class Attending(nn.Module):
+    def forward(self, x):
+        return F.scaled_dot_product_attention(x, x, x)
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [nn.RMSNorm(8), nn.LayerNorm(8), nn.BatchNorm2d(4).eval(), nn.Dropout(), Attending()],
+    ids=lambda layer: type(layer).__name__,
+)
+def test_an_energy_has_the_hosts_proof_and_answer_in_inference_mode(layer, device):
+    """A GPU runs these layers as other operations than the host does."""
+    model = fp.networks.Variational(
+        nn.Sequential(nn.Conv2d(1, 4, 3), layer), mode="unrolled", max_iter=3
+    )
+    y = torch.rand(2, 1, 10, 10)
+    wanted = model.solve(y)
+    model.to(device)
+    with torch.inference_mode():
+        found = model.solve(y.to(device))
+    assert found.certificate.reason == wanted.certificate.reason
+    if wanted.certificate.evidence == "proved":
+        torch.testing.assert_close(found.x.cpu(), wanted.x, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("model", ["tv", "convex", "guided"])

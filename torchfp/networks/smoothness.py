@@ -117,6 +117,8 @@ class _Reading:
             return False
         if name in _NORMS:
             return given["eps" if "eps" in given else "epsilon"] > 0
+        if name == "_fused_rms_norm":  # as CUDA runs it. None stands for the dtype's own eps
+            return given["eps"] is None or given["eps"] > 0
         if name in ("elu", "celu"):
             return name == "celu" or given["alpha"] * given["input_scale"] == 1
         if name == "softplus":  # which jumps by e^−threshold to its asymptote
@@ -177,7 +179,7 @@ def read(network: Any, x: Tensor) -> Smoothness:
             run = RealRun(network, x, (), differentiable=True)
         reading = _Reading(run)
         found = reading.obstacle(run.outputs)
-        if found is None and draws.drew:
+        if draws.drew:
             found = "it draws random numbers; take out its dropout, or call eval()"
         if found is None and (escapes := run.branches + run.leaks):
             found = f"a value leaves torch at {escapes[0]}, so another input may take another path"
