@@ -263,7 +263,7 @@ class AffineHullIteration(nn.Module):
 
     def _check_data(self, data: tuple[Any, ...], named: dict[str, Any]) -> None:
         wanted = together([layer._takes() for layer in self.layers])
-        if wanted.names is not None and (unknown := sorted(named.keys() - wanted.names)):
+        if wanted.names is not None and (unknown := sorted(set(named) - wanted.names)):
             raise TypeError(f"no layer takes an argument named {unknown[0]}")
         if wanted.count is not None and len(data) > wanted.count:
             _warnings.warn(

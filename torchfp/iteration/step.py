@@ -170,7 +170,7 @@ class Stepper:
             plan.watch(trial, result, guarded)
         if not testing:
             return tally
-        with self.own_work() if plan.may_change else contextlib.nullcontext():
+        with contextlib.nullcontext() if plan.may_change is None else self.own_work():
             return record(tally, trial, steps, plan, self.reads)
 
     def objective(self, carry: Carry) -> Tensor | None:

@@ -47,7 +47,7 @@ class BoundProgram:
                 f"the proof reads {custom[0]}, and its custom backward is never called, so "
                 "no gradient passes through it. Write it with torch's operations"
             )
-        self.has_data = bool(data or named)
+        self.has_data = len(data) + len(named) > 0
         given, named = list(data), dict(named)
         for position, step in enumerate(program):
             if step.kind == "placeholder" and position:

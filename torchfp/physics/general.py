@@ -31,14 +31,6 @@ def examined(owner: Any, fn: Linear, adjoint: Linear | None, like: Tensor) -> Ex
     return owner._examined or Examined()
 
 
-@_internals.while_tracing
-def _examine_beside_the_graph(physics: Any, count: int, dtype: Any, device: Any) -> bool:
-    with _internals.real_tensors():
-        like = torch.zeros(count, *physics.shape, dtype=dtype, device=device)
-        physics._examined = physics._examined or examine(physics.fn, physics.adjoint_fn, like)
-    return physics._examined.outside
-
-
 def doubted(owner: Any, facts: Facts) -> Facts:
     """`facts`, unless the adjoint of `owner` has been refuted."""
     found = owner._examined
@@ -159,9 +151,17 @@ class LinearFunction(Physics):
         dtype = y.real.dtype.to_complex() if self.complex_images else y.real.dtype
         return y.new_empty(len(y), *self.shape, dtype=dtype)
 
+    @_internals.while_tracing
+    def _examine_beside_the_graph(self, count: int, dtype: Any, device: Any) -> bool:
+        assert self.adjoint_fn is not None
+        with _internals.real_tensors():
+            like = torch.zeros(count, *self.shape, dtype=dtype, device=device)
+            self._examined = self._examined or examine(self.fn, self.adjoint_fn, like)
+        return self._examined.outside
+
     def _pair(self, like: Tensor) -> tuple[Linear, Linear]:
         if torch.compiler.is_dynamo_compiling() and self.adjoint_fn is not None:
-            outside = _examine_beside_the_graph(self, int(like.shape[0]), like.dtype, like.device)
+            outside = self._examine_beside_the_graph(int(like.shape[0]), like.dtype, like.device)
             return Examined(outside).pair(self.fn, self.adjoint_fn, like)
         return examined(self, self.fn, self.adjoint_fn, like).pair(self.fn, self.adjoint_fn, like)
 
