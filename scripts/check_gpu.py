@@ -17,7 +17,15 @@ import torch
 
 ROOT = Path(__file__).resolve().parents[1]
 SECONDS = 450
-BENCHMARKS = ("solver", "constraint", "training", "speed", "tv", "learned", "scanners")
+BENCHMARKS = (
+    "solver.py",
+    "training.py",
+    "constraint.py",
+    "speed.py denoising deblurring",
+    "tv.py",
+    "learned.py",
+    "scanners.py",
+)
 TIMED = re.compile(r"^  (.+?) +([\d.]+) ms +([\d.]+×)$", re.MULTILINE)
 MISSING = re.compile(r"^ModuleNotFoundError: No module named '(?!torchfp)(\w+)", re.MULTILINE)
 
@@ -52,8 +60,9 @@ if __name__ == "__main__":
     tests = ["-m", "pytest", "-q", "-o", "addopts=", "tests/test_gpu.py", f"--device={device}"]
     results = {"tests": run(tests, SECONDS * 2 / 3)}
     for index, name in enumerate(BENCHMARKS):
-        share = (deadline - time.monotonic()) / (len(BENCHMARKS) - index)
-        results[name] = run([f"scripts/benchmarks/{name}.py", "--device", device], share)
+        # The slow ones come first, so each may take twice its even share of what is left.
+        share = (deadline - time.monotonic()) * min(1, 2 / (len(BENCHMARKS) - index))
+        results[name] = run([*f"scripts/benchmarks/{name}".split(), "--device", device], share)
     card = device if device == "cpu" else torch.cuda.get_device_name(device)
     print(f"torch {torch.__version__}, {card}")
     print("\n| check | work | time | against the first of its group |\n|---|---|---|---|")

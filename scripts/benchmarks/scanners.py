@@ -103,7 +103,7 @@ def speed(device: str) -> None:
     for exact in (True, False):
         for parallel in (True, False):
             options = {"adjoint_via_backprop": exact, "parallel_computation": parallel}
-            theirs = Theirs(angles, 256, normalize=False, device=device, **options)
+            theirs = Theirs(angles.to(device), 256, normalize=False, device=device, **options)
             runs[f"DeepInverse, {options}"] = lambda theirs=theirs: theirs.A_adjoint(theirs.A(x))
     report(medians(runs, 7))
 
