@@ -59,6 +59,14 @@ def test_a_part_of_the_state_may_be_left_out_of_the_loss(device):
     torch.testing.assert_close(y.grad.cpu(), torch.full((2, 3), 2 / 3), atol=1e-4, rtol=0)
 
 
+def test_a_write_through_data_is_kept_and_running_a_layer_never_waits(device):
+    layer, x = fp.spectral_norm(nn.Linear(3, 3, bias=False)).to(device), torch.eye(3).to(device)
+    layer.weight.data.copy_(x)
+    torch.testing.assert_close(layer(x), x, atol=2e-3, rtol=0)
+    with without_waiting(device):
+        layer(layer(x))
+
+
 class Attending(nn.Module):
     def forward(self, x):
         return F.scaled_dot_product_attention(x, x, x)

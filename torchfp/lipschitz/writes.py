@@ -1,5 +1,6 @@
 """Noticing writes to a weight that is computed anew at each use, as by `nn.init`."""
 
+import inspect
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfp._support import _internals, _state, _transforms
+from torchfp.lipschitz.parametrization import in_a_solve
 
 Assign = Callable[[Any, Tensor], None]
 
@@ -52,6 +54,16 @@ def _when_let_go(owner: "weakref.ref[nn.Module]") -> None:
         settle(module)
 
 
+def _is_asked_for_by_hand() -> bool:
+    """As by a user's initialiser, and not by a network that runs."""
+    frame = inspect.currentframe()
+    for _ in range(3):  # this function, `watched` and the layer's property
+        frame = frame.f_back if frame else None
+    if frame is None or in_a_solve() or frame.f_code.co_name == "forward":
+        return False
+    return frame.f_globals.get("__name__", "").split(".")[0] not in ("torch", "torchfp")
+
+
 def watched(
     module: nn.Module, compute: Callable[[Any], Tensor], assign: Assign, source: nn.Module
 ) -> Tensor:
@@ -62,7 +74,8 @@ def watched(
     plain = _state.has_values(weight) and not (_transforms.active() or _state.exporting())
     if plain and not (weight.is_inference() or _transforms.is_transformed(weight)):
         alias = weight.detach()
-        copy = alias.clone() if weight.is_cpu else None  # a GPU would have to be waited for
+        # To compare with the copy, a GPU has to be waited for.
+        copy = alias.clone() if weight.is_cpu or _is_asked_for_by_hand() else None
         _lent[module] = _Lent(alias, _internals.version_of(alias), copy, assign, sources)
         weakref.finalize(weight, _when_let_go, weakref.ref(module)).atexit = False
     return weight
