@@ -117,7 +117,7 @@ def compare(
             start = time.perf_counter()
             _state.parts(solver.solve(x0, *data, **named).x)[0].sum().cpu()
             found.seconds[name] = time.perf_counter() - start
-        stopped = torch.arange(len(curves))[:, None] >= steps
+        stopped = torch.arange(len(curves), device=steps.device)[:, None] >= steps
         found.solutions[name] = solution
         found.residuals[name] = curves.where(~stopped, 0).amax(1)[: int(steps.max())].double()
     return found

@@ -201,7 +201,7 @@ class Measured(Noise):
 
     def black_level(self, y: Tensor) -> Tensor:
         """−inf for the samples that are no counts."""
-        offset = torch.as_tensor(self.photon().offset)
+        offset = torch.as_tensor(self.photon().offset, device=self.y.device)
         return _state.per_sample(offset.masked_fill(~self.is_kind("photon"), -torch.inf), y)
 
     def commonest_kind(self) -> str | None:
