@@ -152,8 +152,9 @@ def test_a_flat_image_stays_as_it_is(value):
     torch.testing.assert_close(fp.restore(y).x, y, atol=1e-5 * value + 1e-7 * (not value), rtol=0)
 
 
-@pytest.mark.parametrize("width", [1, 2, 3])
-def test_a_barcode_is_not_removed_without_a_word(width, recwarn):
+@pytest.mark.parametrize(("width", "seed"), [(1, 0), (2, 0), (3, 0), (3, 20), (3, 25), (4, 20)])
+def test_a_barcode_is_not_removed_without_a_word(width, seed, recwarn):
+    torch.manual_seed(seed)
     bars = 0.1 + 0.8 * torch.rand(96 // width).round().repeat_interleave(width).expand(1, 1, 96, 96)
     y = noisy(bars, 0.02)
     kept = gain(fp.restore(y).x, y, bars) > 0

@@ -97,7 +97,9 @@ def about_reading(found: Measured, physics: Physics, prior: Prior) -> list[str]:
     """What was read from the measurement, and that this restoration may get wrong."""
     if physics.task == "denoise" and found.reader is prior._reader():
         # Lines that cross the whole frame, as in a barcode, look just like a sensor's stripes.
-        dominant = found.has("stripes") & (found.sigma > _variation(found.y) / 2)
+        lines = _variation(found.y.mean(-1)).maximum(_variation(found.y.mean(-2)))
+        most = (2 * found.sigma).maximum(lines / _MOSTLY)
+        dominant = found.has("stripes") & (_variation(found.y) < most)
         return [
             "lines that make up much of the picture were removed as stripes, though they may "
             "belong to the scene; to keep them, give sigma"
