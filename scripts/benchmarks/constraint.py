@@ -35,6 +35,7 @@ def compare(width: int, side: int, repeats: int) -> None:
     print(f"{width} channels on 8×{side}×{side}: a training step")
     report(medians({name: training_step(m) for name, m in layers.items()}, repeats))
     print("inference with unchanged weights")
+    layers["fp.spectral_norm, after fp.freeze"] = fp.freeze(layers["fp.spectral_norm"])
     with torch.no_grad():
         runs = {name: lambda m=m: m.eval()(x) for name, m in layers.items()}
         report(medians(runs, repeats))
