@@ -185,6 +185,13 @@ def test_second_derivatives_and_transforms(double):
     torch.testing.assert_close(pickle.loads(pickle.dumps(copy.deepcopy(model)))(y), inferred.x)
 
 
+def test_running_out_of_steps_under_vmap_warns():
+    y, blur = torch.rand(2, 1, 1, 12, 12), fp.physics.Blur(fp.physics.gaussian_kernel(1.0))
+    model = Variational(nn.Sequential(nn.Conv2d(1, 4, 3), nn.SiLU()), max_iter=4)
+    with pytest.warns(fp.ConvergenceWarning):
+        assert torch.func.vmap(lambda one: model(one, blur))(y).isfinite().all()
+
+
 def test_it_trains_under_the_trainer_which_logs_its_objective(tmp_path):
     net = nn.Sequential(nn.Conv2d(1, 8, 3, padding=1), nn.SiLU(), nn.Conv2d(8, 8, 3, padding=1))
     model, clean = Variational(net), photo(64).unfold(2, 16, 16).unfold(3, 16, 16)

@@ -30,7 +30,8 @@ def growing(outcome: Outcome) -> tuple[list[int], list[int]]:
 
 
 def _about_descent(outcome: Outcome, descent: Descending) -> list[str]:
-    if obstacle := descent.smoothness().why_unknown:
+    # Smoothness is read from a run with autograd, which `torch.func` does not allow.
+    if not _transforms.active() and (obstacle := descent.smoothness().why_unknown):
         return [f"They may never do so: {obstacle}"]
     grew = outcome.scale > _CLEARLY * (outcome.midway or (None, outcome.scale))[1]
     leaving, _ = _split(list(outcome.failed), grew)
