@@ -23,11 +23,14 @@ def direction(weight):
     "init",
     [nn.init.xavier_normal_, nn.init.orthogonal_, nn.init.dirac_, lambda w: w.data.uniform_()],
 )
-def test_an_initialiser_works_after_the_constraint(init):
-    plain, layer = nn.Conv1d(3, 3, 3), fp.spectral_norm(nn.Conv1d(3, 3, 3))
+@pytest.mark.parametrize("inferring", ["never", "to write", "to build and write"])
+def test_an_initialiser_works_after_the_constraint(init, inferring):
+    with torch.inference_mode("build" in inferring):
+        plain, layer = nn.Conv1d(3, 3, 3), fp.spectral_norm(nn.Conv1d(3, 3, 3))
     for each in (plain, layer):
         torch.manual_seed(1)
-        init(each.weight)
+        with torch.inference_mode("write" in inferring):
+            init(each.weight)
     for found in (layer, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
         torch.testing.assert_close(direction(found.weight), direction(plain.weight))
 
@@ -176,3 +179,14 @@ def test_a_custom_backward_that_would_be_lost_draws_a_warning():
 
     with pytest.warns(UserWarning, match="Half"):
         AveragedNetwork(Written(Half.apply))(X)
+
+
+def test_the_searches_find_the_same_in_inference_mode():
+    net, found = nn.Sequential(nn.Linear(3, 3), nn.Tanh()), []
+    for mode in (torch.no_grad, torch.inference_mode):
+        torch.manual_seed(0)
+        with mode():
+            penalty = fp.lipschitz.jacobian_penalty(net, 0.2, X + 1).detach()
+            found.append((float(penalty), fp.lipschitz.audit(net, 1, X + 1, steps=5).ratio))
+    assert found[0][0] > 0
+    assert found[1] == pytest.approx(found[0])

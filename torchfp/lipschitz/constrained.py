@@ -64,7 +64,7 @@ def _assign(module: Any, value: Tensor) -> None:
     if len(chain) > 1 or norm is None:
         _warnings.warn("this weight is computed from others, so writing to it has no effect")
         return
-    with torch.no_grad():
+    with torch.inference_mode(chain.original.is_inference()), torch.no_grad():
         chain.original.copy_(value)
     norm.scales_up = norm.asked_to_scale_up and not _is_zero(value)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfp._support import _parameters, _precision, _state
+from torchfp._support._transpose import outside_inference
 from torchfp.lipschitz import refutations
 
 Map = Callable[[Tensor], Tensor]
@@ -116,7 +117,7 @@ def _search(reflect: Map, alpha: float, x: Tensor, steps: int, seed: int) -> Aud
         direction = torch.randn(x.shape, dtype=x.dtype, generator=generator, device="cpu")
         direction = _unit(direction.to(x.device))
         for _ in range(steps):
-            with torch.enable_grad():
+            with outside_inference(), torch.enable_grad():
                 a, b = ((centre + sign * gap / 2 * direction).requires_grad_() for sign in (1, -1))
                 ratios, refutes = _trial(reflect, alpha, a, b)
                 pull_a, pull_b = torch.autograd.grad(ratios.sum(), (a, b))
@@ -140,7 +141,7 @@ def jacobian_penalty(
         alpha: the α to aim for.
         margin: how far below 1 the norm is pushed.
     """
-    with torch.enable_grad():
+    with outside_inference(), torch.enable_grad():
         point = x.detach().requires_grad_()
         image = _reflected(fn, alpha)(point)
         u = torch.randn_like(image).requires_grad_()

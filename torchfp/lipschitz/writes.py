@@ -70,12 +70,15 @@ def watched(
     """`compute(module)`. What is written to it goes to `assign`, at the latest at the next use."""
     settle(module)
     weight = compute(module)
-    sources = [(each, _internals.version_of(each)) for each in source.parameters()]
     plain = _state.has_values(weight) and not (_transforms.active() or _state.exporting())
-    if plain and not (weight.is_inference() or _transforms.is_transformed(weight)):
+    if not plain or _transforms.is_transformed(weight):
+        return weight
+    sources = [(p, _internals.version_of(p)) for p in source.parameters() if not p.is_inference()]
+    with torch.inference_mode(False):  # only an ordinary tensor counts the writes to it
+        weight = weight.clone() if weight.is_inference() else weight
         alias = weight.detach()
-        # To compare with the copy, a GPU has to be waited for.
-        copy = alias.clone() if weight.is_cpu or _is_asked_for_by_hand() else None
-        _lent[module] = _Lent(alias, _internals.version_of(alias), copy, assign, sources)
-        weakref.finalize(weight, _when_let_go, weakref.ref(module)).atexit = False
+    # To compare with the copy, a GPU has to be waited for.
+    copy = alias.clone() if weight.is_cpu or _is_asked_for_by_hand() else None
+    _lent[module] = _Lent(alias, _internals.version_of(alias), copy, assign, sources)
+    weakref.finalize(weight, _when_let_go, weakref.ref(module)).atexit = False
     return weight
