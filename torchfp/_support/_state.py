@@ -275,6 +275,13 @@ def check_interval(device: torch.device) -> int:
     return 1 if device.type == "cpu" else 8
 
 
+def floating(x: object, name: str) -> Tensor:
+    if not isinstance(x, Tensor) or not (x.is_floating_point() or x.is_complex()):
+        found = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(f"{name} must be a floating-point or complex tensor, got {found}")
+    return x
+
+
 def exporting() -> bool:
     """Whether a graph is being recorded that must hold at other sizes, and in other runtimes."""
     return _internals.is_exporting() or torch.jit.is_tracing()  # type: ignore[attr-defined]

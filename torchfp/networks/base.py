@@ -105,10 +105,7 @@ class Network(nn.Module):
         reach the gradient of a loss that leaves it out.
         """
         physics = _as_physics(physics, y)
-        y = physics.measurement(y)
-        if not isinstance(y, Tensor) or not (y.is_floating_point() or y.is_complex()):
-            found = y.dtype if isinstance(y, Tensor) else type(y).__name__
-            raise TypeError(f"y must be a floating-point or complex tensor, got {found}")
+        y = _state.floating(physics.measurement(y), "y")
         broken = ~y.isfinite().flatten(1).all(1)
         y = y.masked_fill(_state.per_sample(broken, y), 0)
         if start is None:

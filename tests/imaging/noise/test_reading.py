@@ -1,5 +1,7 @@
 """With no options, noises and scenes from other fields are read truly, and come back better."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -150,6 +152,25 @@ def test_a_large_image_is_read_in_bands_as_it_is_whole(monkeypatch):
 def test_a_flat_image_stays_as_it_is(value):
     y = torch.full((1, 1, 20, 20), value)
     torch.testing.assert_close(fp.restore(y).x, y, atol=1e-5 * value + 1e-7 * (not value), rtol=0)
+
+
+def test_fine_bars_that_pass_for_white_noise_are_not_removed_without_a_word():
+    draws = np.random.default_rng(577).integers(1, 3, 96)
+    bars = torch.tensor(np.repeat(np.arange(96) % 2, draws)[:96]) * torch.linspace(0.4, 1, 96)
+    with pytest.warns(fp.MismatchWarning, match="lines"):
+        fp.restore(noisy(bars.expand(1, 1, 96, 96).mT, 0.01))
+
+
+def test_an_unevenly_lit_barcode_warns_and_a_striped_photograph_does_not():
+    torch.manual_seed(1)
+    bars = (torch.arange(128) % 2).repeat_interleave(torch.randint(1, 9, (128,)))[:128]
+    lit = (0.45 + 0.15 * bars) * torch.linspace(0.4, 1, 128)[:, None]
+    with pytest.warns(fp.MismatchWarning, match="removed as stripes"):
+        fp.restore(noisy(lit[None, None], 0.02))
+    with warnings.catch_warnings(action="error"):
+        assert fp.restore(noisy(photo(96, True), 0.01) + 0.02 * torch.randn(96)).noise.has(
+            "stripes"
+        )
 
 
 @pytest.mark.parametrize(("width", "seed"), [(1, 0), (2, 0), (3, 0), (3, 20), (3, 25), (4, 20)])

@@ -39,14 +39,6 @@ def check_physics(physics: object) -> None:
         )
 
 
-def check_measurement(y: Tensor) -> None:
-    if not isinstance(y, Tensor) or not (y.is_floating_point() or y.is_complex()):
-        found = y.dtype if isinstance(y, Tensor) else type(y).__name__
-        raise TypeError(f"y must be a floating-point or complex tensor, got {found}")
-    if y.numel() == 0:
-        raise ValueError(f"y is empty: its shape is {tuple(y.shape)}")
-
-
 def check_noise(y: Tensor, physics: Physics, sigma: float | Tensor | None, noise: object) -> None:
     if noise is not None and not isinstance(noise, Noise):
         raise TypeError(f"noise must be a model from fp.noise, got {type(noise).__name__}")
@@ -93,17 +85,21 @@ def centre(y: Tensor) -> Tensor:
     return y
 
 
+def _is_lines(y: Tensor) -> Tensor:
+    """Whether the means of whole rows and columns hold about three quarters of the variance."""
+    y = y - y.mean((-2, -1), keepdim=True)
+    return _variation(y.mean(-1)).hypot(_variation(y.mean(-2))) > 0.85 * _variation(y)
+
+
 def about_reading(found: Measured, physics: Physics, prior: Prior) -> list[str]:
     """What was read from the measurement, and that this restoration may get wrong."""
     if physics.task == "denoise" and found.reader is prior._reader():
         # Lines that cross the whole frame, as in a barcode, look just like a sensor's stripes.
-        lines = _variation(found.y.mean(-1)).maximum(_variation(found.y.mean(-2)))
-        most = (2 * found.sigma).maximum(lines / _MOSTLY)
-        dominant = found.has("stripes") & (_variation(found.y) < most)
+        dominant = (found.sigma > _variation(found.y) / 2) | _is_lines(found.y)
         return [
             "lines that make up much of the picture were removed as stripes, though they may "
             "belong to the scene; to keep them, give sigma"
-        ] * bool(dominant.any())
+        ] * bool((dominant & found.has("stripes")).any())
     advice = {
         "mosaic": "the measurement looks like a raw Bayer mosaic, whose pattern this restoration "
         "takes for noise or detail; demosaic it first",
@@ -144,6 +140,7 @@ def about_patterns(y: Tensor, x: Tensor, found: Measured) -> list[str]:
     signs = {
         "flat or two-valued cells": two_valued | (_state.norm(removed * flat) > _MOSTLY * whole),
         "small spots": _spottiness((filled - x) * judged / found.reading.deviation) > _MOST_SKEW,
+        "whole lines": _is_lines(removed) & ~found.has("stripes"),
         "nearly all of the contrast": _state.norm(grain) > _MOSTLY,
     }
     return [

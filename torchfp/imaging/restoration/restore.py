@@ -85,7 +85,8 @@ def restore(
     physics = Identity() if physics is None else physics
     checks.check_physics(physics)
     y = physics.measurement(y)
-    checks.check_measurement(y)
+    if _state.floating(y, "y").numel() == 0:
+        raise ValueError(f"y is empty: its shape is {tuple(y.shape)}")
     dtype, y = y.dtype, y.to(torch.promote_types(y.dtype, torch.float32))
     check_image(physics.blank(y), None)
     checks.check_noise(y, physics, sigma, noise)
