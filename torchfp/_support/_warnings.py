@@ -7,9 +7,15 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
+from types import FrameType
 from typing import Any
 
 _listeners: ContextVar[tuple[list[str], ...]] = ContextVar("torchfp_listeners", default=())
+
+
+def is_users(frame: FrameType) -> bool:
+    """Whether it runs code from outside torchfp and torch."""
+    return frame.f_globals.get("__name__", "").split(".")[0] not in ("torchfp", "torch")
 
 
 def warn(text: str, category: type[Warning] = UserWarning) -> None:
@@ -17,11 +23,7 @@ def warn(text: str, category: type[Warning] = UserWarning) -> None:
     for texts in () if is_ignored(category) else _listeners.get():
         texts.append(text)
     frame, level = inspect.currentframe(), 1
-    while (
-        frame
-        and frame.f_back
-        and frame.f_globals.get("__name__", "").split(".")[0] in ("torchfp", "torch")
-    ):
+    while frame and frame.f_back and not is_users(frame):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, category, stacklevel=level)
 

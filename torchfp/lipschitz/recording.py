@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 
-from torchfp._support import _internals
+from torchfp._support import _internals, _warnings
 from torchfp._support._steady import attributes_kept
 
 AUGMENTED = {
@@ -53,7 +53,7 @@ class _Proxy(fx.Proxy):
 def _caller() -> str:
     """The user's function that is being recorded."""
     frame: Any = sys._getframe()
-    while frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", "torchfp"):
+    while not _warnings.is_users(frame):
         frame = frame.f_back
     return frame.f_code.co_qualname
 

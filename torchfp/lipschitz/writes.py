@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfp._support import _internals, _state, _transforms
+from torchfp._support import _internals, _state, _transforms, _warnings
 from torchfp.lipschitz.parametrization import in_a_solve
 
 Assign = Callable[[Any, Tensor], None]
@@ -61,7 +61,7 @@ def _is_asked_for_by_hand() -> bool:
         frame = frame.f_back if frame else None
     if frame is None or in_a_solve() or frame.f_code.co_name == "forward":
         return False
-    return frame.f_globals.get("__name__", "").split(".")[0] not in ("torch", "torchfp")
+    return _warnings.is_users(frame)
 
 
 def watched(
