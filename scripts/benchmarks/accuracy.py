@@ -63,8 +63,7 @@ def norms() -> None:
         layer = nn.Conv2d(width, width, size, stride, size // 2, bias=False)
         layers.append((layer, (1, width, 64, 64)))
     for layer, shape in layers:
-        weight = fp.spectral_norm(layer).weight
-        fp.freeze(layer)
+        layer = fp.freeze(fp.spectral_norm(layer))
 
         def normal(values: np.ndarray, layer=layer, shape=shape) -> np.ndarray:
             y, transposed = torch.func.vjp(layer, torch.tensor(values).float().view(shape))
@@ -72,7 +71,7 @@ def norms() -> None:
 
         square = eigsh(LinearOperator((math.prod(shape),) * 2, normal), 1, tol=1e-4)[0][0]
         stride = getattr(layer, "stride", (1,))[0]
-        print(f"{tuple(weight.shape)}, stride {stride}: {square**-0.5 - 1:.2%}")
+        print(f"{tuple(layer.weight.shape)}, stride {stride}: {square**-0.5 - 1:.2%}")
 
 
 def gradients() -> None:
