@@ -88,6 +88,7 @@ def test_an_energy_has_the_hosts_proof_and_answer_in_inference_mode(layer, devic
     with torch.inference_mode():
         found = model.solve(y.to(device))
     assert found.certificate.reason == wanted.certificate.reason
+    assert (wanted.certificate.evidence == "proved") != isinstance(layer, nn.Dropout)
     if wanted.certificate.evidence == "proved":
         torch.testing.assert_close(found.x.cpu(), wanted.x, atol=1e-4, rtol=0)
 
